@@ -1,0 +1,26 @@
+"""Resting-state fMRI on Nipype: BRANT's methods without MATLAB."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from brant_nipype._version import __version__
+from brant_nipype.errors import BrantError, InputError
+
+if TYPE_CHECKING:
+    from brant_nipype.engine import RunResult, run
+    from brant_nipype.settings import Settings
+
+__all__ = ["BrantError", "InputError", "RunResult", "Settings", "__version__", "run"]
+
+# Loaded on first use, so that `brant --help` does not wait for Nipype.
+_LAZY_MODULES = {"RunResult": "engine", "run": "engine", "Settings": "settings"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

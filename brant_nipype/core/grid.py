@@ -1,0 +1,82 @@
+"""Voxel grids and masks. Masked voxels are always listed in file order, first axis fastest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A 3D lattice, and the matrix that takes its indices to RAS millimetres."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    # NIfTI's name for the world: 1 scanner, 2 aligned, 4 MNI; 0 when the file does not say.
+    space_code: int = 1
+
+    @classmethod
+    def spanning(
+        cls, low: Sequence[float], high: Sequence[float], spacing: float, space_code: int = 1
+    ) -> "Grid":
+        """An upright grid whose first voxel is centred on `low` and whose last reaches `high`."""
+        affine = np.diag([spacing, spacing, spacing, 1.0])
+        affine[:3, 3] = low
+        steps = np.ceil(np.subtract(high, low) / spacing - 1e-6)
+        return cls(tuple(int(n) + 1 for n in steps), affine, space_code)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def to_world(self, indices: np.ndarray) -> np.ndarray:
+        return move_points(self.affine, indices)
+
+    def points(self) -> np.ndarray:
+        """The world position of every voxel, as an array of `shape` × 3."""
+        return self.to_world(np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        corners = self.to_world(np.array(list(product(*((0, n - 1) for n in self.shape)))))
+        return corners.min(axis=0), corners.max(axis=0)
+
+    def matches(self, other: "Grid") -> bool:
+        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
+
+
+def move_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Apply a 4 × 4 matrix to points that lie along the last axis."""
+    if points.dtype == np.float32:
+        matrix = matrix.astype(np.float32)
+    moved = points.reshape(-1, 3) @ matrix[:3, :3].T + matrix[:3, 3]
+    return moved.reshape(points.shape)
+
+
+def masked_values(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return volume.T[mask.T]
+
+
+def to_volume(values: np.ndarray, mask: np.ndarray, outside: float = 0) -> np.ndarray:
+    volume = np.full(mask.shape, outside, dtype=values.dtype, order="F")
+    volume.T[mask.T] = values
+    return volume
+
+
+def voxel_indices(mask: np.ndarray) -> np.ndarray:
+    """The array index of each masked voxel, as voxels × 3."""
+    return np.argwhere(mask.T)[:, ::-1]
+
+
+def neighbor_table(mask: np.ndarray, neighbors: int) -> np.ndarray:
+    """For each masked voxel, the numbers of its 6, 18 or 26 neighbours; −1 outside the mask."""
+    axes_crossed = {6: 1, 18: 2, 26: 3}[neighbors]
+    steps = [s for s in product((-1, 0, 1), repeat=3) if 0 < np.count_nonzero(s) <= axes_crossed]
+    padded = np.pad(mask, 1)
+    numbers = to_volume(np.arange(mask.sum(), dtype=np.int32), padded, outside=-1).ravel("F")
+    offsets = np.sort(np.array(steps) @ np.cumprod([1, *padded.shape[:2]]))
+    return numbers[np.flatnonzero(numbers >= 0)[:, None] + offsets]

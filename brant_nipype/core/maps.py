@@ -1,0 +1,44 @@
+"""What is done to a finished map: normalisation and smoothing."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import ndtr
+
+from brant_nipype.core.resampling import FWHM_PER_SIGMA
+
+
+def divide_by_mean(values: np.ndarray) -> np.ndarray:
+    """The m map; all zero when the mean is."""
+    mean = values.mean(dtype=np.float64)
+    return values / mean if mean else np.zeros(values.shape)
+
+
+def z_score(values: np.ndarray) -> np.ndarray:
+    """The z map; all zero when the values do not vary."""
+    if np.ptp(values) == 0:
+        return np.zeros(values.shape)
+    return (values - values.mean(dtype=np.float64)) / values.std(ddof=1, dtype=np.float64)
+
+
+def smoothing_kernel(sigma: float) -> np.ndarray:
+    """SPM's kernel: a Gaussian of `sigma` voxels convolved with a one-voxel triangle."""
+    radius = int(6 * sigma + 0.5)
+    x = np.arange(-radius - 1, radius + 2) / sigma
+    # Convolving with a triangle is the second difference of the second integral.
+    integral = x * ndtr(x) + np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    kernel = np.maximum(np.diff(integral, n=2), 0)
+    return kernel / kernel.sum()
+
+
+def smooth(volume: np.ndarray, spacing: np.ndarray, fwhm: float) -> np.ndarray:
+    """Smooth the first three axes as SPM does. NaN counts as 0, and stays NaN."""
+    missing = ~np.isfinite(volume)
+    result = np.where(missing, 0.0, volume)
+    for axis in range(3 if fwhm else 0):
+        kernel = smoothing_kernel(fwhm / spacing[axis] / FWHM_PER_SIGMA)
+        result = ndimage.correlate1d(result, kernel, axis, mode="constant")
+        if axis == 2:  # SPM makes up for the image's border on this axis alone.
+            inside = ndimage.correlate1d(np.ones(volume.shape[2]), kernel, mode="constant")
+            result /= inside.reshape(-1, *[1] * (volume.ndim - 3))
+    result[missing] = np.nan
+    return result

@@ -1,0 +1,20 @@
+"""Errors whose message is written for the user, and shown without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BrantError(Exception):
+    """A step could not be done."""
+
+
+class InputError(BrantError, ValueError):
+    """A file or setting cannot be used. The message names it, the cause and the fix."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid word or, failing that, lists them."""
+    known = sorted(choices)
+    if nearest := get_close_matches(word, known, n=1):
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."

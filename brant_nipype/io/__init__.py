@@ -1,0 +1,1 @@
+"""Every read and write: images, tables, datasets, templates and derivatives."""

@@ -1,0 +1,64 @@
+"""Writing NIfTI-1 images, frame by frame."""
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from brant_nipype.core.grid import Grid, to_volume
+from brant_nipype.io.files import StrPath, replacing
+
+
+def write_frames(
+    path: StrPath,
+    frames: Iterable[np.ndarray],
+    n_frames: int | None,
+    grid: Grid,
+    *,
+    dtype: type = np.float32,
+    tr: float | None = None,
+    description: str = "",
+) -> None:
+    """Write 3D or flat frames; as one 3D image if `n_frames` is None."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(grid.shape if n_frames is None else (*grid.shape, n_frames))
+    header.set_data_dtype(dtype)
+    header.set_sform(grid.affine, grid.space_code or 2)
+    header.set_qform(grid.affine, grid.space_code or 2)
+    header.set_xyzt_units("mm", "sec" if tr else "unknown")
+    header["pixdim"][4] = tr or 0
+    header["descrip"] = description
+    with replacing(path) as partial, partial.open("wb") as file:
+        # No name or time in the gzip header, so that equal images are equal files.
+        stream: Any = nullcontext(file)
+        if str(path).endswith(".gz"):
+            stream = igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)
+        with stream as output:
+            header.write_to(output)
+            for frame in frames:
+                output.write(np.asarray(frame, dtype=dtype).tobytes(order="F"))
+
+
+def write_image(path: StrPath, data: np.ndarray, grid: Grid, tr: float | None = None) -> None:
+    """Write a 3D or 4D array: masks as bytes, int16 labels as they are, the rest as float32."""
+    dtype = {"bool": np.uint8, "int16": np.int16}.get(data.dtype.name, np.float32)
+    if data.ndim == 3:
+        write_frames(path, [data], None, grid, dtype=dtype)
+    else:
+        write_frames(path, np.moveaxis(data, 3, 0), data.shape[3], grid, dtype=dtype, tr=tr)
+
+
+def write_series(
+    path: StrPath,
+    series: np.ndarray,
+    mask: np.ndarray,
+    grid: Grid,
+    tr: float | None,
+    description: str = "",
+) -> None:
+    """Write frames × masked voxels, with 0 outside the mask."""
+    frames = (to_volume(frame, mask) for frame in series)
+    write_frames(path, frames, len(series), grid, tr=tr, description=description)

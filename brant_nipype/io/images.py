@@ -1,0 +1,193 @@
+"""Reading images. Series are streamed frame by frame, so only what is asked for is held."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.openers import ImageOpener
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath
+
+logger = logging.getLogger(__name__)
+
+_MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
+
+
+@dataclass(frozen=True)
+class Image:
+    """An image file whose header has been read and checked."""
+
+    path: Path
+    grid: Grid
+    n_frames: int
+    header: Any
+    _proxy: Any
+
+    @property
+    def n_bytes(self) -> int:
+        return self._proxy.offset + self.grid.size * self.n_frames * self._proxy.dtype.itemsize
+
+    def check_complete(self) -> None:
+        """Refuse a file that is shorter than its header says, without reading it if possible."""
+        data_file = Path(self._proxy.file_like)
+        with self._reporting_damage():
+            if data_file.suffix not in (".gz", ".bz2", ".zst"):
+                if data_file.stat().st_size < self.n_bytes:
+                    raise EOFError
+            elif _gzip_length(data_file) != self.n_bytes % 2**32:
+                # The trailer is not proof: a file may be several streams joined, or padded.
+                with self._open() as stream:
+                    if sum(map(len, iter(lambda: stream.read(2**22), b""))) < self.n_bytes:
+                        raise EOFError
+
+    def frames(
+        self, start: int = 0, stop: int | None = None, voxels: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """Each frame's scaled values, flat in file order; only `voxels` of them if given."""
+        dtype, slope, intercept = self._proxy.dtype, self._proxy.slope, self._proxy.inter
+        frame_bytes = self.grid.size * dtype.itemsize
+        with self._reporting_damage(), self._open() as stream:
+            stream.seek(self._proxy.offset + start * frame_bytes)
+            for _ in range(start, self.n_frames if stop is None else stop):
+                content = stream.read(frame_bytes)
+                if len(content) < frame_bytes:
+                    raise EOFError
+                values = np.frombuffer(content, dtype)
+                if voxels is not None:
+                    values = values.take(voxels)
+                yield values if (slope, intercept) == (1, 0) else values * float(slope) + intercept
+            while isinstance(stream, igzip.IGzipFile) and stream.read(2**22):
+                pass  # gzip verifies its checksum only at the end.
+
+    def read_series(self, mask: np.ndarray, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """The masked voxels as frames × voxels: float32, unless that would round stored values."""
+        voxels = np.flatnonzero(mask.T)
+        n_frames = (self.n_frames if stop is None else stop) - start
+        dtype = np.float32 if np.can_cast(self._proxy.dtype, np.float32) else np.float64
+        series = np.empty((n_frames, len(voxels)), dtype=dtype)
+        for index, frame in enumerate(self.frames(start, stop, voxels)):
+            series[index] = frame
+        return series
+
+    def read(self, dtype: type = np.float32) -> np.ndarray:
+        """The whole image: 3D if it has one frame, otherwise 4D."""
+        data: np.ndarray = np.empty((self.n_frames, self.grid.size), dtype=dtype)
+        for index, frame in enumerate(self.frames()):
+            data[index] = frame
+        data = data.T.reshape(*self.grid.shape, self.n_frames, order="F")
+        return data[..., 0] if self.n_frames == 1 else data
+
+    def read_finite(self) -> np.ndarray:
+        """The whole image, with 0 for NaN and infinity."""
+        return np.nan_to_num(self.read(), copy=False, nan=0, posinf=0, neginf=0)
+
+    def _open(self) -> Any:
+        data_file = str(self._proxy.file_like)
+        return igzip.open(data_file) if data_file.endswith(".gz") else ImageOpener(data_file)
+
+    @contextmanager
+    def _reporting_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (EOFError, OSError, isal_zlib.error):
+            raise InputError(
+                f"{self.path}: the file is truncated or damaged: its header promises "
+                f"{self.n_bytes:,} bytes, which cannot all be read. Copy or convert it again."
+            ) from None
+
+
+def _gzip_length(path: Path) -> int:
+    with path.open("rb") as stream:
+        stream.seek(-4, os.SEEK_END)
+        return int.from_bytes(stream.read(4), "little")
+
+
+def open_image(path: StrPath) -> Image:
+    path = Path(path)
+    if not path.exists():
+        fix = "It links to a missing file; fetch that." if path.is_symlink() else "Check the path."
+        raise InputError(f"{path}: no such file. {fix}")
+    try:
+        image: Any = nib.load(path)
+    except PermissionError:
+        raise InputError(f"{path}: permission denied. Make the file readable.") from None
+    except Exception:  # nibabel, gzip and NumPy each have their own errors for a bad header.
+        image = None
+    if not isinstance(image, nib.AnalyzeImage):
+        raise InputError(
+            f"{path}: this is not a NIfTI volume, or it is truncated or damaged. "
+            "Copy or convert it again."
+        )
+    shape = (*image.shape, 1, 1, 1)
+    if min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1 or image.dataobj.dtype.kind not in "iuf":
+        raise InputError(
+            f"{path}: it holds {image.dataobj.dtype} values in shape {image.shape}. "
+            "Give a 3D or 4D image of real numbers."
+        )
+    grid = _grid(image, tuple(int(n) for n in shape[:3]))
+    if not np.isfinite(grid.affine).all() or np.linalg.matrix_rank(grid.affine) < 4:
+        raise InputError(f"{path}: its voxel-to-world matrix is singular. Convert it again.")
+    opened = Image(path, grid, int(np.prod(shape[3:])), image.header, image.dataobj)
+    opened.check_complete()
+    return opened
+
+
+def _grid(image: Any, shape: tuple[int, ...]) -> Grid:
+    affine = np.array(image.affine, dtype=float)
+    if not isinstance(image.header, nib.Nifti1Header):
+        return Grid(shape, affine, 0)
+    spatial_unit = nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
+    affine[:3] *= _MM_PER_UNIT.get(spatial_unit, 1.0)
+    return Grid(shape, affine, int(image.header["sform_code"] or image.header["qform_code"]))
+
+
+def open_series(path: StrPath) -> Image:
+    image = open_image(path)
+    if image.n_frames < 3:
+        found = "a 3D image" if image.n_frames == 1 else "only 2 volumes"
+        raise InputError(f"{path}: this is {found}, not a time series. Give the 4D BOLD file.")
+    return image
+
+
+def open_volume(path: StrPath) -> Image:
+    image = open_image(path)
+    if image.n_frames > 1:
+        raise InputError(f"{path}: it has {image.n_frames} volumes. Give a single 3D image.")
+    return image
+
+
+def read_volume(path: StrPath) -> tuple[np.ndarray, Grid]:
+    """A 3D image, with 0 for NaN, and its grid."""
+    image = open_volume(path)
+    return image.read_finite(), image.grid
+
+
+def read_on_grid(path: StrPath, grid: Grid) -> np.ndarray:
+    """A mask or atlas on `grid`, by nearest neighbour in world space if it has another."""
+    image = open_volume(path)
+    volume = np.nan_to_num(image.read(np.float64))
+    if image.grid.matches(grid):
+        return volume
+    from brant_nipype.core.resampling import resample
+
+    logger.warning("%s is on another grid than the data; its nearest voxels are used.", path)
+    resampled = resample(volume, image.grid, grid, order=0)
+    if volume.any() and not resampled.any():
+        raise InputError(f"{path}: it does not overlap the data. Give one in the data's space.")
+    return resampled
+
+
+def read_mask(path: StrPath, grid: Grid) -> np.ndarray:
+    mask = read_on_grid(path, grid) > 0.5
+    if not mask.any():
+        raise InputError(f"{path}: the mask is empty. Give one with values above 0.5 inside it.")
+    return mask

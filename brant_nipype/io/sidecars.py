@@ -1,0 +1,33 @@
+"""The JSON file beside an image or table."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath, read_text, split_extension, write_text
+
+
+def sidecar_path(path: StrPath) -> Path:
+    return Path(path).with_name(split_extension(path)[0] + ".json")
+
+
+def read_json(path: StrPath) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: not valid JSON: {error}. Correct that line.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: this must be a JSON object. Put its keys between {{ and }}.")
+    return content
+
+
+def write_json(path: StrPath, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_sidecar(path: StrPath) -> dict[str, Any]:
+    """The sidecar beside a file; empty if it has none."""
+    sidecar = sidecar_path(path)
+    return read_json(sidecar) if sidecar.is_file() else {}

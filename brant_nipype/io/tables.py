@@ -1,0 +1,140 @@
+"""Tables: TSV with a header out; motion, confounds and labels in."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from brant_nipype.core.motion import MOTION_COLUMNS
+from brant_nipype.errors import InputError, suggest
+from brant_nipype.io.files import StrPath, read_text, write_text
+
+MISSING = "n/a"
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        text = " ".join(value.split()) or MISSING
+        # A spreadsheet would run text that starts like a formula.
+        return f"'{text}" if text[0] in "=+-@" else text
+    if math.isnan(value):
+        return MISSING
+    return f"{value + 0:.12g}".replace("inf", "Inf")
+
+
+def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([_cell(value) for value in row] for row in (header, *rows))
+    write_text(path, text.getvalue())
+
+
+def read_rows(path: StrPath) -> list[list[str]]:
+    """The cells of a tab-, comma- or space-separated file, without blank and # lines."""
+    lines = [line for line in read_text(path).splitlines() if line.strip()[:1] not in ("", "#")]
+    if not lines:
+        raise InputError(f"{path}: the table is empty. Give one with at least one row.")
+    delimiter = next((mark for mark in "\t," if mark in lines[0].strip()), None)
+    if delimiter is None:
+        return [line.split() for line in lines]
+    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return True
+
+
+class FrameTable:
+    """A table with a row for each frame of a series."""
+
+    def __init__(self, path: StrPath, n_frames: int, unnamed: Sequence[str] = ()) -> None:
+        """`unnamed` gives the columns of a file that has no header."""
+        self.path = path
+        rows = read_rows(path)
+        if all(_is_number(cell) for cell in rows[0]):
+            if not unnamed:
+                raise InputError(f"{path}: the table has no header. Add a row of column names.")
+            names = list(unnamed)
+        else:
+            names = rows.pop(0)
+        for number, row in enumerate(rows, start=1):
+            if len(row) != len(names):
+                raise InputError(
+                    f"{path}: row {number} has {len(row)} values. Give {len(names)} in every row."
+                )
+        if len(rows) != n_frames:
+            raise InputError(
+                f"{path}: it has {len(rows)} rows, but the series has {n_frames} frames. "
+                "Give this run's table, with a row for each frame."
+            )
+        self._columns: Mapping[str, Sequence[str]] = dict(
+            zip(names, zip(*rows, strict=True), strict=True)
+        )
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns
+
+    def column(self, name: str) -> np.ndarray:
+        """A column of numbers. Only the first may be missing, as in a derivative; it becomes 0."""
+        if name not in self:
+            raise InputError(f"{self.path}: no column '{name}'. {suggest(name, self._columns)}")
+        cells = list(self._columns[name])
+        if cells[0].lower() in (MISSING, "nan", ""):
+            cells[0] = "0"
+        for number, cell in enumerate(cells, start=1):
+            if not (_is_number(cell) and math.isfinite(float(cell))):
+                raise InputError(
+                    f"{self.path}: row {number} of column '{name}' is '{cell}'. Give a number."
+                )
+        return np.array(cells, dtype=float)
+
+    def motion(self) -> np.ndarray:
+        """The six motion columns, as frames × 6."""
+        motion = np.column_stack([self.column(name) for name in MOTION_COLUMNS])
+        if np.ptp(motion[:, 3:], axis=0).max() > 0.5:
+            raise InputError(
+                f"{self.path}: its rotations span over 0.5, which in radians is no head motion. "
+                "Give SPM's order and units: x, y, z in mm, then pitch, roll, yaw in radians."
+            )
+        return motion
+
+
+def read_motion(path: StrPath, n_frames: int) -> np.ndarray:
+    """SPM's `rp_*.txt`, or a table whose header names the six parameters."""
+    if str(path).endswith((".par", ".1D")):
+        raise InputError(
+            f"{path}: FSL's .par and AFNI's .1D files list rotations first. "
+            "Give SPM's order and units: x, y, z in mm, then pitch, roll, yaw in radians."
+        )
+    return FrameTable(path, n_frames, MOTION_COLUMNS).motion()
+
+
+def read_labels(path: StrPath) -> dict[int, str]:
+    """Region names by atlas value: BIDS's `index` and `name` columns, or BRANT's two columns."""
+    rows = read_rows(path)
+    index_column, name_column = 0, 1
+    if not any(_is_number(cell) for cell in rows[0]):
+        header = [cell.lower() for cell in rows.pop(0)]
+        index_column = header.index("index") if "index" in header else 0
+        named = [header.index(word) for word in ("name", "label") if word in header]
+        name_column = next((c for c in (*named, 1, 0) if c != index_column))
+    labels: dict[int, str] = {}
+    for row in rows:
+        if len(row) <= max(index_column, name_column) or not row[index_column].isdecimal():
+            raise InputError(
+                f"{path}: cannot read the row '{' '.join(row)}'. "
+                "Give each region's number in the atlas, then its name."
+            )
+        index = int(row[index_column])
+        if index in labels:
+            raise InputError(f"{path}: region {index} is listed twice. Remove one row.")
+        labels[index] = row[name_column]
+    labels.pop(0, None)
+    return labels

@@ -1,0 +1,40 @@
+"""The template, tissue maps and coordinates that come inside nilearn, so that no step downloads."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.errors import BrantError
+from brant_nipype.io.images import read_volume
+from brant_nipype.io.tables import read_rows
+
+SPACE = "MNI152NLin2009aSym"
+
+
+def standard_grid(spacing: float = 3.0) -> Grid:
+    """BRANT's bounding box."""
+    return Grid.spanning([-90, -126, -72], [90, 90, 108], spacing, space_code=4)
+
+
+def _bundled(name: str) -> Path:
+    # Found by path: importing nilearn would cost every job seconds.
+    package = find_spec("nilearn")
+    path = Path(package.origin if package and package.origin else "").parent / "datasets/data" / name
+    if not path.is_file():
+        raise BrantError(f"nilearn's {name} is missing. Reinstall nilearn.")
+    return path
+
+
+def read_template(kind: Literal["t1", "gm", "wm"]) -> tuple[np.ndarray, Grid]:
+    """The 1 mm ICBM152 brain, which has no skull, or a tissue map of it; from 0 to 1."""
+    volume, grid = read_volume(_bundled(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"))
+    return volume / volume.max(), Grid(grid.shape, grid.affine, space_code=4)
+
+
+def read_coordinates(name: str) -> np.ndarray:
+    """The centres of a named set of regions, in MNI millimetres."""
+    file = {"power264": "power_2011.csv"}[name]
+    return np.array([row[1:4] for row in read_rows(_bundled(file))[1:]], dtype=float)
