@@ -1,6 +1,6 @@
 """Compiled loops and threads that are safe in a forked worker."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -25,19 +25,26 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-def over_blocks(
+def each_block(
     function: Callable[[slice], Result], length: int, block: int, n_threads: int
-) -> list[Result]:
-    """Call `function` on consecutive slices of a range, on `n_threads` threads in all.
+) -> Iterator[Result]:
+    """`function` of consecutive slices of a range, in order, on `n_threads` threads in all.
 
     The slices do not depend on the number of threads, and so neither does the result.
     """
     slices = [slice(start, min(start + block, length)) for start in range(0, length, block)]
     with threadpool_limits(1):
         if n_threads == 1 or len(slices) < 2:
-            return [function(part) for part in slices]
+            yield from map(function, slices)
+            return
         pool = ThreadPoolExecutor(n_threads)
         try:
-            return list(pool.map(function, slices))
+            yield from pool.map(function, slices)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def over_blocks(
+    function: Callable[[slice], Result], length: int, block: int, n_threads: int
+) -> list[Result]:
+    return list(each_block(function, length, block, n_threads))

@@ -1,0 +1,35 @@
+"""Finding the head in an image, and growing or shrinking masks by millimetres."""
+
+import numpy as np
+from scipy import ndimage
+
+from brant_nipype.core.grid import Grid
+
+
+def largest_component(mask: np.ndarray) -> np.ndarray:
+    labels, count = ndimage.label(mask)
+    return labels == np.argmax(np.bincount(labels.ravel())[1:]) + 1 if count else mask
+
+
+def erode(mask: np.ndarray, grid: Grid, distance: float) -> np.ndarray:
+    return ndimage.distance_transform_edt(mask, sampling=grid.spacing) > distance
+
+
+def dilate(mask: np.ndarray, grid: Grid, distance: float) -> np.ndarray:
+    return ~erode(~mask, grid, distance)
+
+
+def foreground(volume: np.ndarray, grid: Grid) -> np.ndarray:
+    """The head, or in a BOLD image mostly the brain: the largest bright object, filled."""
+    blurred = ndimage.gaussian_filter(volume, 2.0 / grid.spacing)
+    bright = blurred[blurred > blurred.mean()]
+    if not bright.size:
+        return np.zeros(volume.shape, dtype=bool)
+    return ndimage.binary_fill_holes(largest_component(blurred > 0.3 * np.median(bright)))
+
+
+def brain_center(head: np.ndarray, grid: Grid) -> np.ndarray:
+    """A guess at the brain's centre: that of the head's top 130 mm, whatever lies below."""
+    points = grid.to_world(np.argwhere(head))
+    top = np.percentile(points[:, 2], 99.9)
+    return points[points[:, 2] > top - 130].mean(axis=0)

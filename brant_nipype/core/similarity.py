@@ -1,0 +1,22 @@
+"""How well two aligned images agree."""
+
+import numpy as np
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's r; 0 if either side is constant."""
+    if not (np.ptp(first) and np.ptp(second)):
+        return 0.0
+    return float(np.corrcoef(first, second)[0, 1])
+
+
+def normalized_mutual_information(first: np.ndarray, second: np.ndarray, bins: int = 32) -> float:
+    """Studholme's measure: 1 for unrelated images, 2 for identical ones."""
+    clipped = [np.clip(values, *np.percentile(values, [0.5, 99.5])) for values in (first, second)]
+    joint = np.histogram2d(*clipped, bins=bins)[0] / len(first)
+
+    def entropy(p: np.ndarray) -> float:
+        return float(-np.sum(p[p > 0] * np.log(p[p > 0])))
+
+    joint_entropy = entropy(joint)
+    return (entropy(joint.sum(0)) + entropy(joint.sum(1))) / joint_entropy if joint_entropy else 1.0

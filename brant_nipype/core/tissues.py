@@ -1,0 +1,65 @@
+"""Tissue classes of a T1w image, and the masks that denoising takes from them."""
+
+import numpy as np
+from scipy import ndimage
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.morphology import erode
+
+# A floor under the template's priors, which lets a clear intensity overrule them.
+_PRIOR_FLOOR = 0.1
+_NEIGHBOR_WEIGHT = 1.5
+_PURE = 0.9
+_FEWEST_VOXELS = 20
+
+
+def segment(volume: np.ndarray, mask: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """The probability of each class, from a Gaussian mixture with spatial priors.
+
+    `priors` and the result are classes × volume. The classes share one variance: left free, the
+    darkest class widens until it takes in every partial-volume voxel.
+    """
+    values = np.clip(volume[mask], *np.percentile(volume[mask], [0.1, 99.5]))
+    prior = np.stack([p[mask] for p in priors])
+    posterior = prior**2 / np.maximum((prior**2).sum(axis=0), 1e-12)
+    log_prior = np.log(prior + _PRIOR_FLOOR)
+
+    def update(posterior: np.ndarray, values: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+        means = posterior @ values / np.maximum(posterior.sum(axis=1), 1e-12)
+        squares = (values - means[:, None]) ** 2
+        variance = max(float((posterior * squares).sum(dtype=float)) / len(values), 1e-12)
+        score = log_prior - squares / (2 * variance)
+        weight = np.exp(score - score.max(axis=0))
+        return weight / weight.sum(axis=0)
+
+    for _ in range(10):
+        posterior = update(posterior, values, log_prior)
+    result = np.zeros(priors.shape, dtype=np.float32)
+    for _ in range(2):  # Neighbours vote, which removes speckle.
+        result[:, mask] = posterior
+        votes = np.stack([ndimage.uniform_filter(p, 3)[mask] for p in result])
+        posterior = update(posterior, values, log_prior + _NEIGHBOR_WEIGHT * votes)
+    result[:, mask] = posterior
+    return result
+
+
+def ventricle_region(template_csf: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
+    """Around the lateral ventricles of the template. CSF in sulci lies too close to cortex."""
+    deep = (template_csf > 0.6) & erode(brain, grid, 20) & (grid.points()[..., 2] > 0)
+    labels, _ = ndimage.label(deep)
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    return ndimage.binary_dilation(np.isin(labels, np.flatnonzero(sizes > sizes.max() / 3)))
+
+
+def purest_voxels(fraction: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Voxels that are over 90% one tissue; where those are few, the best that are over half."""
+    fraction = np.where(allowed, fraction, 0)
+    best = np.sort(fraction, axis=None)[-_FEWEST_VOXELS - 1]
+    return fraction > np.clip(best, 0.5, _PURE)
+
+
+def covered(darkest: np.ndarray, mean: np.ndarray, brain: np.ndarray) -> np.ndarray:
+    """The brain voxels that every frame saw, and that have a tenth of the usual signal."""
+    seen = brain & (darkest > 0)
+    return seen & (mean > 0.1 * np.median(mean[seen])) if seen.any() else seen

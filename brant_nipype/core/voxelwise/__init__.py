@@ -1,0 +1,1 @@
+"""Measures of the voxel × voxel correlation matrix, which is never formed."""

@@ -1,0 +1,45 @@
+"""Nonlinear maps between two worlds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from brant_nipype.core.grid import Grid, move_points
+from brant_nipype.core.resampling import blur_for, sample
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    """For each voxel of a grid, the step in RAS millimetres to its place in another world."""
+
+    displacement: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def to_points(cls, points: np.ndarray, grid: Grid) -> "Warp":
+        return cls(points - grid.points(), grid)
+
+    def move(self, points: np.ndarray) -> np.ndarray:
+        indices = np.moveaxis(move_points(np.linalg.inv(self.grid.affine), points), -1, 0)
+        steps = [
+            ndimage.map_coordinates(self.displacement[..., axis], indices, order=1, mode="nearest")
+            for axis in range(3)
+        ]
+        return points + np.stack(steps, axis=-1)
+
+    def destinations(self, target: Grid) -> np.ndarray:
+        """Where each voxel of `target` lies in the other world."""
+        if target.matches(self.grid):
+            return target.points() + self.displacement
+        return self.move(target.points())
+
+    def pull(self, volume: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+        """A volume of the other world, on `target`."""
+        blurred = blur_for(volume, grid, float(target.spacing.min()))
+        return sample(blurred, grid, self.destinations(target))
+
+    def jacobian(self) -> np.ndarray:
+        """The local change of volume; not positive where the map folds."""
+        gradients = np.stack(np.gradient(self.destinations(self.grid), axis=(0, 1, 2)), axis=-1)
+        return np.linalg.det(gradients) / np.linalg.det(self.grid.affine)

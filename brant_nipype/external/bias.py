@@ -1,0 +1,33 @@
+"""Removing the coil's slow change of brightness."""
+
+import numpy as np
+from scipy import ndimage
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.morphology import foreground
+from brant_nipype.core.resampling import downsample, resample, upright_grid
+from brant_nipype.errors import InputError
+from brant_nipype.external import niimath
+
+
+def crop_to_head(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The head on an upright grid of at least 1 mm, in the same world."""
+    coarse = upright_grid(grid, 4)
+    head = foreground(downsample(volume, grid, coarse), coarse)
+    if head.sum() * 4**3 < 100_000:
+        raise InputError("it shows no head. Check the image, and its voxel size.")
+    spacing = max(1.0, round(float(grid.spacing.min()), 2))
+    target = upright_grid(coarse, spacing, head, margin=8)
+    return downsample(volume, grid, target), target
+
+
+def remove_bias(volume: np.ndarray, grid: Grid, mask: np.ndarray | None, n_threads: int) -> np.ndarray:
+    """Divide by N4's field, fitted in `mask` or else in the whole head."""
+    coarse = upright_grid(grid, max(2.0, float(grid.spacing.min())), margin=2)
+    small = downsample(volume, grid, coarse)
+    if mask is None:
+        region = foreground(small, coarse)
+    else:
+        region = ndimage.binary_erosion(downsample(mask, grid, coarse) > 0.5)
+    field = niimath.bias_field(small, coarse, region, n_threads)
+    return volume / np.maximum(resample(field, coarse, grid), field.min())

@@ -1,0 +1,71 @@
+"""greedy: affine and diffeomorphic registration.
+
+It runs in a process of its own, because ITK's thread pool and its chatter are process-wide.
+Every matrix takes a point of the fixed image to the moving one, in RAS millimetres.
+"""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.warps import Warp
+from brant_nipype.external.process import run_program, scratch_folder
+from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.transforms import read_warp
+
+_RUNNER = """
+import sys, picsl_greedy
+for command in sys.argv[1:]:
+    picsl_greedy.GreedyFloat3D().execute(command)
+"""
+_SEED = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """Two volumes to register, compared inside a mask on the fixed one."""
+
+    fixed: np.ndarray
+    fixed_mask: np.ndarray
+    fixed_grid: Grid
+    moving: np.ndarray
+    moving_grid: Grid
+
+
+@contextmanager
+def _written(pair: Pair) -> Iterator[Path]:
+    with scratch_folder() as folder:
+        write_image(folder / "fixed.nii", pair.fixed, pair.fixed_grid)
+        write_image(folder / "mask.nii", pair.fixed_mask, pair.fixed_grid)
+        write_image(folder / "moving.nii", pair.moving, pair.moving_grid)
+        yield folder
+
+
+def _run(commands: Sequence[str], folder: Path, n_threads: int) -> None:
+    common = f"-threads {n_threads} -seed {_SEED} -V 0 -i fixed.nii moving.nii -gm mask.nii"
+    arguments = [f"{common} {command}" for command in commands]
+    run_program("greedy", [sys.executable, "-P", "-c", _RUNNER, *arguments], folder, n_threads)
+
+
+def refine_affines(
+    pair: Pair, starts: Sequence[np.ndarray], options: str, n_threads: int
+) -> list[np.ndarray]:
+    """The optimum nearest to each start."""
+    with _written(pair) as folder:
+        for number, start in enumerate(starts):
+            np.savetxt(folder / f"start{number}.mat", start)
+        numbers = range(len(starts))
+        _run([f"-a {options} -ia start{n}.mat -o fit{n}.mat" for n in numbers], folder, n_threads)
+        return [np.loadtxt(folder / f"fit{n}.mat") for n in numbers]
+
+
+def fit_warp(pair: Pair, options: str, n_threads: int) -> tuple[Warp, Warp]:
+    """The diffeomorphism between two volumes on one grid, fixed to moving, and its inverse."""
+    with _written(pair) as folder:
+        _run([f"{options} -sv -wp 0 -o warp.nii -oinv inverse.nii"], folder, n_threads)
+        return read_warp(folder / "warp.nii"), read_warp(folder / "inverse.nii")

@@ -1,0 +1,34 @@
+"""Running a program in a scratch folder, within a number of threads."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from brant_nipype.errors import BrantError
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """Programs get fixed file names in here, so a user's path never enters a command."""
+    with tempfile.TemporaryDirectory(prefix=".scratch-", dir=Path.cwd()) as folder:
+        yield Path(folder)
+
+
+def run_program(name: str, command: Sequence[str], folder: Path, n_threads: int) -> None:
+    limits = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+    finished = subprocess.run(
+        command,
+        cwd=folder,
+        env={**os.environ, **dict.fromkeys(limits, str(n_threads)), "FSLOUTPUTTYPE": "NIFTI"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    )
+    if finished.returncode:
+        last_words = " ".join(finished.stdout.strip().splitlines()[-2:])
+        raise BrantError(f"{name} ended with status {finished.returncode}: {last_words}")
