@@ -54,7 +54,8 @@ class DropVolumesSettings(Section):
 
 class SliceTimingSettings(Section):
     reference: Annotated[float, Field(ge=0, le=1)] = Field(
-        0.5, description="The time that slices are shifted to: 0 is the first slice's, 1 the last's."
+        0.5,
+        description="The time that slices are shifted to: 0 is the first slice's, 1 the last's.",
     )
 
 
@@ -99,7 +100,9 @@ class Window(Section):
     @model_validator(mode="after")
     def _check_window(self) -> Self:
         if self.frames and self.frames[1] - self.frames[0] < 2:
-            raise ValueError(f"frames {list(self.frames)} must span at least 3 frames, first to last")
+            raise ValueError(
+                f"frames {list(self.frames)} must span at least 3 frames, first to last"
+            )
         return self
 
 
@@ -132,7 +135,10 @@ class VoxelGraph(Window):
     def _check_thresholds(self) -> Self:
         if len(set(self.thresholds)) < len(self.thresholds):
             raise ValueError(f"threshold {list(self.thresholds)} must not repeat a value")
-        if self.sparsity is not None and self.threshold != type(self).model_fields["threshold"].default:
+        if (
+            self.sparsity is not None
+            and self.threshold != type(self).model_fields["threshold"].default
+        ):
             raise ValueError("set threshold or sparsity, not both")
         return self
 
@@ -146,9 +152,9 @@ class DegreeCentralitySettings(VoxelGraph):
     threshold: Correlation | Annotated[tuple[Correlation, ...], Field(min_length=1)] = Field(
         0.25, description=VoxelGraph.model_fields["threshold"].description
     )
-    signs: Annotated[tuple[Literal["positive", "negative", "absolute"], ...], Field(min_length=1)] = (
-        Field(("positive",), description="Edges to count: r > threshold, r < −threshold, or both.")
-    )
+    signs: Annotated[
+        tuple[Literal["positive", "negative", "absolute"], ...], Field(min_length=1)
+    ] = Field(("positive",), description="Edges to count: r > threshold, r < −threshold, or both.")
     distance: Positive | None = Field(
         None, description="Also split edges into shorter than this and the rest, in mm."
     )
@@ -264,7 +270,9 @@ def _describe(annotation: Any, limits: list[Any]) -> str:
     if parts:
         return ", or ".join(_describe(part, []) for part in parts if part is not type(None))
     signs = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
-    bounds = [f"{s} {getattr(m, key):g}" for key, s in signs.items() for m in limits if hasattr(m, key)]
+    bounds = [
+        f"{s} {getattr(m, key):g}" for key, s in signs.items() for m in limits if hasattr(m, key)
+    ]
     noun = {bool: "true or false", int: "a whole number", float: "a number"}
     return f"{noun.get(annotation, 'a table of settings')} {' and '.join(bounds)}".strip()
 

@@ -18,7 +18,9 @@ def _usable(folder: Path, must_be_private: bool) -> bool:
     except OSError:
         return False
     # The cache holds code that we will load, so nobody else may be able to put any there.
-    private = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o022
+    private = (
+        stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
     return private or not must_be_private
 
 

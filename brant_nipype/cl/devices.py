@@ -39,7 +39,11 @@ def kernel_source(name: str) -> str:
 def choose_tiling(queue: cl.CommandQueue, kind: str) -> str:
     device = queue.device
     if kind == "gpu":
-        return "gpu" if device.max_work_group_size >= 256 and device.local_mem_size >= 2**15 else "gpu-small"
+        return (
+            "gpu"
+            if device.max_work_group_size >= 256 and device.local_mem_size >= 2**15
+            else "gpu-small"
+        )
     answer = np.zeros(1, dtype=np.int32)
     buffer = cl.Buffer(queue.context, cl.mem_flags.WRITE_ONLY, answer.nbytes)
     program = cl.Program(queue.context, kernel_source("instruction_set.cl")).build()

@@ -56,8 +56,13 @@ class EdgeKernel:
         ]
         cpu_buffers = []
         if self._tiling.width:
-            lane_totals = np.zeros((self._n_threads, tile, n_channels, self._tiling.width), np.float32)
-            cpu_buffers = [self._upload(lane_totals), self._upload(np.zeros(n_column_tiles, np.int32))]
+            lane_totals = np.zeros(
+                (self._n_threads, tile, n_channels, self._tiling.width), np.float32
+            )
+            cpu_buffers = [
+                self._upload(lane_totals),
+                self._upload(np.zeros(n_column_tiles, np.int32)),
+            ]
 
         # Within one chunk, half of the wrapped diagonals hold every pair of tiles.
         for shift in range(n_column_tiles if columns else n_column_tiles // 2 + 1):

@@ -16,7 +16,12 @@ class Worker:
         return [describe(device, kind) for kind in ("gpu", "cpu") for device in find_devices(kind)]
 
     def open(
-        self, kinds: list[str], query: EdgeQuery, n_threads: int, tiling: str | None, lock: str | None
+        self,
+        kinds: list[str],
+        query: EdgeQuery,
+        n_threads: int,
+        tiling: str | None,
+        lock: str | None,
     ) -> dict[str, Any]:
         """Build the kernel on the first device that works, and describe it."""
         import pyopencl as cl

@@ -15,7 +15,9 @@ def _round_half_up(value: float) -> int:
     return math.floor(value + 0.5)
 
 
-def pass_band_bins(n_frames: int, tr: float, high_pass: float, low_pass: float) -> tuple[int, int, int]:
+def pass_band_bins(
+    n_frames: int, tr: float, high_pass: float, low_pass: float
+) -> tuple[int, int, int]:
     """The padded length, and the first and last Fourier bin that the filter keeps."""
     length = next_power_of_two(3 * n_frames)
     first = _round_half_up(length * high_pass * tr)

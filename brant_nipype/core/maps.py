@@ -30,15 +30,17 @@ def smoothing_kernel(sigma: float) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def smooth(volume: np.ndarray, spacing: np.ndarray, fwhm: float) -> np.ndarray:
-    """Smooth the first three axes as SPM does. NaN counts as 0, and stays NaN."""
+def smooth(
+    volume: np.ndarray, spacing: np.ndarray, fwhm: float, mask: np.ndarray | None = None
+) -> np.ndarray:
+    """Smooth as SPM does. NaN counts as 0 and stays NaN; outside the mask is 0 throughout."""
     missing = ~np.isfinite(volume)
-    result = np.where(missing, 0.0, volume)
+    inside = np.ones(volume.shape, dtype=bool) if mask is None else mask
+    result = np.where(missing | ~inside, 0.0, volume.astype(np.float64))
     for axis in range(3 if fwhm else 0):
         kernel = smoothing_kernel(fwhm / spacing[axis] / FWHM_PER_SIGMA)
         result = ndimage.correlate1d(result, kernel, axis, mode="constant")
         if axis == 2:  # SPM makes up for the image's border on this axis alone.
-            inside = ndimage.correlate1d(np.ones(volume.shape[2]), kernel, mode="constant")
-            result /= inside.reshape(-1, *[1] * (volume.ndim - 3))
+            result /= ndimage.correlate1d(np.ones(volume.shape[2]), kernel, mode="constant")
     result[missing] = np.nan
-    return result
+    return np.where(inside, result, 0)

@@ -52,5 +52,7 @@ def reho(series: np.ndarray, mask: np.ndarray, neighbors: int, n_threads: int = 
     over_blocks(rank, n_voxels, 1024, n_threads)
     table = neighbor_table(mask, neighbors)
     return np.concatenate(
-        over_blocks(lambda v: _concordance(ranks, table, v.start, v.stop), n_voxels, 4096, n_threads)
+        over_blocks(
+            lambda v: _concordance(ranks, table, v.start, v.stop), n_voxels, 4096, n_threads
+        )
     )

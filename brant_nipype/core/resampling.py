@@ -37,7 +37,9 @@ def downsample(
     return resample(blur_for(volume, grid, float(target.spacing.min())), grid, target, pull)
 
 
-def upright_grid(grid: Grid, spacing: float, mask: np.ndarray | None = None, margin: float = 0) -> Grid:
+def upright_grid(
+    grid: Grid, spacing: float, mask: np.ndarray | None = None, margin: float = 0
+) -> Grid:
     """An isotropic RAS grid that covers this grid, or only a mask on it."""
     if mask is None:
         low, high = grid.bounds()

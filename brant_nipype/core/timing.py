@@ -1,13 +1,15 @@
-"""Corrections along time that come before realignment."""
+"""Work along time on a whole, unmasked run."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 STEADY_STATE_FRAMES = 50
 
 
-def count_non_steady(means: np.ndarray) -> int:
-    """How many leading frames are brighter than the steady state, from each frame's mean."""
-    means = np.asarray(means[:STEADY_STATE_FRAMES], dtype=float)
+def count_non_steady(frames: Iterable[np.ndarray]) -> int:
+    """How many of these leading frames are brighter than the steady state."""
+    means = np.array([frame[np.isfinite(frame)].sum(dtype=float) / frame.size for frame in frames])
     level = np.median(means)
     spread = 1.4826 * np.median(np.abs(means - level))
     # The floor keeps a very quiet run's ordinary fluctuation from counting.
@@ -31,11 +33,31 @@ def shift_matrix(n_frames: int, delay: float) -> np.ndarray:
     return np.fft.irfft(np.fft.rfft(padding, axis=0) * phase[:, None], length, axis=0)[:n_frames]
 
 
-def correct_slice_times(data: np.ndarray, delays: np.ndarray, axis: int) -> None:
-    """Shift a 4D series in place. `delays` is each slice's time after the reference, in frames."""
+def correct_slice_times(
+    data: np.ndarray, seconds: np.ndarray, axis: int, tr: float, reference: float
+) -> float:
+    """Shift a 4D series in place to a time between the first slice's (0) and the last's (1).
+
+    Returns that time in seconds.
+    """
+    start = float(seconds.min() + reference * np.ptp(seconds))
+    delays = (seconds - start) / tr
     slices = np.moveaxis(data, axis, 0)
     for delay in np.unique(delays):
         matrix = shift_matrix(data.shape[3], float(delay))
         for index in np.flatnonzero(delays == delay):
             plane = slices[index]
             plane[...] = (plane.reshape(-1, data.shape[3]) @ matrix.T).reshape(plane.shape)
+    return start
+
+
+def mean_and_minimum(
+    frames: Iterable[np.ndarray], shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two summary volumes of flat frames."""
+    total, minimum, count = np.zeros(np.prod(shape)), np.full(np.prod(shape), np.inf), 0
+    for frame in frames:
+        total += frame
+        np.minimum(minimum, frame, out=minimum)
+        count += 1
+    return (total / count).reshape(shape, order="F"), minimum.reshape(shape, order="F")

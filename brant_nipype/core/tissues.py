@@ -13,6 +13,11 @@ _PURE = 0.9
 _FEWEST_VOXELS = 20
 
 
+def tissue_priors(gray: np.ndarray, white: np.ndarray) -> np.ndarray:
+    """Grey matter, white matter and, as what is left, CSF."""
+    return np.stack([gray, white, np.clip(1 - gray - white, 0, 1)])
+
+
 def segment(volume: np.ndarray, mask: np.ndarray, priors: np.ndarray) -> np.ndarray:
     """The probability of each class, from a Gaussian mixture with spatial priors.
 
@@ -43,7 +48,7 @@ def segment(volume: np.ndarray, mask: np.ndarray, priors: np.ndarray) -> np.ndar
     return result
 
 
-def ventricle_region(template_csf: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
+def _ventricle_region(template_csf: np.ndarray, brain: np.ndarray, grid: Grid) -> np.ndarray:
     """Around the lateral ventricles of the template. CSF in sulci lies too close to cortex."""
     deep = (template_csf > 0.6) & erode(brain, grid, 20) & (grid.points()[..., 2] > 0)
     labels, _ = ndimage.label(deep)
@@ -52,7 +57,24 @@ def ventricle_region(template_csf: np.ndarray, brain: np.ndarray, grid: Grid) ->
     return ndimage.binary_dilation(np.isin(labels, np.flatnonzero(sizes > sizes.max() / 3)))
 
 
-def purest_voxels(fraction: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def nuisance_masks(
+    white: np.ndarray,
+    csf: np.ndarray,
+    priors: np.ndarray,
+    template_brain: np.ndarray,
+    grid: Grid,
+    mask: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deep white matter and the ventricles, from tissue fractions in standard space."""
+    # The mean over a voxel's neighbourhood is high only well away from grey matter.
+    deep_white = ndimage.gaussian_filter(white, 2.0 / grid.spacing)
+    return (
+        _purest_voxels(deep_white, mask & (priors[1] > 0.5)),
+        _purest_voxels(csf, mask & _ventricle_region(priors[2], template_brain, grid)),
+    )
+
+
+def _purest_voxels(fraction: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Voxels that are over 90% one tissue; where those are few, the best that are over half."""
     fraction = np.where(allowed, fraction, 0)
     best = np.sort(fraction, axis=None)[-_FEWEST_VOXELS - 1]

@@ -39,6 +39,15 @@ class Warp:
         blurred = blur_for(volume, grid, float(target.spacing.min()))
         return sample(blurred, grid, self.destinations(target))
 
+    def pull_inside(
+        self, volumes: np.ndarray, grid: Grid, target: Grid, mask: np.ndarray
+    ) -> np.ndarray:
+        """Several smooth volumes of the other world, on `target`, inside a mask only."""
+        points = self.move(target.to_world(np.argwhere(mask).astype(np.float32)))
+        pulled = np.zeros((len(volumes), *target.shape), dtype=np.float32)
+        pulled[:, mask] = [sample(volume, grid, points) for volume in volumes]
+        return pulled
+
     def jacobian(self) -> np.ndarray:
         """The local change of volume; not positive where the map folds."""
         gradients = np.stack(np.gradient(self.destinations(self.grid), axis=(0, 1, 2)), axis=-1)

@@ -21,7 +21,9 @@ def crop_to_head(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     return downsample(volume, grid, target), target
 
 
-def remove_bias(volume: np.ndarray, grid: Grid, mask: np.ndarray | None, n_threads: int) -> np.ndarray:
+def remove_bias(
+    volume: np.ndarray, grid: Grid, mask: np.ndarray | None, n_threads: int
+) -> np.ndarray:
     """Divide by N4's field, fitted in `mask` or else in the whole head."""
     coarse = upright_grid(grid, max(2.0, float(grid.spacing.min())), margin=2)
     small = downsample(volume, grid, coarse)

@@ -23,7 +23,9 @@ def _pair(
     head = foreground(bold, bold_grid)
     fixed_grid = upright_grid(bold_grid, spacing, head, margin=8)
     scanned = resample(np.ones(bold.shape, np.float32), bold_grid, fixed_grid) > 0.99
-    near_head = dilate(resample(head.astype(np.float32), bold_grid, fixed_grid) > 0.5, fixed_grid, 6)
+    near_head = dilate(
+        resample(head.astype(np.float32), bold_grid, fixed_grid) > 0.5, fixed_grid, 6
+    )
     moving_grid = upright_grid(brain_grid, spacing, brain > 0, margin=40)
     return greedy.Pair(
         downsample(np.clip(bold, 0, np.percentile(bold[head], 99.5)), bold_grid, fixed_grid),
@@ -40,7 +42,12 @@ def _score(pair: greedy.Pair, matrix: np.ndarray) -> float:
 
 
 def coregister(
-    bold: np.ndarray, bold_grid: Grid, t1w: np.ndarray, mask: np.ndarray, t1w_grid: Grid, n_threads: int
+    bold: np.ndarray,
+    bold_grid: Grid,
+    t1w: np.ndarray,
+    mask: np.ndarray,
+    t1w_grid: Grid,
+    n_threads: int,
 ) -> tuple[np.ndarray, float]:
     """The rigid matrix from the T1w's world to the BOLD's, and its mutual information."""
     bold = remove_bias(bold, bold_grid, None, n_threads)

@@ -58,7 +58,7 @@ def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
 
 
 def require_even_sampling(image: Image) -> None:
-    if CENSORED_MARK.encode() in image.header["descrip"].tobytes():
+    if CENSORED_MARK in image.description:
         raise InputError(
             f"{image.path}: censored frames were cut from this series, so it has no spectrum. "
             "Give Denoise's unfiltered_file, which keeps the timing."
@@ -71,17 +71,24 @@ class SliceTimes:
     axis: int
 
 
-def find_slice_times(image: Image, metadata: Mapping[str, Any], tr: float) -> SliceTimes | None:
-    times = metadata.get("SliceTiming")
-    if times is None or times == []:
-        return None
+def slice_direction(image: Image, metadata: Mapping[str, Any]) -> str:
     header_axis = image.header.get_dim_info()[2] if "dim_info" in image.header else None
-    direction = metadata.get("SliceEncodingDirection", "ijk"[2 if header_axis is None else header_axis])
+    direction = metadata.get(
+        "SliceEncodingDirection", "ijk"[2 if header_axis is None else header_axis]
+    )
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
         raise InputError(
             f"{image.path}: SliceEncodingDirection in its sidecar is {direction!r}. "
             "Give i, j or k, with a minus sign after it for the reverse order."
         )
+    return direction
+
+
+def find_slice_times(image: Image, metadata: Mapping[str, Any], tr: float) -> SliceTimes | None:
+    times = metadata.get("SliceTiming")
+    if times is None or times == []:
+        return None
+    direction = slice_direction(image, metadata)
     axis = "ijk".index(direction[0])
     if not (isinstance(times, list) and all(_is_number(t) and 0 <= t <= tr for t in times)):
         raise InputError(

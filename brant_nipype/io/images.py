@@ -36,6 +36,10 @@ class Image:
     def n_bytes(self) -> int:
         return self._proxy.offset + self.grid.size * self.n_frames * self._proxy.dtype.itemsize
 
+    @property
+    def description(self) -> str:
+        return self.header["descrip"].item().decode("ascii", errors="ignore")
+
     def check_complete(self) -> None:
         """Refuse a file that is shorter than its header says, without reading it if possible."""
         data_file = Path(self._proxy.file_like)

@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 
 from brant_nipype.core.grid import Grid
+from brant_nipype.core.resampling import downsample
+from brant_nipype.core.tissues import tissue_priors
 from brant_nipype.errors import BrantError
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.tables import read_rows
@@ -22,7 +24,9 @@ def standard_grid(spacing: float = 3.0) -> Grid:
 def _bundled(name: str) -> Path:
     # Found by path: importing nilearn would cost every job seconds.
     package = find_spec("nilearn")
-    path = Path(package.origin if package and package.origin else "").parent / "datasets/data" / name
+    path = (
+        Path(package.origin if package and package.origin else "").parent / "datasets/data" / name
+    )
     if not path.is_file():
         raise BrantError(f"nilearn's {name} is missing. Reinstall nilearn.")
     return path
@@ -32,6 +36,17 @@ def read_template(kind: Literal["t1", "gm", "wm"]) -> tuple[np.ndarray, Grid]:
     """The 1 mm ICBM152 brain, which has no skull, or a tissue map of it; from 0 to 1."""
     volume, grid = read_volume(_bundled(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"))
     return volume / volume.max(), Grid(grid.shape, grid.affine, space_code=4)
+
+
+def read_priors(grid: Grid) -> np.ndarray:
+    """The template's grey matter, white matter and CSF on a grid of standard space."""
+    (gray, source), (white, _) = read_template("gm"), read_template("wm")
+    return tissue_priors(downsample(gray, source, grid), downsample(white, source, grid))
+
+
+def read_brain_mask(grid: Grid) -> np.ndarray:
+    volume, source = read_template("t1")
+    return downsample(volume > 0, source, grid) > 0.5
 
 
 def read_coordinates(name: str) -> np.ndarray:

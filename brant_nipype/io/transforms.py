@@ -49,7 +49,9 @@ def write_warp(path: StrPath, warp: Warp) -> None:
     image.header.set_intent("vector")
     content = image.to_bytes()
     with replacing(path) as partial:
-        partial.write_bytes(igzip.compress(content, 1, mtime=0) if str(path).endswith(".gz") else content)
+        partial.write_bytes(
+            igzip.compress(content, 1, mtime=0) if str(path).endswith(".gz") else content
+        )
 
 
 def read_warp(path: StrPath) -> Warp:

@@ -14,7 +14,7 @@ _DISTANCE_SLACK_MM = 2e-4
 class EdgeQuery:
     """Count and weigh, for each voxel, the other voxels with r above each threshold."""
 
-    thresholds: tuple[float, ...]
+    thresholds: tuple[float, ...] = (0.5,)
     fisher: bool = False  # Weigh by atanh |r|, not |r|.
     negative: bool = False  # Also those with r below minus the threshold, separately.
     distance: float | None = None  # Separately for pairs nearer than this, and the rest.

@@ -27,7 +27,9 @@ def _tally(tile: np.ndarray, low: np.float32, high: np.float32, histogram: np.nd
                     histogram[min(int((np.float64(values[index]) - low) * scale), _BINS - 1)] += 1
 
 
-def _histogram(vectors: np.ndarray, low: np.float32, high: np.float32, n_threads: int) -> np.ndarray:
+def _histogram(
+    vectors: np.ndarray, low: np.float32, high: np.float32, n_threads: int
+) -> np.ndarray:
     def band_histogram(rows: slice) -> np.ndarray:
         histogram = np.zeros(_BINS + 1, dtype=np.int64)
         for _, tile in upper_tiles(vectors, rows):

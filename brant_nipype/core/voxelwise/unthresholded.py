@@ -22,7 +22,9 @@ def _gram(vectors: np.ndarray, n_threads: int) -> np.ndarray:
 
 
 def _times(vectors: np.ndarray, weights: np.ndarray, n_threads: int) -> np.ndarray:
-    return np.concatenate(over_blocks(lambda v: vectors[v] @ weights, len(vectors), _BLOCK, n_threads))
+    return np.concatenate(
+        over_blocks(lambda v: vectors[v] @ weights, len(vectors), _BLOCK, n_threads)
+    )
 
 
 def eigenvector_centrality(vectors: np.ndarray, n_threads: int = 1) -> np.ndarray:
@@ -50,12 +52,16 @@ def _smoothing_matrix(length: int, sigma: float) -> np.ndarray:
     return ndimage.gaussian_filter1d(np.eye(length), sigma, axis=0, mode="reflect", radius=radius)
 
 
-def _local_terms(component: np.ndarray, mask: np.ndarray, smoothers: list[np.ndarray]) -> np.ndarray:
+def _local_terms(
+    component: np.ndarray, mask: np.ndarray, smoothers: list[np.ndarray]
+) -> np.ndarray:
     """One component's share of local correlation, and of radial contrast along each axis."""
     smooth = to_volume(component.astype(np.float64), mask)
     for matrix in smoothers:  # Each product moves the axis that it smoothed to the end.
         smooth = np.tensordot(smooth, matrix, axes=(0, 1))
-    slopes = [ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis, mode="nearest") for axis in range(3)]
+    slopes = [
+        ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis, mode="nearest") for axis in range(3)
+    ]
     return np.stack([masked_values(volume, mask) for volume in (smooth, *slopes)]) * component
 
 
@@ -78,7 +84,9 @@ def voxel_correlations(
     sigmas = fwhm / FWHM_PER_SIGMA / spacing
     smoothers = [_smoothing_matrix(n, sigma) for n, sigma in zip(mask.shape, sigmas, strict=True)]
     local = sum(
-        each_block(lambda k: _local_terms(vectors[:, k.start], mask, smoothers), rank, 1, n_threads),
+        each_block(
+            lambda k: _local_terms(vectors[:, k.start], mask, smoothers), rank, 1, n_threads
+        ),
         np.zeros((4, n_voxels)),
     )
 

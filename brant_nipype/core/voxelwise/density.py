@@ -1,0 +1,26 @@
+"""BRANT's FCD and FCS maps, from the totals of a pass with Fisher weights."""
+
+import numpy as np
+
+from brant_nipype.core.voxelwise.edges import EdgeTotals
+from brant_nipype.core.voxelwise.local_density import local_density
+
+
+def density_maps(
+    vectors: np.ndarray,
+    mask: np.ndarray,
+    totals: EdgeTotals,
+    level: int,
+    threshold: float,
+    neighbors: int,
+    n_threads: int = 1,
+) -> dict[str, np.ndarray]:
+    everywhere = totals.counts(level)
+    # The two passes round differently, so a pair right at the threshold may count in only one.
+    local = np.minimum(local_density(vectors, mask, threshold, neighbors, n_threads), everywhere)
+    maps = {"gfcd": everywhere, "lfcd": local, "lrfcd": everywhere - local}
+    has_negative = totals.values.shape[1] == 2
+    for name, sign in (("fcs", "positive"), ("fcs_abs", "absolute"))[: 1 + has_negative]:
+        maps[f"{name}_sum"] = totals.weights(level, sign)
+        maps[name] = maps[f"{name}_sum"] / (len(vectors) - 1)
+    return maps

@@ -1,0 +1,7 @@
+"""Running a study: checks, plugins, progress and failures."""
+
+import brant_nipype._nipype  # noqa: F401
+from brant_nipype.engine.results import RunResult
+from brant_nipype.engine.study import run
+
+__all__ = ["RunResult", "run"]

@@ -1,0 +1,52 @@
+"""A description of this installation, to read or to paste into a bug report."""
+
+import platform
+import shutil
+from importlib.metadata import PackageNotFoundError, version
+
+import numpy as np
+
+from brant_nipype._version import __version__
+from brant_nipype.cl.edge_counter import EdgeCounter, list_devices
+from brant_nipype.cl.process import DeviceError
+from brant_nipype.core.voxelwise.edges import EdgeQuery
+from brant_nipype.io.machine import available_cores
+
+_PACKAGES = (
+    "nipype numpy scipy nibabel numba pybids nilearn niimath picsl-greedy pyopencl "
+    "pocl-binary-distribution"
+)
+_PROGRAMS = {
+    "Linker for PoCL": "ld",
+    "SLURM": "sbatch",
+    "Grid Engine": "qsub",
+    "FSL": "flirt",
+    "AFNI": "3dvolreg",
+}
+
+
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return "not installed"
+
+
+def diagnose() -> str:
+    try:
+        devices = "; ".join(list_devices()) or "none"
+    except DeviceError as error:
+        devices = f"none: {error}"
+    with EdgeCounter(EdgeQuery(fisher=True)) as counter:
+        counter.total(np.eye(3, dtype=np.float32), np.eye(3))
+    tiling = f", {counter.tiling_used} tiling" if counter.tiling_used else ""
+    rows = {
+        "brant-nipype": __version__,
+        "Python": f"{platform.python_version()} on {platform.platform()}",
+        "Cores": str(available_cores()),
+        **{package: _version(package) for package in _PACKAGES.split()},
+        "OpenCL devices": devices,
+        "FCD runs on": " ".join([counter.device_used + tiling + ".", *counter.warnings]),
+        **{name: shutil.which(program) or "not found" for name, program in _PROGRAMS.items()},
+    }
+    return "\n".join(f"{name:26}{value}" for name, value in rows.items())

@@ -1,0 +1,110 @@
+"""Input specifications, with parameters taken from their one declaration in `settings`."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, File, isdefined, traits
+from pydantic import TypeAdapter, ValidationError
+
+from brant_nipype.io.acquisition import LONGEST_TR, SHORTEST_TR
+from brant_nipype.io.sidecars import sidecar_path
+from brant_nipype.settings import Section, allowed_values, plain
+
+Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
+
+
+class InputFile(File):
+    """An existing file, made absolute. Links are not followed: a sidecar lies beside the link."""
+
+    def __init__(self, desc: str = "", mandatory: bool = False, **metadata: Any) -> None:
+        if mandatory:
+            metadata["mandatory"] = True
+        super().__init__(exists=True, desc=desc, is_input_file=True, **metadata)
+
+    def validate(self, objekt: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
+        path = Path(super().validate(objekt, name, value)).absolute()
+        return path if return_pathlike else str(path)
+
+
+def output_file(desc: str) -> File:
+    return File(exists=True, desc=desc)
+
+
+def tr_input() -> Any:
+    return traits.Range(
+        SHORTEST_TR,
+        LONGEST_TR,
+        desc="Repetition time in seconds. Unset: from the sidecar, then the header.",
+    )
+
+
+@cache
+def _validator(section: type[Section], name: str) -> TypeAdapter:
+    field = section.model_fields[name]
+    annotation: Any = Annotated[field.annotation, None, *field.metadata]
+    return TypeAdapter(annotation, config={"strict": True, "allow_inf_nan": False})
+
+
+class Parameter(traits.TraitType):
+    """A trait that accepts exactly what a settings file would."""
+
+    def __init__(self, section: type[Section], name: str) -> None:
+        field = section.model_fields[name]
+        super().__init__(field.default, usedefault=True, desc=field.description, hash_files=False)
+        self._section, self._name = section, name
+        self.info_text = allowed_values(section, name)
+
+    def validate(self, objekt: Any, name: str, value: Any) -> Any:
+        try:
+            return _validator(self._section, self._name).validate_python(plain(value))
+        except ValidationError:
+            pass
+        return self.error(objekt, name, value)
+
+
+def with_parameters(section: type[Section]) -> Callable[[Spec], Spec]:
+    """Give an input specification a trait for each parameter of a settings section."""
+
+    def add(spec: Spec) -> Spec:
+        for name in section.model_fields:
+            spec.add_class_trait(name, Parameter(section, name))
+        return spec
+
+    return add
+
+
+class StepInputs(BaseInterfaceInputSpec):
+    num_threads = traits.Range(
+        low=1, nohash=True, desc="Most threads to use. Unset: 1 in a node, otherwise every core."
+    )
+    code_version = traits.Str(
+        desc="Set for you, so that changed code does not reuse cached results."
+    )
+
+    def files(self) -> list[str]:
+        """Every input file that is set, the main one first."""
+        values = self.trait_get(is_input_file=True)
+        listed = (values[name] for name in sorted(values, key=lambda n: (n != "in_file", n)))
+        groups = (v if isinstance(v, list) else [v] for v in listed if isdefined(v))
+        return [str(file) for group in groups for file in group]
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
+        """Also hash the files' names and sidecars, which steps read though they are not inputs."""
+        listed, value = super().get_hashval(hash_method)
+        digest = hashlib.sha256(value.encode())
+        for file in self.files():
+            sidecar = sidecar_path(file)
+            digest.update(sidecar.name.encode(errors="replace"))
+            digest.update(sidecar.read_bytes() if sidecar.is_file() else b"")
+        return listed, digest.hexdigest()[:32]
+
+
+class SeriesInputs(StepInputs):
+    in_file = InputFile("A 4D series.", mandatory=True)
+
+
+class MaskedSeriesInputs(SeriesInputs):
+    mask_file = InputFile("The brain mask. Unset: every voxel that varies.")

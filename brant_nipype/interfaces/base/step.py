@@ -1,0 +1,144 @@
+"""The base class of every interface."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nipype.interfaces.base import SimpleInterface, isdefined
+from pydantic import ValidationError
+from threadpoolctl import threadpool_limits
+
+from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.code_version import code_version
+from brant_nipype.io.derivatives import GENERATED_BY
+from brant_nipype.io.files import split_extension
+from brant_nipype.io.machine import available_cores
+from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
+from brant_nipype.settings import Section, explain
+
+logger = logging.getLogger(__name__)
+
+Options = TypeVar("Options", bound=Section)
+
+_NOT_PARAMETERS = ("num_threads", "code_version", "metadata")
+_PROVENANCE = (
+    "Description",
+    "Sources",
+    "GeneratedBy",
+    "Step",
+    "Parameters",
+    "EarlierSteps",
+    "Notes",
+)
+
+
+class Step(SimpleInterface):
+    """Subclasses implement `compute`: read through `io`, call `core`, write through `io`.
+
+    This class bounds the threads, names the outputs and writes their sidecars.
+    """
+
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**inputs)
+        self.inputs.code_version = code_version(type(self))
+
+    def compute(self) -> None:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self._results = {}
+        self._folder = Path(runtime.cwd)
+        self._outputs_written: list[tuple[Path, str, dict[str, Any]]] = []
+        self._notes: list[str] = []
+        # What `compute` found out; written to the sidecar of each output.
+        self.findings: dict[str, Any] = {}
+        try:
+            with threadpool_limits(self.n_threads):
+                self.compute()
+        except InputError as error:
+            files = self.inputs.files()
+            if not files or str(error).startswith((*files, *map(str, map(sidecar_path, files)))):
+                raise
+            raise InputError(f"{files[0]}: {error}") from None  # The core knows no file names.
+        self._write_sidecars()
+        runtime.notes = self._notes
+        return runtime
+
+    @property
+    def n_threads(self) -> int:
+        if isdefined(self.inputs.num_threads):
+            return self.inputs.num_threads
+        # A node that was given no `n_procs` is scheduled as one thread, and tells us nothing.
+        return 1 if (self._folder / "_node.pklz").exists() else available_cores()
+
+    def given(self, name: str) -> Any:
+        """An optional input, or None."""
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) else None
+
+    def options(self, section: type[Options]) -> Options:
+        """The inputs that belong to a settings section, checked against each other."""
+        values = self.inputs.get_traitsfree()
+        try:
+            return section(
+                **{name: values[name] for name in section.model_fields if name in values}
+            )
+        except ValidationError as error:
+            raise InputError(explain(error, section)) from None
+
+    def metadata(self) -> dict[str, Any]:
+        """The main input's sidecar, with this step's `metadata` and `tr` inputs laid over it."""
+        values = self.inputs.get_traitsfree()
+        metadata = read_sidecar(self.inputs.files()[0]) | values.get("metadata", {})
+        return metadata | ({"RepetitionTime": values["tr"]} if "tr" in values else {})
+
+    def carried_metadata(self) -> dict[str, Any]:
+        """What still describes the data after a step that keeps it a series."""
+        return {key: value for key, value in self.metadata().items() if key not in _PROVENANCE}
+
+    def note(self, message: str) -> None:
+        """Tell the user something: in the log, the sidecars and the study's `status.tsv`."""
+        logger.warning("%s: %s", type(self).__name__, message)
+        self._notes.append(message)
+
+    def output(
+        self,
+        name: str,
+        ending: str,
+        metadata: Mapping[str, Any] | None = None,
+        source: str | None = None,
+    ) -> Path:
+        """The path to write an output to: its source's name, then `ending`."""
+        source = source or self.inputs.files()[0]
+        path = self._folder / f"{split_extension(source)[0][:150]}_{ending}"
+        trait = self.output_spec.class_traits()[name]
+        if trait.is_list:
+            self._results.setdefault(name, []).append(str(path))
+        else:
+            self._results[name] = str(path)
+        self._outputs_written.append(
+            (path, source, {"Description": trait.desc, **(metadata or {})})
+        )
+        return path
+
+    def _write_sidecars(self) -> None:
+        not_parameters = (*_NOT_PARAMETERS, *self.inputs.trait_names(is_input_file=True))
+        inputs = sorted(self.inputs.get_traitsfree().items())
+        provenance = {
+            "Sources": self.inputs.files(),
+            "GeneratedBy": [GENERATED_BY],
+            "Step": type(self).__name__,
+            "Parameters": {name: value for name, value in inputs if name not in not_parameters},
+            "Notes": self._notes,
+        }
+        for path, source, metadata in self._outputs_written:
+            history = {"EarlierSteps": _history(read_sidecar(source))}
+            write_json(sidecar_path(path), metadata | self.findings | provenance | history)
+
+
+def _history(sidecar: Mapping[str, Any]) -> list[Any]:
+    if "Step" not in sidecar:
+        return []
+    last = {key: sidecar[key] for key in ("Step", "Parameters", "Notes") if key in sidecar}
+    return [*sidecar.get("EarlierSteps", []), last]

@@ -1,0 +1,1 @@
+"""From raw images to a series in standard space."""

@@ -1,0 +1,1 @@
+"""Maps of spontaneous activity and of voxel-to-voxel connectivity."""

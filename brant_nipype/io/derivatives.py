@@ -1,0 +1,87 @@
+"""The output folder: a BIDS derivative dataset."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from brant_nipype._version import __version__
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath, copy_file, split_extension, write_text
+from brant_nipype.io.sidecars import read_json, read_sidecar, sidecar_path, write_json
+from brant_nipype.io.tables import read_rows, write_table
+from brant_nipype.settings import Settings
+
+GENERATED_BY = {"Name": "brant-nipype", "Version": __version__}
+STATUS_COLUMNS = ("participant_id", "status", "reason", "notes")
+
+
+def check_writable(folder: Path, in_dir: Path) -> None:
+    """Refuse a folder that cannot be written, or that would put files among the inputs."""
+    real, real_input = folder.resolve(), in_dir.resolve()
+    if real.is_relative_to(real_input) and real.relative_to(real_input).parts[:1] != (
+        "derivatives",
+    ):
+        raise InputError(
+            f"{folder}: this is inside the input dataset, which is never written to. "
+            f"Choose a folder outside it, or under {in_dir / 'derivatives'}."
+        )
+    existing = next(path for path in (real, *real.parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)):
+        raise InputError(
+            f"{folder}: {existing} is not a folder that you can write to. Choose another."
+        )
+
+
+def check_output_folder(out_dir: Path, in_dir: Path) -> None:
+    check_writable(out_dir, in_dir)
+    description = out_dir / "dataset_description.json"
+    if description.is_file() and GENERATED_BY["Name"] not in str(
+        read_json(description).get("GeneratedBy")
+    ):
+        raise InputError(f"{out_dir}: it already holds another dataset. Choose a new folder.")
+
+
+def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
+    description = {
+        "Name": f"brant-nipype outputs for {in_dir.name}",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [GENERATED_BY],
+        "DatasetLinks": {"raw": in_dir.as_uri()},
+    }
+    write_json(out_dir / "dataset_description.json", description)
+    write_text(out_dir / "settings.toml", settings.to_toml())
+    # BIDS has not standardised the names of maps, matrices and transforms.
+    ignored = (
+        "logs/",
+        "settings.toml",
+        "status.tsv",
+        "*_boldmap.*",
+        "*_boldref.*",
+        "*_relmat.*",
+        "*_timeseries.*",
+        "*_xfm.*",
+    )
+    write_text(out_dir / ".bidsignore", "".join(f"{pattern}\n" for pattern in ignored))
+
+
+def join_entities(entities: Mapping[str, str]) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def save_derivative(source: StrPath, prefix: StrPath, name: str, sources: Sequence[str]) -> Path:
+    """Copy a step's file and its sidecar. `{entities}` in the name is filled from that sidecar."""
+    metadata = read_sidecar(source)
+    name = name.replace("{entities}", join_entities(metadata.pop("Entities", {})))
+    target = Path(f"{prefix}_{name}{split_extension(source)[1]}")
+    copy_file(source, target)
+    write_json(sidecar_path(target), {**metadata, "Sources": list(sources)})
+    return target
+
+
+def update_status(out_dir: Path, rows: Sequence[Sequence[str]]) -> None:
+    """Replace these subjects' rows of `status.tsv`, and keep the others."""
+    path = out_dir / "status.tsv"
+    earlier = read_rows(path)[1:] if path.is_file() and path.stat().st_size else []
+    by_subject = {row[0]: row for row in (*earlier, *rows)}
+    write_table(path, STATUS_COLUMNS, [by_subject[subject] for subject in sorted(by_subject)])

@@ -1,0 +1,73 @@
+"""A Nipype node that sizes itself."""
+
+from contextlib import suppress
+from typing import Any
+
+from nipype import Node
+
+from brant_nipype.io.images import open_image, read_mask
+from brant_nipype.nodes.costs import DataSize, cost_of
+
+
+class StepNode(Node):
+    """A `Node` whose `mem_gb` and `n_procs` follow the size of its input.
+
+    `n_procs` is the most that it may take. It starts from the size of its input file, or from a
+    usual size, and measures again just before MultiProc schedules it. A `mem_gb` given here stands.
+    """
+
+    def __init__(
+        self,
+        interface: Any,
+        name: str,
+        *,
+        n_procs: int = 1,
+        mem_gb: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(interface, name, **options)
+        self._most_threads, self._chosen_gb, self._measured = n_procs, mem_gb, False
+        # Nipype would otherwise delete the sidecars, which later steps read.
+        self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
+        self._resize()
+
+    @property
+    def n_procs(self) -> int:
+        return self._n_procs
+
+    @n_procs.setter
+    def n_procs(self, value: int) -> None:
+        self._most_threads = value
+        self._resize()
+
+    @property
+    def mem_gb_runtime(self) -> float:
+        if not self._measured:
+            self._measured = True
+            # Running the node will meet the same fault, and report it as this node's.
+            with suppress(Exception):
+                self._get_inputs()
+            self._resize()
+        return self.mem_gb
+
+    def is_gpu_node(self) -> bool:
+        return getattr(self.inputs, "device", None) == "gpu"
+
+    def _resize(self) -> None:
+        cost = cost_of(self.interface)
+        size = self._input_size() or cost.usual
+        self._mem_gb = self._chosen_gb or round(cost.memory_gb(size), 2)
+        # MultiProc takes a GPU slot for each thread of a GPU node.
+        self._n_procs = 1 if self.is_gpu_node() else min(cost.threads(size), self._most_threads)
+        if hasattr(self.inputs, "num_threads"):
+            self.inputs.num_threads = self._n_procs
+
+    def _input_size(self) -> DataSize | None:
+        files = self.inputs.get_traitsfree()
+        with suppress(KeyError, ValueError):
+            image = open_image(files["in_file"])
+            n_masked = image.grid.size
+            if image.n_frames > 1 and "mask_file" in files:
+                n_masked = int(read_mask(files["mask_file"], image.grid).sum())
+            return DataSize(image.grid.size, image.n_frames, n_masked)
+        return None

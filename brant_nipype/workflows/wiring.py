@@ -1,0 +1,22 @@
+"""Shorthand for connecting nodes."""
+
+from collections.abc import Iterable
+
+from nipype import IdentityInterface, Node, Workflow
+
+
+def ports(name: str, fields: Iterable[str]) -> Node:
+    return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
+
+
+def link(
+    parent: Workflow, source: Node | Workflow, target: Node | Workflow, *same: str, **fields: str
+) -> None:
+    """Connect fields of the same name, and `target_field="source_field"`.
+
+    A workflow is read at its `outputnode` and fed at its `inputnode`.
+    """
+    read = "outputnode." if isinstance(source, Workflow) else ""
+    feed = "inputnode." if isinstance(target, Workflow) else ""
+    pairs = [*zip(same, same, strict=True), *((origin, field) for field, origin in fields.items())]
+    parent.connect([(source, target, [(read + origin, feed + field) for origin, field in pairs])])
