@@ -12,6 +12,10 @@ class InputError(BrantError, ValueError):
     """A file or setting cannot be used. The message names it, the cause and the fix."""
 
 
+class SettingError(InputError):
+    """The fault is in a parameter, not in any file."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest valid word or, failing that, lists them."""
     known = sorted(choices)

@@ -8,7 +8,7 @@ import numpy as np
 
 from brant_nipype.cl.process import DeviceError, OpenCLProcess
 from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
-from brant_nipype.errors import InputError
+from brant_nipype.errors import SettingError
 
 BLAS = "blas"
 # Bounds the memory on the device and, since a launch pairs each voxel of a chunk with one tile,
@@ -85,7 +85,7 @@ class EdgeCounter:
         self._cleanup.close()
         self._worker = self._opened = None
         if self._device != "auto":
-            raise InputError(
+            raise SettingError(
                 f'device = "{self._device}" cannot be used: {error}. '
                 'See `brant doctor`, or set device = "auto".'
             ) from None

@@ -19,15 +19,29 @@ def resample(
 ) -> np.ndarray:
     """The volume on another grid. `pull` takes the target's world to the volume's."""
     matrix = np.linalg.inv(grid.affine) @ (np.eye(4) if pull is None else pull) @ target.affine
+    linear, offset = matrix[:3, :3], matrix[:3, 3]
+    if volume.flags.f_contiguous:  # SciPy walks the last axis fastest; files store the first so.
+        return _transform(volume.T, linear[::-1, ::-1], offset[::-1], target.shape[::-1], order).T
+    return _transform(volume, linear, offset, target.shape, order)
+
+
+def _transform(
+    volume: np.ndarray, linear: np.ndarray, offset: np.ndarray, shape: tuple[int, ...], order: int
+) -> np.ndarray:
     return ndimage.affine_transform(
-        volume, matrix, output_shape=target.shape, order=order, mode="grid-constant"
+        volume, linear, offset, shape, order=order, mode="grid-constant"
     )
 
 
 def blur_for(volume: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
     """Blur so that a sample stands for the mean of a larger voxel of this spacing."""
     variance = np.maximum(spacing**2 - grid.spacing**2, 0) / 12
-    return ndimage.gaussian_filter(volume.astype(np.float32), np.sqrt(variance) / grid.spacing)
+    sigma = np.sqrt(variance) / grid.spacing
+    sigma[sigma < 0.25] = 0  # Such a kernel changes nothing.
+    volume = volume.astype(np.float32, copy=False)
+    if volume.flags.f_contiguous:
+        return ndimage.gaussian_filter(volume.T, sigma[::-1], truncate=3).T
+    return ndimage.gaussian_filter(volume, sigma, truncate=3)
 
 
 def downsample(

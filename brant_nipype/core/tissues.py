@@ -7,7 +7,7 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.morphology import erode
 
 # A floor under the template's priors, which lets a clear intensity overrule them.
-_PRIOR_FLOOR = 0.1
+_PRIOR_FLOOR = 0.02
 _NEIGHBOR_WEIGHT = 1.5
 _PURE = 0.9
 _FEWEST_VOXELS = 20
@@ -37,7 +37,7 @@ def segment(volume: np.ndarray, mask: np.ndarray, priors: np.ndarray) -> np.ndar
         weight = np.exp(score - score.max(axis=0))
         return weight / weight.sum(axis=0)
 
-    for _ in range(10):
+    for _ in range(6):
         posterior = update(posterior, values, log_prior)
     result = np.zeros(priors.shape, dtype=np.float32)
     for _ in range(2):  # Neighbours vote, which removes speckle.
@@ -68,8 +68,9 @@ def nuisance_masks(
     """Deep white matter and the ventricles, from tissue fractions in standard space."""
     # The mean over a voxel's neighbourhood is high only well away from grey matter.
     deep_white = ndimage.gaussian_filter(white, 2.0 / grid.spacing)
+    above_brain_stem = grid.points()[..., 2] > -10
     return (
-        _purest_voxels(deep_white, mask & (priors[1] > 0.5)),
+        _purest_voxels(deep_white, mask & (priors[1] > 0.8) & above_brain_stem),
         _purest_voxels(csf, mask & _ventricle_region(priors[2], template_brain, grid)),
     )
 

@@ -9,13 +9,18 @@ from brant_nipype.core.resampling import downsample, resample, upright_grid
 from brant_nipype.errors import InputError
 from brant_nipype.external import niimath
 
+# Below this, from the top of the head, there is only neck.
+_HEAD_HEIGHT_MM = 200
+
 
 def crop_to_head(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     """The head on an upright grid of at least 1 mm, in the same world."""
     coarse = upright_grid(grid, 4)
-    head = foreground(downsample(volume, grid, coarse), coarse)
+    head = foreground(resample(volume, grid, coarse), coarse)
     if head.sum() * 4**3 < 100_000:
         raise InputError("it shows no head. Check the image, and its voxel size.")
+    height = coarse.points()[..., 2]
+    head &= height > np.percentile(height[head], 99.9) - _HEAD_HEIGHT_MM
     spacing = max(1.0, round(float(grid.spacing.min()), 2))
     target = upright_grid(coarse, spacing, head, margin=8)
     return downsample(volume, grid, target), target

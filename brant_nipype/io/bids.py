@@ -69,10 +69,12 @@ def _index(root: Path, labels: Sequence[str]) -> list[Path]:
     # Sidecars are read later, one run at a time: pybids gives up on the whole dataset if one
     # of them is malformed or starts with a byte-order mark.
     chosen = {f"sub-{label}" for label in labels}
-    others = [str(path) for path in root.iterdir() if path.is_dir() and path.name not in chosen]
-    indexer = BIDSLayoutIndexer(
-        validate=False, index_metadata=False, ignore=[*others, re.compile(r"/\.")]
-    )
+    # A pattern, because pybids takes a plain "sub-01" to mean "sub-010" too.
+    others = [
+        re.escape(path.name) for path in root.iterdir() if path.is_dir() and path.name not in chosen
+    ]
+    ignored = [re.compile(r"/\."), re.compile(f"^/({'|'.join(others) or '/'})(/|$)")]
+    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=ignored)
     if (root / "dataset_description.json").is_file():
         read_json(root / "dataset_description.json")
     layout = BIDSLayout(root, validate=False, indexer=indexer)

@@ -125,6 +125,8 @@ def read_labels(path: StrPath) -> dict[int, str]:
         index_column = header.index("index") if "index" in header else 0
         named = [header.index(word) for word in ("name", "label") if word in header]
         name_column = next((c for c in (*named, 1, 0) if c != index_column))
+    elif len({len(row) for row in rows}) > 1:  # Names with spaces, in a space-separated file.
+        rows = [[row[0], " ".join(row[1:])] if row[1:] else row for row in rows]
     labels: dict[int, str] = {}
     for row in rows:
         if len(row) <= max(index_column, name_column) or not row[index_column].isdecimal():

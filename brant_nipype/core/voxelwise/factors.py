@@ -38,8 +38,8 @@ def factorize(series: np.ndarray, n_threads: int = 1, n_components: int | None =
         block = series[:, voxels].astype(np.float64)
         block -= block.mean(axis=0)
         block /= np.sqrt(np.einsum("tv,tv->v", block, block))
-        series[:, voxels] = unit = block.astype(np.float32)
-        return unit @ unit.T
+        series[:, voxels] = block
+        return block @ block.T
 
     gram = sum(each_block(standardize, n_voxels, _BLOCK, n_threads), np.zeros((n_frames, n_frames)))
     with threadpool_limits(1):

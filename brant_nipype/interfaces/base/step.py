@@ -9,7 +9,7 @@ from nipype.interfaces.base import SimpleInterface, isdefined
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from brant_nipype.errors import InputError
+from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.code_version import code_version
 from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
@@ -56,6 +56,8 @@ class Step(SimpleInterface):
         try:
             with threadpool_limits(self.n_threads):
                 self.compute()
+        except SettingError:
+            raise
         except InputError as error:
             files = self.inputs.files()
             if not files or str(error).startswith((*files, *map(str, map(sidecar_path, files)))):
@@ -85,7 +87,7 @@ class Step(SimpleInterface):
                 **{name: values[name] for name in section.model_fields if name in values}
             )
         except ValidationError as error:
-            raise InputError(explain(error, section)) from None
+            raise SettingError(explain(error, section)) from None
 
     def metadata(self) -> dict[str, Any]:
         """The main input's sidecar, with this step's `metadata` and `tr` inputs laid over it."""

@@ -1,0 +1,32 @@
+"""`brant demo`: simulate a small raw study, run it, and compare the results with the truth."""
+
+import sys
+from pathlib import Path
+
+from brant_nipype.demo.dataset import write_dataset
+from brant_nipype.demo.recovery import describe_recovery
+from brant_nipype.engine import RunResult, run
+from brant_nipype.errors import InputError
+from brant_nipype.io.templates import SPACE
+
+
+def run_demo(out_dir: str, seed: int, n_procs: int | None) -> RunResult:
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Give 0 or more.")
+    raw, derivatives = Path(out_dir, "raw"), Path(out_dir, "derivatives")
+    print(f"Simulating two subjects in {raw}", file=sys.stderr)
+    write_dataset(raw, seed)
+    result = run(raw, derivatives, n_procs=n_procs)
+    if result.ok:
+        print("\nRecovered from the simulated scans:")
+        for label in result.subjects:
+            print(f"  sub-{label}: {describe_recovery(raw, derivatives, label)}")
+        start = f"sub-01_task-rest_space-{SPACE}"
+        print(
+            f"\nWhere to look, in {derivatives / 'sub-01' / 'func'}:\n"
+            f"  {start}_boldref.nii.gz  (the mean BOLD)\n"
+            f"  {start}_stat-gfcd_boldmap.nii.gz  (lay it over that: the planted networks)\n"
+            f"  {start}_seg-power264_stat-pearson_relmat.tsv  (connectivity)\n"
+            "\nFor your own study: brant run BIDS_FOLDER OUTPUT_FOLDER"
+        )
+    return result

@@ -1,0 +1,211 @@
+"""The whole path, from simulated raw scans to derivatives, against the planted truth."""
+
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.image import resample_to_img
+
+from brant_nipype import Settings, run
+from brant_nipype.demo.dataset import demo_subjects
+from brant_nipype.demo.simulation import NETWORKS
+from brant_nipype.io.transforms import read_affine, read_warp
+from helpers import ROOT, load, python, sidecar
+
+SPACE = "space-MNI152NLin2009aSym"
+SUBJECTS = demo_subjects(0)
+for_each_subject = pytest.mark.parametrize("label", SUBJECTS, ids=["RAS", "LAS"])
+
+
+def func(demo, label, name):
+    return demo.out / f"sub-{label}/func/sub-{label}_task-rest_{name}"
+
+
+def anat(demo, label, name):
+    return demo.out / f"sub-{label}/anat/sub-{label}_{name}"
+
+
+def near(path, center, radius=7):
+    image = nib.load(path)
+    points = nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape[:3]), 0, -1))
+    return np.linalg.norm(points - center, axis=-1) < radius
+
+
+def snapshot(folder):
+    files = (path for path in folder.glob("sub-*/**/*") if path.is_file())
+    return {path: path.stat().st_mtime_ns for path in files}
+
+
+def test_it_says_where_to_look_and_keeps_nipype_in_the_log(demo):
+    assert "100%" in demo.finished.stderr
+    assert "Where to look" in demo.finished.stdout
+    assert "[Node]" not in demo.finished.stdout + demo.finished.stderr
+    assert "[Node]" in (demo.out / "logs/nipype.log").read_text()
+    named = [
+        word for word in demo.finished.stdout.split() if word.startswith("sub-01_task-rest_space")
+    ]
+    assert [(demo.out / "sub-01/func" / name).is_file() for name in named] == [True] * 3
+
+
+def test_the_outputs_are_the_promised_ones_each_with_a_sidecar(demo):
+    maps = [
+        f"{SPACE}_stat-{stat}{norm}{fwhm}_boldmap.nii.gz"
+        for stat in ("alff", "falff", "reho", "gfcd", "lfcd", "lrfcd", "fcs", "fcssum")
+        for norm in (("",) if stat == "fcssum" else ("", "_norm-m", "_norm-z"))
+        for fwhm in ("", "_fwhm-6")
+    ]
+    expected = (ROOT / "tests/study/expected_files.txt").read_text().split()
+    expected += [f"func/sub-01_task-rest_{name}" for name in maps]
+    folder = demo.out / "sub-01"
+    found = {str(path.relative_to(folder)) for path in folder.glob("*/*")}
+    assert found == {*expected, *(name.split(".")[0] + ".json" for name in expected)}
+    for name in expected:
+        written = sidecar(folder / name)
+        assert all(
+            (demo.raw / uri.removeprefix("bids:raw:")).is_file() for uri in written["Sources"]
+        )
+        assert {"Description", "Parameters", "GeneratedBy"} <= written.keys()
+        assert ".work" not in json.dumps(written)
+    assert Settings.from_file(demo.out / "settings.toml") == Settings()
+    assert (
+        json.loads((demo.out / "dataset_description.json").read_text())["DatasetType"]
+        == "derivative"
+    )
+    assert list(pd.read_csv(demo.out / "status.tsv", sep="\t")["status"]) == ["done", "done"]
+
+
+@for_each_subject
+def test_the_series_is_on_brants_grid_with_its_timing(demo, label):
+    path = func(demo, label, f"{SPACE}_desc-denoised_bold.nii.gz")
+    image = nib.load(path)
+    assert (image.shape, image.header.get_zooms()) == ((61, 73, 61, 120), (3, 3, 3, 2))
+    assert list(image.affine[:3, 3]) == [-90, -126, -72]
+    assert (sidecar(path)["DroppedVolumes"], sidecar(path)["SliceTimingCorrected"]) == (3, True)
+    assert sidecar(func(demo, label, f"{SPACE}_stat-gfcd_boldmap.nii.gz"))["Device"].startswith(
+        "OpenCL"
+    )
+
+
+@for_each_subject
+def test_motion_comes_back(demo, label):
+    table = pd.read_csv(func(demo, label, "desc-confounds_timeseries.tsv"), sep="\t")
+    found, truth = (
+        table[[f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]],
+        SUBJECTS[label].motion,
+    )
+    assert np.abs(truth[:, :3]).max() > 0.5
+    assert np.abs(found.to_numpy() - truth)[:, :3].max() < 0.1
+    assert np.degrees(np.abs(found.to_numpy() - truth)[:, 3:]).max() < 0.1
+
+
+@for_each_subject
+def test_both_registrations_come_back(demo, label):
+    subject = SUBJECTS[label]
+    points = np.random.default_rng(0).uniform([-45, -70, -10], [45, 35, 45], (500, 3))
+    warp = read_warp(anat(demo, label, "from-T1w_to-MNI152NLin2009aSym_mode-image_xfm.nii.gz"))
+    inverse = read_warp(anat(demo, label, "from-MNI152NLin2009aSym_to-T1w_mode-image_xfm.nii.gz"))
+    assert np.linalg.norm(subject.to_template(warp.move(points)) - points, axis=1).mean() < 1
+    assert np.linalg.norm(inverse.move(warp.move(points)) - points, axis=1).mean() < 0.2
+    both_ways = subject.bold_to_t1w @ read_affine(
+        func(demo, label, "from-boldref_to-T1w_mode-image_xfm.txt")
+    )
+    assert np.linalg.norm(nib.affines.apply_affine(both_ways, points) - points, axis=1).max() < 0.7
+
+
+@for_each_subject
+def test_tissues_are_found(demo, label):
+    subject = SUBJECTS[label]
+    for tissue, fraction in zip(("GM", "WM"), subject.tissues(), strict=False):
+        truth = nib.Nifti1Image(fraction, subject.t1w_grid.affine)
+        found = resample_to_img(
+            anat(demo, label, f"label-{tissue}_probseg.nii.gz"), truth, "linear"
+        )
+        ours, theirs = found.get_fdata() > 0.5, fraction > 0.5
+        assert 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()) > 0.85
+    mean = load(func(demo, label, f"{SPACE}_boldref.nii.gz"))
+    for tissue, brightness in (("WM", 780), ("CSF", 1400)):
+        mask = load(func(demo, label, f"{SPACE}_label-{tissue}_mask.nii.gz")) > 0
+        assert mean[mask].mean() == pytest.approx(brightness, rel=0.1)
+
+
+@for_each_subject
+def test_the_planted_networks_are_found_and_left_stays_left(demo, label):
+    path = func(demo, label, f"{SPACE}_desc-denoised_bold.nii.gz")
+    series = load(path)
+    centers = [(name, center) for name, centers in NETWORKS.items() for center in centers]
+    matrix = np.corrcoef([series[near(path, center)].mean(axis=0) for _, center in centers])
+    same = np.equal.outer(*[[name for name, _ in centers]] * 2)
+    assert matrix[same].min() > 0.9
+    assert np.abs(matrix[~same]).max() < 0.6
+    for stat, ratio in (
+        ("gfcd", 5),
+        ("lfcd", 20),
+        ("fcs", 5),
+        ("reho", 3),
+        ("alff", 1.5),
+        ("falff", 1.3),
+    ):
+        values = load(func(demo, label, f"{SPACE}_stat-{stat}_boldmap.nii.gz"))
+        for x, y, z in NETWORKS["language"]:
+            assert (
+                values[near(path, (x, y, z))].mean() > ratio * values[near(path, (-x, y, z))].mean()
+            )
+
+
+def test_a_rerun_computes_nothing_and_restores_a_deleted_output(demo):
+    lost = func(demo, "01", f"{SPACE}_stat-reho_boldmap.nii.gz")
+    content, before, inputs = lost.read_bytes(), snapshot(demo.out), snapshot(demo.raw)
+    lost.unlink()
+    result = run(demo.raw, demo.out, Settings.from_file(demo.out / "settings.toml"), progress=False)
+    assert (result.ok, result.n_computed, result.n_cached) == (True, 0, 40)
+    assert "Dropped 3" in result.subjects["01"].notes[0]
+    assert lost.read_bytes() == content
+    assert [path for path, time in snapshot(demo.out).items() if time != before[path]] == [lost]
+    assert snapshot(demo.raw) == inputs
+
+
+def test_the_example_script_recomputes_only_what_its_settings_change(demo, tmp_path):
+    finished = python(
+        ROOT / "examples/run_study.py", demo.raw, tmp_path / "out", demo.out / ".work"
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert "Computed 4 steps and reused 36" in finished.stderr
+    name = f"sub-02/func/sub-02_task-rest_{SPACE}_stat-gfcd"
+    np.testing.assert_array_equal(
+        load(tmp_path / f"out/{name}_thresh-0p6_boldmap.nii.gz"),
+        load(demo.out / f"{name}_boldmap.nii.gz"),
+    )
+
+
+@pytest.mark.parametrize("plugin", ["MultiProc", "Linear"])
+def test_one_subjects_failure_leaves_the_other_done(demo, tmp_path, plugin):
+    raw = tmp_path / "raw"
+    shutil.copytree(demo.raw, raw)
+    t1w = raw / "sub-01/anat/sub-01_T1w.nii.gz"
+    nib.save(nib.Nifti1Image(np.zeros((60, 60, 60), np.int16), np.diag([3.0, 3, 3, 1])), t1w)
+    (raw / "sub-03/func").mkdir(parents=True)
+    (raw / "sub-03/func/sub-03_task-rest_bold.nii").write_text("not an image")
+    (raw / "sub-04").mkdir()
+    settings = Settings(
+        measures=["reho", "eigenvector_centrality", "degree_centrality", "voxel_correlation"]
+    )
+    result = run(
+        raw, tmp_path / "out", settings, plugin=plugin, work_dir=demo.out / ".work", progress=False
+    )
+
+    assert {k: s.status for k, s in result.subjects.items()} == {
+        "01": "failed",
+        "02": "done",
+        "03": "failed",
+        "04": "skipped",
+    }
+    assert not result.ok
+    assert f"{t1w}: it shows no head" in result.subjects["01"].reason
+    assert "Traceback" not in (tmp_path / "out/status.tsv").read_text()
+    assert not (tmp_path / "out/sub-01").exists()
+    for name in ("ecm", "lcor", "degree_sign-positive_edges-binary_range-all"):
+        path = tmp_path / f"out/sub-02/func/sub-02_task-rest_{SPACE}_stat-{name}_boldmap.nii.gz"
+        assert load(path).max() > 0
