@@ -48,20 +48,21 @@ class Section(BaseModel):
 
 class DropVolumesSettings(Section):
     n_volumes: Annotated[int, Field(ge=0)] | None = Field(
-        None, description="Volumes to drop from the start. Unset: detect the non-steady ones."
+        default=None,
+        description="Volumes to drop from the start. Unset: detect the non-steady ones.",
     )
 
 
 class SliceTimingSettings(Section):
     reference: Annotated[float, Field(ge=0, le=1)] = Field(
-        0.5,
+        default=0.5,
         description="The time that slices are shifted to: 0 is the first slice's, 1 the last's.",
     )
 
 
 class Band(Section):
-    high_pass: Hertz = Field(0.01, description="Lower edge of the band, in Hz; 0 for none.")
-    low_pass: Hertz = Field(0.08, description="Upper edge of the band, in Hz; 0 for none.")
+    high_pass: Hertz = Field(default=0.01, description="Lower edge of the band, in Hz; 0 for none.")
+    low_pass: Hertz = Field(default=0.08, description="Upper edge of the band, in Hz; 0 for none.")
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
@@ -75,26 +76,31 @@ class Band(Section):
 
 class DenoiseSettings(Band):
     strategy: Literal["brant", "none"] = Field(
-        "brant", description="The nuisance model: BRANT's default, or the mean alone."
+        default="brant", description="The nuisance model: BRANT's default, or the mean alone."
     )
-    global_signal: bool = Field(False, description="Also regress the mean signal of the mask.")
+    global_signal: bool = Field(
+        default=False, description="Also regress the mean signal of the mask."
+    )
     trend_order: Annotated[int, Field(ge=0, le=5)] | None = Field(
-        None, description="Highest power of time to regress. Unset: the strategy's."
+        default=None, description="Highest power of time to regress. Unset: the strategy's."
     )
     tissue_terms: tuple[Term, ...] | None = Field(
-        None, description="Regressors made from each tissue signal. Unset: the strategy's."
+        default=None, description="Regressors made from each tissue signal. Unset: the strategy's."
     )
     motion_terms: tuple[Term, ...] | None = Field(
-        None, description="Regressors made from each motion parameter. Unset: the strategy's."
+        default=None,
+        description="Regressors made from each motion parameter. Unset: the strategy's.",
     )
     fd_threshold: Positive | None = Field(
-        None, description="Censor frames whose displacement reaches this, in mm. Unset: none."
+        default=None,
+        description="Censor frames whose displacement reaches this, in mm. Unset: none.",
     )
 
 
 class Window(Section):
     frames: tuple[Frame, Frame] | None = Field(
-        None, description="First and last frame to use, counted from 1, inclusive. Unset: all."
+        default=None,
+        description="First and last frame to use, counted from 1, inclusive. Unset: all.",
     )
 
     @model_validator(mode="after")
@@ -111,20 +117,25 @@ class ALFFSettings(Window, Band):
 
 
 class ReHoSettings(Window):
-    neighbors: Neighbors = Field(26, description="Neighbours that each voxel is ranked with.")
+    neighbors: Neighbors = Field(
+        default=26, description="Neighbours that each voxel is ranked with."
+    )
 
 
 class VoxelGraph(Window):
     """Parameters shared by the measures that count edges between voxels."""
 
     threshold: Correlation | Annotated[tuple[Correlation, ...], Field(min_length=1)] = Field(
-        0.6, description="An edge is a correlation above this. Several values share one pass."
+        default=0.6,
+        description="An edge is a correlation above this. Several values share one pass.",
     )
     sparsity: Fraction | None = Field(
-        None, description="Keep this fraction of all voxel pairs as edges, in place of `threshold`."
+        default=None,
+        description="Keep this fraction of all voxel pairs as edges, in place of `threshold`.",
     )
     device: Literal["auto", "gpu", "cpu", "blas"] = Field(
-        "auto", description="An OpenCL GPU, an OpenCL CPU, BLAS, or the first of them that works."
+        default="auto",
+        description="An OpenCL GPU, an OpenCL CPU, BLAS, or the first of them that works.",
     )
 
     @property
@@ -144,19 +155,25 @@ class VoxelGraph(Window):
 
 
 class FCDSettings(VoxelGraph):
-    neighbors: Neighbors = Field(26, description="Neighbours through which lFCD's region grows.")
-    absolute: bool = Field(False, description="Also compute FCS from absolute correlations.")
+    neighbors: Neighbors = Field(
+        default=26, description="Neighbours through which lFCD's region grows."
+    )
+    absolute: bool = Field(
+        default=False, description="Also compute FCS from absolute correlations."
+    )
 
 
 class DegreeCentralitySettings(VoxelGraph):
     threshold: Correlation | Annotated[tuple[Correlation, ...], Field(min_length=1)] = Field(
-        0.25, description=VoxelGraph.model_fields["threshold"].description
+        default=0.25, description=VoxelGraph.model_fields["threshold"].description
     )
     signs: Annotated[
         tuple[Literal["positive", "negative", "absolute"], ...], Field(min_length=1)
-    ] = Field(("positive",), description="Edges to count: r > threshold, r < −threshold, or both.")
+    ] = Field(
+        default=("positive",), description="Edges to count: r > threshold, r < −threshold, or both."
+    )
     distance: Positive | None = Field(
-        None, description="Also split edges into shorter than this and the rest, in mm."
+        default=None, description="Also split edges into shorter than this and the rest, in mm."
     )
 
 
@@ -165,25 +182,29 @@ class EigenvectorCentralitySettings(Window):
 
 
 class VoxelCorrelationSettings(Window):
-    kernel_fwhm: Positive = Field(25.0, description="Width of the local neighbourhood, in mm.")
+    kernel_fwhm: Positive = Field(
+        default=25.0, description="Width of the local neighbourhood, in mm."
+    )
     n_components: Annotated[int, Field(ge=1)] | None = Field(
-        None, description="Keep only this many components (CONN keeps 64). Unset: lossless."
+        default=None, description="Keep only this many components (CONN keeps 64). Unset: lossless."
     )
 
 
 class SmoothSettings(Section):
     fwhm: Annotated[float, Field(ge=0, le=50)] = Field(
-        6.0, description="Full width at half maximum, in mm; 0 for no smoothing."
+        default=6.0, description="Full width at half maximum, in mm; 0 for no smoothing."
     )
 
 
 class DrawROIsSettings(Section):
-    coordinates: Literal["power264"] = Field("power264", description="The set of centres.")
-    radius: Positive = Field(5.0, description="Radius of each sphere, in mm.")
+    coordinates: Literal["power264"] = Field(default="power264", description="The set of centres.")
+    radius: Positive = Field(default=5.0, description="Radius of each sphere, in mm.")
 
 
 class ROIConnectivitySettings(Section):
-    kind: Literal["pearson"] = Field("pearson", description="The measure between two regions.")
+    kind: Literal["pearson"] = Field(
+        default="pearson", description="The measure between two regions."
+    )
 
 
 Measure = Literal[
@@ -203,9 +224,9 @@ class Settings(Section):
     Give each section as a dictionary: ``Settings(fcd={"threshold": 0.5})``.
     """
 
-    format: Literal[1] = Field(1, description="Version of the settings format.")
+    format: Literal[1] = Field(default=1, description="Version of the settings format.")
     measures: tuple[Measure, ...] = Field(
-        ("alff", "reho", "fcd", "roi_connectivity"),
+        default=("alff", "reho", "fcd", "roi_connectivity"),
         description="What to compute from the denoised series.",
     )
     drop_volumes: DropVolumesSettings = DropVolumesSettings()

@@ -42,7 +42,7 @@ class EdgeCounter:
             lock = str(self._worker.cache / "build.lock")
             self._worker.send("open", kinds, self._query, self._n_threads, self._tiling, lock)
             if self._n_threads == 1 or self._device == "gpu":
-                self._await_device()
+                self.await_device()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -62,7 +62,7 @@ class EdgeCounter:
         """`query` may differ from the first in its thresholds."""
         query = query or self._query
         positions = (positions - positions.mean(axis=0)).astype(np.float32)
-        self._await_device()
+        self.await_device()
         if self._worker:
             try:
                 return self._total_on_device(vectors, positions, query)
@@ -72,7 +72,8 @@ class EdgeCounter:
 
         return total_edges(vectors, positions, query, self._n_threads)
 
-    def _await_device(self) -> None:
+    def await_device(self) -> None:
+        """Call this before using every thread, since the device's start takes one."""
         if self._worker and not self._opened:
             try:
                 self._opened = opened = self._worker.receive()

@@ -1,10 +1,12 @@
 """Building and launching the edge kernels. Runs in the worker."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pyopencl as cl
 
+from brant_nipype.cl.checkpoints import choose_checkpoints, tail_lengths
 from brant_nipype.cl.devices import kernel_source
 from brant_nipype.cl.tiles import TILINGS, pack
 from brant_nipype.core.voxelwise.edges import IDENTICAL_ABOVE, IDENTICAL_AS, EdgeQuery
@@ -46,7 +48,7 @@ class EdgeKernel:
             self._upload_side(chunks[0], self._tiling.rows, n_row_tiles * tile, n_channels),
             self._upload_side(chunks[1], self._tiling.columns, n_column_tiles * tile, n_channels),
         ]
-        shared = [
+        shared: list[Any] = [
             *sides[0],
             *sides[1],
             np.int32(rows[0].shape[1]),
@@ -54,23 +56,17 @@ class EdgeKernel:
             np.int32(len(query.thresholds)),
             np.float32(query.long_from_squared),
         ]
-        cpu_buffers = []
+        cpu_only = []
         if self._tiling.width:
-            lane_totals = np.zeros(
-                (self._n_threads, tile, n_channels, self._tiling.width), np.float32
-            )
-            cpu_buffers = [
-                self._upload(lane_totals),
-                self._upload(np.zeros(n_column_tiles, np.int32)),
-            ]
+            cpu_only = self._cpu_arguments(query, chunks, (n_row_tiles, n_column_tiles))
 
         # Within one chunk, half of the wrapped diagonals hold every pair of tiles.
         for shift in range(n_column_tiles if columns else n_column_tiles // 2 + 1):
             n_tiles = shift if not columns and 2 * shift == n_column_tiles else n_row_tiles
-            group = 1 if cpu_buffers else (tile // 4) ** 2
-            n_items = self._n_threads if cpu_buffers else n_tiles * group
+            group = 1 if cpu_only else (tile // 4) ** 2
+            n_items = self._n_threads if cpu_only else n_tiles * group
             launch = map(np.int32, (shift, n_tiles, not columns and shift == 0))
-            self._kernel(self._queue, (n_items,), (group,), *shared, *launch, *cpu_buffers)
+            self._kernel(self._queue, (n_items,), (group,), *shared, *launch, *cpu_only)
             self._queue.flush()
 
         results = []
@@ -79,6 +75,26 @@ class EdgeKernel:
             cl.enqueue_copy(self._queue, totals, buffer)
             results.append(totals[..., : len(vectors)])
         return results
+
+    def _cpu_arguments(
+        self, query: EdgeQuery, chunks: list[Chunk], n_tiles: tuple[int, int]
+    ) -> list[Any]:
+        tiling = self._tiling
+        lanes = (self._n_threads, tiling.tile, math.prod(query.shape), tiling.width)
+        checkpoints = choose_checkpoints(chunks[1][0], query.thresholds[0], tiling)
+        tails = [
+            pack(tail_lengths(vectors, checkpoints), panel, count * tiling.tile)
+            for (vectors, _), panel, count in zip(
+                chunks, (tiling.rows, tiling.columns), n_tiles, strict=True
+            )
+        ]
+        arrays = [
+            np.zeros(lanes, dtype=np.float32),
+            np.zeros(n_tiles[1], dtype=np.int32),
+            *tails,
+            np.append(checkpoints, np.int32(0)),
+        ]
+        return [*map(self._upload, arrays), np.int32(len(checkpoints))]
 
     def _upload_side(
         self, chunk: Chunk, panel: int, n_padded: int, n_channels: int

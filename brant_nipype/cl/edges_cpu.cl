@@ -27,7 +27,15 @@
 #define LANES_16 (int16)(LANES_8, LANES_8 + 8)
 #define LANES JOIN(LANES_, WIDTH)
 
-kernel void total_edges(EDGE_ARGUMENTS, global real *scratch, volatile global int *tiles_taken)
+#define MULTIPLY_UP_TO(stop)                                                   \
+    _Pragma("unroll 2") for (; k < (stop); k++, a += ROWS, b += VECTORS) {     \
+        EACH(m, ROWS) EACH(n, VECTORS) r[m][n] += a[m] * b[n];                 \
+    }
+
+// At each checkpoint, the tails hold the length of what is left of every voxel's vector.
+kernel void total_edges(EDGE_ARGUMENTS, global real *scratch, volatile global int *tiles_taken,
+                        global const float *row_tails, global const float *column_tails,
+                        global const int *checkpoints, const int n_checkpoints)
 {
     const int n_channels = CHANNEL(n_levels, 0);
     // Row totals by lane, summed across lanes once for each tile.
@@ -47,9 +55,25 @@ kernel void total_edges(EDGE_ARGUMENTS, global real *scratch, volatile global in
                 global const real *b = (global const real *)(columns + (size_t)column * rank);
                 real r[ROWS][VECTORS];
                 EACH(m, ROWS) EACH(n, VECTORS) r[m][n] = 0.0f;
-                _Pragma("unroll 2") for (int k = 0; k < rank; k++, a += ROWS, b += VECTORS) {
-                    EACH(m, ROWS) EACH(n, VECTORS) r[m][n] += a[m] * b[n];
+
+                // The rest of a dot product is at most the product of the tails. Most blocks can
+                // be seen to hold no edge well before their last component.
+                global const float *a_tail = row_tails + (size_t)row * n_checkpoints;
+                global const real *b_tail =
+                    (global const real *)(column_tails + (size_t)column * n_checkpoints);
+                int k = 0, check = 0;
+                for (; check < n_checkpoints; check++, a_tail += ROWS, b_tail += VECTORS) {
+                    MULTIPLY_UP_TO(checkpoints[check])
+                    real ceiling = 0.0f;
+                    EACH(m, ROWS) EACH(n, VECTORS) {
+                        const real bound = SIZE(r[m][n]) + a_tail[m] * b_tail[n];
+                        ceiling = bound > ceiling ? bound : ceiling;
+                    }
+                    const integer possible = ceiling > lowest;
+                    if (!ANY(possible)) break;
                 }
+                if (check < n_checkpoints) continue;
+                MULTIPLY_UP_TO(rank)
 
                 real strongest = 0.0f;
                 EACH(m, ROWS) EACH(n, VECTORS)

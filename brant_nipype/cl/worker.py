@@ -31,7 +31,8 @@ class Worker:
         from brant_nipype.cl.edge_kernel import EdgeKernel
 
         failures = []
-        for kind, device in [(kind, device) for kind in kinds for device in find_devices(kind)]:
+        candidates = [(kind, device) for kind in kinds for device in find_devices(kind)]
+        for kind, device in candidates:
             try:
                 with build_lock(lock) if lock else nullcontext():
                     queue = cl.CommandQueue(cl.Context([device]))
@@ -47,7 +48,7 @@ class Worker:
                 "max_bytes": min(device.max_mem_alloc_size, device.global_mem_size // 8),
                 "failures": failures,
             }
-        missing = f"no OpenCL {' or '.join(kinds).upper().replace(' OR ', ' or ')} was found"
+        missing = f"no OpenCL {kinds[0].upper() if len(kinds) == 1 else 'device'} was found"
         raise RuntimeError("; ".join(failures) or missing)
 
     def total(self, *arguments: Any) -> Any:

@@ -14,7 +14,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="brant",
         description="Resting-state fMRI from raw BIDS scans to voxel maps and connectivity.",
-        epilog="Exit status: 0 all done; 1 some subject failed; 2 bad input, found before any work.",
+        epilog="Exit status: 0 all done; 1 a subject failed; 2 bad input, found before any work.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"brant-nipype {__version__}")

@@ -6,6 +6,9 @@ from itertools import product
 
 import numpy as np
 
+# For each neighbourhood, along how many axes at once a step may go.
+AXES_CROSSED = {6: 1, 18: 2, 26: 3}
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -74,7 +77,7 @@ def voxel_indices(mask: np.ndarray) -> np.ndarray:
 
 def neighbor_table(mask: np.ndarray, neighbors: int) -> np.ndarray:
     """For each masked voxel, the numbers of its 6, 18 or 26 neighbours; −1 outside the mask."""
-    axes_crossed = {6: 1, 18: 2, 26: 3}[neighbors]
+    axes_crossed = AXES_CROSSED[neighbors]
     steps = [s for s in product((-1, 0, 1), repeat=3) if 0 < np.count_nonzero(s) <= axes_crossed]
     padded = np.pad(mask, 1)
     numbers = to_volume(np.arange(mask.sum(), dtype=np.int32), padded, outside=-1).ravel("F")

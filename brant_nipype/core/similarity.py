@@ -12,8 +12,8 @@ def correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 def normalized_mutual_information(first: np.ndarray, second: np.ndarray, bins: int = 32) -> float:
     """Studholme's measure: 1 for unrelated images, 2 for identical ones."""
-    clipped = [np.clip(values, *np.percentile(values, [0.5, 99.5])) for values in (first, second)]
-    joint = np.histogram2d(*clipped, bins=bins)[0] / len(first)
+    x, y = [np.clip(values, *np.percentile(values, [0.5, 99.5])) for values in (first, second)]
+    joint = np.histogram2d(x, y, bins=bins)[0] / len(first)
 
     def entropy(p: np.ndarray) -> float:
         return float(-np.sum(p[p > 0] * np.log(p[p > 0])))

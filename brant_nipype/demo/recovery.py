@@ -28,7 +28,8 @@ def describe_recovery(raw: Path, derivatives: Path, label: str) -> str:
     pairs = np.triu(np.outer(member, member) > 0, 1)
     same = member[:, None] == member
     return (
-        f"motion within {error[:, :3].max():.2f} mm and {np.degrees(error[:, 3:].max()):.2f} degrees; "
+        f"motion within {error[:, :3].max():.2f} mm "
+        f"and {np.degrees(error[:, 3:].max()):.2f} degrees; "
         f"mean r {np.nanmean(matrix[pairs & same]):.2f} within planted networks, "
         f"{np.nanmean(matrix[pairs & ~same]):.2f} between them"
     )

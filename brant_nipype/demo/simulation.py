@@ -116,7 +116,7 @@ class SimulatedSubject:
         return np.abs(self._head(_T1W_CONTRAST) * bias + noise).astype(np.int16)
 
     def _network_signals(self, seconds: np.ndarray) -> np.ndarray:
-        """Signals of unit variance between 0.015 and 0.07 Hz; the first row, for no network, is 0."""
+        """Unit-variance signals of 0.015 to 0.07 Hz. The first row, for no network, is 0."""
         random = self._random(4)
         shape = (len(NETWORKS), 1, 30)
         angles = random.uniform(0.015, 0.07, shape) * seconds[:, None] + random.uniform(0, 1, shape)

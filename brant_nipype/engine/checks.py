@@ -102,7 +102,8 @@ def _check_run(scan: Scan, settings: Settings) -> list[str]:
         notes.append(f"{scan.path.name}: No sidecar gives a TR; the header's {tr:g} s is used.")
     elif in_header and abs(in_header - tr) > 1e-3:
         notes.append(
-            f"{scan.path.name}: The sidecar's TR of {tr:g} s is used, not the header's {in_header:g} s."
+            f"{scan.path.name}: The sidecar's TR of {tr:g} s is used, "
+            f"not the header's {in_header:g} s."
         )
     find_slice_times(image, metadata, tr)
     try:

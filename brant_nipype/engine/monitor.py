@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from brant_nipype.engine.results import SubjectLog
 from brant_nipype.interfaces.base.step import Step
+from brant_nipype.interfaces.derivatives import SaveDerivatives
 
 _OUR_ERROR = re.compile(r"^\s*brant_nipype\.[\w.]+Error: (.*)$", re.MULTILINE)
 
@@ -57,6 +58,8 @@ class Monitor:
             self._bar.update()
             if isinstance(node.interface, Step):
                 self._step_ended(node)
+            elif isinstance(node.interface, SaveDerivatives):
+                self._logs[subject].saved.update(map(Path, node.result.outputs.out_files))
 
     def _step_ended(self, node: Any) -> None:
         now = _result_time(node)

@@ -33,6 +33,7 @@ class SubjectLog:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    saved: set[Path] = field(default_factory=set)
     skipped_because: str = ""
 
     def result(self, otherwise: str) -> SubjectResult:

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
-from nipype.pipeline.plugins import LinearPlugin
 
 from brant_nipype.engine.checks import check_devices, check_subject
 from brant_nipype.engine.logs import logging_to
 from brant_nipype.engine.monitor import Monitor
-from brant_nipype.engine.multiproc import MultiProc
+from brant_nipype.engine.plugins import PLUGINS
 from brant_nipype.engine.results import RunResult, SubjectLog, SubjectResult
 from brant_nipype.errors import InputError, suggest
 from brant_nipype.io import derivatives
@@ -21,8 +20,6 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.machine import available_cores
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.subject import init_subject_wf, workflow_name
-
-PLUGINS = ("MultiProc", "Linear")
 
 
 def run(
@@ -64,6 +61,11 @@ def run(
     else:
         for problem in (problem for log in logs.values() for problem in log.problems):
             _say(f"Leaving out {problem}")
+        if others := derivatives.find_other_settings(out_dir, settings, logs):
+            _say(
+                f"Warning: these settings differ from those in {out_dir / 'settings.toml'}, and "
+                f"replace them. Not being run again: {', '.join(others)}."
+            )
         derivatives.describe_dataset(out_dir, in_dir, settings)
         workflow = Workflow("brant", base_dir=str(work_dir))
         workflow.add_nodes([init_subject_wf(s, settings, out_dir, n_procs) for s in subjects])
@@ -133,9 +135,7 @@ def _execute(
     arguments = {"n_procs": n_procs, "status_callback": monitor}
     try:
         with logging_to(log_file):
-            workflow.run(
-                MultiProc(arguments, log_file) if plugin == "MultiProc" else LinearPlugin(arguments)
-            )
+            workflow.run(PLUGINS[plugin](arguments, log_file))
     except RuntimeError:
         if not monitor.any_failed:  # Otherwise Nipype is repeating a failure that we have.
             raise
@@ -144,6 +144,12 @@ def _execute(
         for label, log in logs.items():
             if monitor.remaining[names[label]] and not log.problems:
                 log.problems.append("The run was interrupted. Run the same command to resume.")
+            if old := derivatives.find_leftovers(out_dir, label, log.saved):
+                log.notes.append(
+                    f"{len(old)} files, such as {old[0].name}, are from an earlier run and do not "
+                    "follow the present settings or inputs. Delete the subject's folder and run "
+                    "again to be rid of them."
+                )
         subjects = {label: log.result("done") for label, log in logs.items()}
         _write_status(out_dir, subjects)
     return RunResult(out_dir, subjects, monitor.n_computed, monitor.n_cached)

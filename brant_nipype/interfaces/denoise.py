@@ -84,12 +84,13 @@ class Denoise(MaskedStep):
         self._record_freedom(keep, basis.shape[1], pass_band_fraction(*band))
         self.findings["Regressors"] = list(regressors)
         residuals = nuisance.residual_matrix(basis, keep)
-        for name, ending, matrix in (
-            ("unfiltered_file", "residuals.nii.gz", residuals),
-            ("out_file", "denoised.nii.gz", (band_pass @ residuals)[keep]),
+        filtered = {"PassBand": [options.high_pass, options.low_pass]} if any(band[2:]) else {}
+        for name, ending, matrix, facts in (
+            ("unfiltered_file", "residuals.nii.gz", residuals, {}),
+            ("out_file", "denoised.nii.gz", (band_pass @ residuals)[keep], filtered),
         ):
             write_series(
-                self.output(name, ending, metadata | {"SkullStripped": True}),
+                self.output(name, ending, metadata | facts | {"SkullStripped": True}),
                 nuisance.apply_to_centered(matrix, series, self.n_threads),
                 voxels.mask,
                 image.grid,

@@ -27,7 +27,7 @@ def header_tr(image: Image) -> float | None:
     step = float(str(np.float32(image.header["pixdim"][4])))
     unit = "unknown"
     if isinstance(image.header, nib.Nifti1Header):
-        unit = nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) & 56, "unknown")
+        unit = str(nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) & 56, unit))
     if unit == "unknown" and step == 1:  # What writers leave when they were told nothing.
         return None
     seconds = step * _SECONDS_PER_UNIT.get(unit, 1.0)

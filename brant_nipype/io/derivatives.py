@@ -1,7 +1,7 @@
 """The output folder: a BIDS derivative dataset."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from brant_nipype._version import __version__
@@ -77,6 +77,22 @@ def save_derivative(source: StrPath, prefix: StrPath, name: str, sources: Sequen
     copy_file(source, target)
     write_json(sidecar_path(target), {**metadata, "Sources": list(sources)})
     return target
+
+
+def find_leftovers(out_dir: Path, label: str, saved: Collection[Path]) -> list[Path]:
+    """A subject's outputs other than those just saved: other settings or inputs made them."""
+    files = (out_dir / f"sub-{label}").rglob(f"sub-{label}_*")
+    return sorted(
+        f for f in files if f.suffix != ".json" and f not in saved and sidecar_path(f).is_file()
+    )
+
+
+def find_other_settings(out_dir: Path, settings: Settings, labels: Collection[str]) -> list[str]:
+    """The subjects of the folder, apart from `labels`, if its settings are about to change."""
+    stored = out_dir / "settings.toml"
+    if not stored.is_file() or stored.read_bytes() == settings.to_toml().encode():
+        return []
+    return sorted(f.name for f in out_dir.glob("sub-*") if f.is_dir() and f.name[4:] not in labels)
 
 
 def update_status(out_dir: Path, rows: Sequence[Sequence[str]]) -> None:

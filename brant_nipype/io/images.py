@@ -19,6 +19,7 @@ from brant_nipype.io.files import StrPath
 
 logger = logging.getLogger(__name__)
 
+_READ_ERRORS: tuple[Any, ...] = (EOFError, OSError, isal_zlib.error)
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 
 
@@ -102,7 +103,7 @@ class Image:
     def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
-        except (EOFError, OSError, isal_zlib.error):
+        except _READ_ERRORS:
             raise InputError(
                 f"{self.path}: the file is truncated or damaged: its header promises "
                 f"{self.n_bytes:,} bytes, which cannot all be read. Copy or convert it again."
@@ -131,10 +132,10 @@ def open_image(path: StrPath) -> Image:
             f"{path}: this is not a NIfTI volume, or it is truncated or damaged. "
             "Copy or convert it again."
         )
-    shape = (*image.shape, 1, 1, 1)
-    if min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1 or image.dataobj.dtype.kind not in "iuf":
+    shape, dtype = (*image.shape, 1, 1, 1), image.get_data_dtype()
+    if min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1 or dtype.kind not in "iuf":
         raise InputError(
-            f"{path}: it holds {image.dataobj.dtype} values in shape {image.shape}. "
+            f"{path}: it holds {dtype} values in shape {image.shape}. "
             "Give a 3D or 4D image of real numbers."
         )
     grid = _grid(image, tuple(int(n) for n in shape[:3]))
@@ -150,7 +151,7 @@ def _grid(image: Any, shape: tuple[int, ...]) -> Grid:
     if not isinstance(image.header, nib.Nifti1Header):
         return Grid(shape, affine, 0)
     spatial_unit = nib.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) % 8)
-    affine[:3] *= _MM_PER_UNIT.get(spatial_unit, 1.0)
+    affine[:3] *= _MM_PER_UNIT.get(str(spatial_unit), 1.0)
     return Grid(shape, affine, int(image.header["sform_code"] or image.header["qform_code"]))
 
 

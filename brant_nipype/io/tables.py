@@ -38,7 +38,7 @@ def read_rows(path: StrPath) -> list[list[str]]:
     if not lines:
         raise InputError(f"{path}: the table is empty. Give one with at least one row.")
     delimiter = next((mark for mark in "\t," if mark in lines[0].strip()), None)
-    if delimiter is None:
+    if delimiter is None or all(map(_is_number, lines[0].split())):
         return [line.split() for line in lines]
     return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
 
@@ -124,7 +124,7 @@ def read_labels(path: StrPath) -> dict[int, str]:
         header = [cell.lower() for cell in rows.pop(0)]
         index_column = header.index("index") if "index" in header else 0
         named = [header.index(word) for word in ("name", "label") if word in header]
-        name_column = next((c for c in (*named, 1, 0) if c != index_column))
+        name_column = next(c for c in (*named, 1, 0) if c != index_column)
     elif len({len(row) for row in rows}) > 1:  # Names with spaces, in a space-separated file.
         rows = [[row[0], " ".join(row[1:])] if row[1:] else row for row in rows]
     labels: dict[int, str] = {}

@@ -1,9 +1,11 @@
 """A Nipype node that sizes itself."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from nipype import Node
+from nipype.interfaces.base import TraitError
 
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.nodes.costs import DataSize, cost_of
@@ -49,6 +51,20 @@ class StepNode(Node):
                 self._get_inputs()
             self._resize()
         return self.mem_gb
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        state = super().is_cached(rm_outdated)
+        folder = Path(self.output_dir())
+        # Nipype looks for its hash with a glob, which finds nothing under a folder like "a [1]".
+        if "[" in str(folder) and (folder / f"result_{self.name}.pklz").exists():
+            state = ((folder / f"_0x{self._get_hashval()[1]}.json").exists(),) * 2
+        # Nor does it notice that the work folder was moved, or files were deleted from it.
+        if all(state):
+            try:
+                _ = self.result
+            except (TraitError, OSError, EOFError):
+                return False, False
+        return state
 
     def is_gpu_node(self) -> bool:
         return getattr(self.inputs, "device", None) == "gpu"

@@ -124,7 +124,15 @@ def running():
     """A study whose worker is in the middle of a long step."""
     save(T1W, np.pad(np.random.default_rng(0).uniform(500, 999, (50, 50, 50)), 5).astype("f4"))
     command = [sys.executable, "-m", "brant_nipype", "run", "bids", "out", "--n-procs", "1"]
-    process = psutil.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    process = psutil.Popen(
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # A background shell ignores it.
+    )
     try:
         while process.poll() is None and not (
             busy := [c for c in process.children() if c.children()]

@@ -121,7 +121,7 @@ def test_tissues_are_found(demo, label):
     for tissue, fraction in zip(("GM", "WM"), subject.tissues(), strict=False):
         truth = nib.Nifti1Image(fraction, subject.t1w_grid.affine)
         found = resample_to_img(
-            anat(demo, label, f"label-{tissue}_probseg.nii.gz"), truth, "linear"
+            nib.load(anat(demo, label, f"label-{tissue}_probseg.nii.gz")), truth, "linear"
         )
         ours, theirs = found.get_fdata() > 0.5, fraction > 0.5
         assert 2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()) > 0.85
@@ -178,6 +178,16 @@ def test_the_example_script_recomputes_only_what_its_settings_change(demo, tmp_p
         load(tmp_path / f"out/{name}_thresh-0p6_boldmap.nii.gz"),
         load(demo.out / f"{name}_boldmap.nii.gz"),
     )
+
+
+def test_outputs_of_earlier_settings_are_kept_and_pointed_out(demo, tmp_path, capfd):
+    shutil.copytree(demo.out, tmp_path / "out", ignore=shutil.ignore_patterns(".work"))
+    settings = Settings(smooth={"fwhm": 4})
+    result = run(demo.raw, "out", settings, participant_labels="02", work_dir=demo.out / ".work")
+    assert "Not being run again: sub-01" in capfd.readouterr().err
+    assert result.subjects["02"].notes[0].startswith("22 files, such as ")
+    assert len(list(tmp_path.glob("out/sub-02/func/*fwhm-6*.nii.gz"))) == 22
+    assert list(pd.read_csv("out/status.tsv", sep="\t")["participant_id"]) == ["sub-01", "sub-02"]
 
 
 @pytest.mark.parametrize("plugin", ["MultiProc", "Linear"])

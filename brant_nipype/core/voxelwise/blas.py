@@ -41,7 +41,7 @@ def _credit_edges(
             if low <= values[index] <= high:
                 continue
             column, size = first_column + index, abs(values[index])
-            sign, reach, weight = int(values[index] < 0), 0, np.float64(size)
+            sign, reach, weight = int(values[index] < 0), 0, 1.0 * size
             if by_distance:
                 squared = 0.0
                 for axis in range(3):

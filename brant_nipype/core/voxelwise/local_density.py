@@ -1,127 +1,192 @@
 """lFCD: the size of the region that grows from a voxel through voxels correlated with it.
 
-Up to 64 seeds from one 4 × 4 × 4 cube grow together, one bit each. Their regions overlap, so one
-small matrix product and one walk serve them all, and correlations are computed only on demand.
+Space is cut into cubes of 4 × 4 × 4 voxels, so that a region's part in a cube is one 64-bit word,
+with voxel (x, y, z) at bit x + 4y + 16z, and grows by shifts. The seeds of one cube grow together,
+a word each. Their correlations with another cube are one small matrix product, which is computed
+only when one of them gets there.
 """
+
+from itertools import product
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (Numba's dot uses SciPy's BLAS: load it before limiting threads)
 
-from brant_nipype.core.grid import neighbor_table, voxel_indices
+from brant_nipype.core.grid import AXES_CROSSED, neighbor_table, to_volume, voxel_indices
 from brant_nipype.core.parallel import compiled, over_blocks
 
-_CUBE = 4
-_SEEDS = _CUBE**3
-_BATCH = 128
+_SIDE = 4
+_LANES = _SIDE**3
+_STRIDES = np.array([1, _SIDE, _SIDE**2])
+_ONE, _NONE = np.uint64(1), np.uint64(0)
+
+
+def _face(step: tuple[int, ...]) -> np.uint64:
+    """The voxels of a cube that touch its neighbour in this direction."""
+    position = np.arange(_LANES)[:, None] // _STRIDES % _SIDE
+    outside = (position + step < 0) | (position + step >= _SIDE)
+    touching = np.flatnonzero((outside == np.not_equal(step, 0)).all(axis=1))
+    return np.uint64(sum(1 << int(bit) for bit in touching))
+
+
+# In the order of `neighbor_table`.
+_STEPS = np.array([step[::-1] for step in product((-1, 0, 1), repeat=3) if any(step)])
+_FACES = np.array([_face(tuple(step)) for step in _STEPS])
+_AXES = np.count_nonzero(_STEPS, axis=1)
+# Turning a word left by this takes a face to the voxels that it touches in the next cube.
+_TURNS = (-(_SIDE - 1) * (_STEPS @ _STRIDES) % _LANES).astype(np.uint64)
+_NOT_LOW_X, _NOT_HIGH_X = ~_face((-1, 0, 0)), ~_face((1, 0, 0))
+_NOT_LOW_Y, _NOT_HIGH_Y = ~_face((0, -1, 0)), ~_face((0, 1, 0))
+
+
+@compiled
+def _dilate(word: np.uint64, axes: int) -> np.uint64:
+    """Add the voxels that are one step away along at most this many axes."""
+    if axes == 0:
+        return word
+    x = word | (word & _NOT_HIGH_X) << _ONE | (word & _NOT_LOW_X) >> _ONE
+    before_y = word if axes == 1 else x
+    xy = x | (before_y & _NOT_HIGH_Y) << np.uint64(4) | (before_y & _NOT_LOW_Y) >> np.uint64(4)
+    before_z = word if axes == 1 else xy
+    if axes == 2:
+        before_z = x | (word & _NOT_HIGH_Y) << np.uint64(4) | (word & _NOT_LOW_Y) >> np.uint64(4)
+    return xy | before_z << np.uint64(16) | before_z >> np.uint64(16)
 
 
 @compiled
 def _mark_edges(
-    vectors: np.ndarray,
-    voxels: np.ndarray,
-    seed_vectors: np.ndarray,
-    threshold: np.float32,
-    edges: np.ndarray,
+    correlations: np.ndarray, bits: np.ndarray, threshold: np.float32, words: np.ndarray
 ) -> None:
-    """Set a bit in `edges[voxel]` for each seed that the voxel is correlated with."""
-    gathered = np.empty((_BATCH, vectors.shape[1]), dtype=np.float32)
-    for start in range(0, len(voxels), _BATCH):
-        batch = voxels[start : start + _BATCH]
-        for row in range(len(batch)):
-            source, target = vectors[batch[row]], gathered[row]
-            for component in range(len(source)):
-                target[component] = source[component]
-        correlations = np.dot(gathered[: len(batch)], seed_vectors)
-        for row in range(len(batch)):
-            values, bits = correlations[row], np.uint64(0)
-            for seed in range(len(values)):
-                bits |= np.uint64(values[seed] > threshold) << np.uint64(seed)
-            edges[batch[row]] = bits
+    """From a cube's voxels × seeds, set each seed's word to the voxels that it is correlated with."""
+    words[:] = 0
+    for voxel in range(len(bits)):
+        values, bit = correlations[voxel], bits[voxel]
+        for seed in range(len(values)):
+            words[seed] |= bit if values[seed] > threshold else _NONE
 
 
 @compiled
-def _grow_cubes(
+def _spread_in_cube(new: np.ndarray, unreached: np.ndarray, axes: int) -> np.uint64:
+    """Grow `new` as far as it goes, taking from `unreached`. Returns the union of its words."""
+    while True:
+        grown, union = _NONE, _NONE
+        for seed in range(len(new)):
+            added = _dilate(new[seed], axes) & unreached[seed]
+            unreached[seed] ^= added
+            new[seed] |= added
+            grown |= added
+            union |= new[seed]
+        if not grown:
+            return union
+
+
+@compiled
+def _cross_face(
+    new: np.ndarray, side: int, axes: int, unreached: np.ndarray, arriving: np.ndarray
+) -> bool:
+    """Step into the neighbouring cube on one side. Returns whether any voxel was reached."""
+    face, turn, any_added = _FACES[side], _TURNS[side], _NONE
+    for seed in range(len(new)):
+        leaving = _dilate(new[seed] & face, axes) & face
+        added = (leaving << turn | leaving >> (np.uint64(_LANES) - turn)) & unreached[seed]
+        unreached[seed] ^= added
+        arriving[seed] |= added
+        any_added |= added
+    return bool(any_added)
+
+
+@compiled
+def _count_bits(words: np.ndarray, counts: np.ndarray) -> None:
+    for seed in range(len(counts)):
+        word = words[seed]
+        word -= word >> _ONE & np.uint64(0x5555555555555555)
+        word = (word & np.uint64(0x3333333333333333)) + (
+            word >> np.uint64(2) & np.uint64(0x3333333333333333)
+        )
+        word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+        counts[seed] += word * np.uint64(0x0101010101010101) >> np.uint64(56)
+
+
+@compiled
+def _grow_regions(
     vectors: np.ndarray,
-    table: np.ndarray,
-    members: np.ndarray,
+    bits: np.ndarray,
     starts: np.ndarray,
+    table: np.ndarray,
+    seed_cubes: np.ndarray,
     threshold: np.float32,
+    axes: int,
     sizes: np.ndarray,
 ) -> None:
-    """Grow from each cube, `members[starts[i]:starts[i + 1]]`, breadth first."""
-    n_voxels = len(vectors)
-    # A spare last entry absorbs the table's −1 for a missing neighbour.
-    edges = np.zeros(n_voxels + 1, dtype=np.uint64)
-    unreached = np.zeros(n_voxels + 1, dtype=np.uint64)
-    arriving = np.zeros(n_voxels + 1, dtype=np.uint64)
-    known = np.zeros(n_voxels + 1, dtype=np.bool_)
-    known[-1] = True
-    expanded = np.zeros(n_voxels, dtype=np.bool_)
-    touched = np.empty(n_voxels + 1, dtype=np.int32)
-    wave, next_wave = np.empty(n_voxels + 1, dtype=np.int32), np.empty(n_voxels + 1, dtype=np.int32)
+    """Voxels are sorted by cube: cube c holds `starts[c]` to `starts[c + 1]`."""
+    n_cubes = len(table)
+    edges = np.empty((n_cubes, _LANES), dtype=np.uint64)
+    unreached, arriving = np.empty_like(edges), np.zeros_like(edges)
+    queue = np.empty(n_cubes, dtype=np.int64)
+    queued = np.zeros(n_cubes, dtype=np.bool_)
 
-    for cube in range(len(starts) - 1):
-        seeds = members[starts[cube] : starts[cube + 1]]
-        seed_vectors = np.ascontiguousarray(vectors[seeds].T)
-        _mark_edges(vectors, seeds, seed_vectors, threshold, edges)
-        for bit, seed in enumerate(seeds):
-            arriving[seed] = np.uint64(1) << np.uint64(bit)
-            edges[seed] &= ~arriving[seed]
-            unreached[seed], known[seed] = edges[seed], True
-            wave[bit] = touched[bit] = seed
-        n_wave = n_touched = len(seeds)
+    for home in seed_cubes:
+        first, last = starts[home], starts[home + 1]
+        seeds = np.ascontiguousarray(vectors[first:last].T)
+        known = np.zeros(n_cubes, dtype=np.bool_)
+        _mark_edges(np.dot(vectors[first:last], seeds), bits[first:last], threshold, edges[home])
+        arriving[home, : last - first] = bits[first:last]
+        edges[home] &= ~arriving[home]
+        unreached[home] = edges[home]
+        known[home] = queued[home] = True
+        queue[0], head, tail = home, 0, 1
 
-        while n_wave:
-            n_marked = n_touched
-            for voxel in wave[:n_wave]:
-                if not expanded[voxel]:
-                    expanded[voxel] = True
-                    for side in range(table.shape[1]):
-                        neighbor = table[voxel, side]
-                        touched[n_touched] = neighbor
-                        n_touched += not known[neighbor]
-                        known[neighbor] = True
-            _mark_edges(vectors, touched[n_marked:n_touched], seed_vectors, threshold, edges)
-            for voxel in touched[n_marked:n_touched]:
-                unreached[voxel] = edges[voxel]
+        while head < tail:
+            cube = queue[head % n_cubes]
+            head += 1
+            queued[cube] = False
+            new = arriving[cube]
+            union = _spread_in_cube(new, unreached[cube], axes)
+            for side in range(len(_FACES)):
+                other = table[cube, side]
+                if other < 0 or _AXES[side] > axes or not union & _FACES[side]:
+                    continue
+                if not known[other]:
+                    known[other] = True
+                    voxels = slice(starts[other], starts[other + 1])
+                    _mark_edges(
+                        np.dot(vectors[voxels], seeds), bits[voxels], threshold, edges[other]
+                    )
+                    for seed in range(_LANES):
+                        unreached[other, seed] = edges[other, seed]
+                crossed = _cross_face(
+                    new, side, axes - _AXES[side], unreached[other], arriving[other]
+                )
+                if crossed and not queued[other]:
+                    queued[other] = True
+                    queue[tail % n_cubes] = other
+                    tail += 1
+            new[:] = 0
 
-            n_next = 0
-            for voxel in wave[:n_wave]:
-                front, arriving[voxel] = arriving[voxel], 0
-                for side in range(table.shape[1]):
-                    neighbor = table[voxel, side]
-                    new = front & unreached[neighbor]
-                    if new:
-                        unreached[neighbor] ^= new
-                        next_wave[n_next] = neighbor
-                        n_next += arriving[neighbor] == 0
-                        arriving[neighbor] |= new
-            wave, next_wave, n_wave = next_wave, wave, n_next
-
-        counts = np.zeros(_SEEDS, dtype=np.uint64)
-        for voxel in touched[:n_touched]:
-            if expanded[voxel]:
-                reached = edges[voxel] ^ unreached[voxel]
-                for bit in range(len(counts)):
-                    counts[bit] += (reached >> np.uint64(bit)) & np.uint64(1)
-            known[voxel] = expanded[voxel] = False
-        for bit, seed in enumerate(seeds):
-            sizes[seed] = counts[bit]
+        for cube in np.flatnonzero(known):
+            _count_bits(edges[cube] ^ unreached[cube], sizes[first:last])
 
 
 def local_density(
     vectors: np.ndarray, mask: np.ndarray, threshold: float, neighbors: int, n_threads: int = 1
 ) -> np.ndarray:
     """Each voxel's region size, not counting the voxel itself."""
-    table = neighbor_table(mask, neighbors)
-    cubes = np.ravel_multi_index(tuple(voxel_indices(mask).T // _CUBE), mask.shape, order="F")
-    members = np.argsort(cubes, kind="stable").astype(np.int32)
-    starts = np.flatnonzero(np.diff(cubes[members], prepend=-1, append=-1))
-    sizes = np.zeros(len(vectors), dtype=np.int64)
+    cubes, within = np.divmod(voxel_indices(mask), _SIDE)
+    occupied = np.zeros(cubes.max(axis=0) + 1, dtype=bool)
+    occupied[tuple(cubes.T)] = True
+    n_cubes = int(occupied.sum())
+    numbers = to_volume(np.arange(n_cubes), occupied)[tuple(cubes.T)]
+    order = np.argsort(numbers, kind="stable")
+    arrays = (
+        vectors[order],
+        _ONE << (within[order] @ _STRIDES).astype(np.uint64),
+        np.searchsorted(numbers[order], np.arange(n_cubes + 1)),
+        neighbor_table(occupied, 26),
+    )
+    sizes = np.zeros(len(vectors), dtype=np.uint64)
 
     def grow(part: slice) -> None:
-        bounds = starts[part.start : part.stop + 1]
-        _grow_cubes(vectors, table, members, bounds, np.float32(threshold), sizes)
+        seed_cubes = np.arange(part.start, part.stop)
+        _grow_regions(*arrays, seed_cubes, np.float32(threshold), AXES_CROSSED[neighbors], sizes)
 
-    over_blocks(grow, len(starts) - 1, 32, n_threads)
-    return sizes
+    over_blocks(grow, n_cubes, 32, n_threads)
+    return sizes[np.argsort(order)].astype(np.int64)

@@ -6,9 +6,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
-import brant_nipype
-
-_PACKAGE = Path(brant_nipype.__file__).parent
+_PACKAGE = Path(__file__).parents[2]
 
 
 @cache

@@ -13,7 +13,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.derivatives import join_entities
 from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import Image, open_series
+from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels, read_masked
 
 _NORMALIZATIONS = {
@@ -88,12 +88,9 @@ class MapStep(MaskedStep):
             write_image(path, volumes[0] if data.ndim == 1 else np.stack(volumes, -1), voxels.grid)
             self._results.setdefault("maps", []).append(str(path))
 
-    def read_factors(
-        self, frames: tuple[int, int] | None, n_components: int | None = None
-    ) -> tuple[np.ndarray, Voxels]:
-        """Voxels × rank vectors, whose dot products are the voxels' correlations."""
-        series, voxels = self.read_masked(open_series(self.inputs.in_file), frames)
-        if len(voxels) < 2:
+    def factorize(self, series: np.ndarray, n_components: int | None = None) -> np.ndarray:
+        """Voxels × rank vectors, whose dot products are the correlations. Overwrites `series`."""
+        if series.shape[1] < 2:
             raise InputError(
                 f"only one voxel of {self.given('mask_file') or 'it'} varies, and a correlation "
                 "needs two. Give a larger mask."
@@ -104,4 +101,4 @@ class MapStep(MaskedStep):
             "Rank": factors.rank,
             "CorrelationErrorBound": factors.error_bound,
         }
-        return factors.vectors, voxels
+        return factors.vectors

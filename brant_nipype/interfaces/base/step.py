@@ -41,14 +41,15 @@ class Step(SimpleInterface):
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
-        self.inputs.code_version = code_version(type(self))
+        interface: type = type(self)
+        self.inputs.code_version = code_version(interface)
 
     def compute(self) -> None:
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        self._results = {}
-        self._folder = Path(runtime.cwd)
+        self._results: dict[str, Any] = {}
+        self._folder = Path.cwd()
         self._outputs_written: list[tuple[Path, str, dict[str, Any]]] = []
         self._notes: list[str] = []
         # What `compute` found out; written to the sidecar of each output.

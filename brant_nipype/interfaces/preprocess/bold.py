@@ -38,7 +38,8 @@ class DropVolumes(Step):
         n_dropped = self.options(DropVolumesSettings).n_volumes
         if n_dropped is None:
             frames = islice(image.frames(), timing.STEADY_STATE_FRAMES)
-            if n_dropped := timing.count_non_steady(frames):
+            n_dropped = timing.count_non_steady(frames)
+            if n_dropped:
                 self.note(f"Dropped {n_dropped} non-steady-state volumes.")
         if image.n_frames - n_dropped < 3:
             raise InputError(

@@ -12,6 +12,7 @@ from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
 from brant_nipype.core.voxelwise.sparsity import threshold_for
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
+from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.settings import DegreeCentralitySettings, FCDSettings, VoxelGraph
 
@@ -35,9 +36,12 @@ class EdgeStep(MapStep):
         self, options: VoxelGraph, query: EdgeQuery
     ) -> tuple[np.ndarray, Voxels, EdgeTotals, list[Level]]:
         """Run one pass over all pairs. The query's thresholds are replaced by the options'."""
-        thresholds = options.thresholds
+        image, thresholds = open_series(self.inputs.in_file), options.thresholds
         with EdgeCounter(query, options.device, self.n_threads) as counter:
-            vectors, voxels = self.read_factors(options.frames)
+            series, voxels = self.read_masked(image, options.frames)
+            counter.await_device()
+            vectors = self.factorize(series)
+            del series
             if options.sparsity:
                 thresholds = (threshold_for(vectors, options.sparsity, self.n_threads),)
             query = replace(query, thresholds=tuple(sorted(thresholds)))

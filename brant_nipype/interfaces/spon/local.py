@@ -33,6 +33,8 @@ class ALFF(MapStep):
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
         require_even_sampling(image)
         self.findings["RepetitionTime"] = tr = require_tr(image, self.metadata())
+        if "PassBand" in self.metadata():
+            self.note("The series is band-passed, so fALFF is not meaningful. Use unfiltered_file.")
         window = frame_range(image, options.frames)
         band = band_bins(len(window), tr, options.high_pass, options.low_pass)
         series, voxels = self.read_masked(image)

@@ -5,6 +5,7 @@ import numpy as np
 from brant_nipype.core.voxelwise.unthresholded import eigenvector_centrality, voxel_correlations
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
+from brant_nipype.io.images import open_series
 from brant_nipype.settings import EigenvectorCentralitySettings, VoxelCorrelationSettings
 
 
@@ -25,8 +26,9 @@ class EigenvectorCentrality(MapStep):
     output_spec = EigenvectorCentralityOutputs
 
     def compute(self) -> None:
-        vectors, voxels = self.read_factors(self.options(EigenvectorCentralitySettings).frames)
-        centrality = eigenvector_centrality(vectors, self.n_threads)
+        options = self.options(EigenvectorCentralitySettings)
+        series, voxels = self.read_masked(open_series(self.inputs.in_file), options.frames)
+        centrality = eigenvector_centrality(self.factorize(series), self.n_threads)
         self.save_map("centrality", centrality, voxels, {"stat": "ecm"})
 
 
@@ -59,7 +61,8 @@ class VoxelCorrelation(MapStep):
 
     def compute(self) -> None:
         options = self.options(VoxelCorrelationSettings)
-        vectors, voxels = self.read_factors(options.frames, options.n_components)
+        series, voxels = self.read_masked(open_series(self.inputs.in_file), options.frames)
+        vectors = self.factorize(series, options.n_components)
         found = voxel_correlations(
             vectors, voxels.mask, voxels.grid.spacing, options.kernel_fwhm, self.n_threads
         )

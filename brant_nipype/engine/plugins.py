@@ -1,4 +1,4 @@
-"""Nipype's MultiProc, changed so that a worker's death fails its step instead of hanging."""
+"""Nipype's plugins, with what a study needs changed."""
 
 import multiprocessing
 import signal
@@ -9,6 +9,7 @@ from pathlib import Path
 from traceback import format_exception
 from typing import Any
 
+from nipype.pipeline.plugins import LinearPlugin
 from nipype.pipeline.plugins.multiproc import MultiProcPlugin, run_node
 
 from brant_nipype.engine.logs import start_logging
@@ -20,7 +21,23 @@ def _start_worker(log_file: Path) -> None:
     start_logging(log_file)
 
 
+class Linear(LinearPlugin):
+    """Does not announce the end of a step that it passed over after a failure."""
+
+    def __init__(self, plugin_args: dict[str, Any], log_file: Path) -> None:
+        super().__init__(plugin_args | {"status_callback": self._announce})
+        self._listener, self._running = plugin_args["status_callback"], None
+
+    def _announce(self, node: Any, status: str) -> None:
+        if status == "start":
+            self._running = node
+        if node is self._running:
+            self._listener(node, status)
+
+
 class MultiProc(MultiProcPlugin):
+    """A worker's death fails the running steps, where Nipype would wait for ever."""
+
     def __init__(self, plugin_args: dict[str, Any], log_file: Path) -> None:
         # Nipype counts only NVIDIA's GPUs, and refuses a step that is estimated not to fit.
         super().__init__({"n_gpu_procs": 1, "raise_insufficient": False, **plugin_args})
@@ -65,3 +82,6 @@ class MultiProc(MultiProcPlugin):
             super().run(graph, config, updatehash)
         finally:
             self.pool.shutdown(wait=False, cancel_futures=True)
+
+
+PLUGINS = {"MultiProc": MultiProc, "Linear": Linear}
