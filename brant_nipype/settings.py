@@ -1,6 +1,6 @@
 """Every parameter of a study, declared once with its description, default and range.
 
-Interfaces take their inputs from these sections, and `docs/settings.md` is generated from them.
+Interfaces take their inputs from these sections, and `docs/reference.md` is generated from them.
 """
 
 import os

@@ -56,7 +56,7 @@ def _dilate(word: np.uint64, axes: int) -> np.uint64:
 def _mark_edges(
     correlations: np.ndarray, bits: np.ndarray, threshold: np.float32, words: np.ndarray
 ) -> None:
-    """From a cube's voxels × seeds, set each seed's word to the voxels that it is correlated with."""
+    """From a cube's voxels × seeds, set each seed's word to the voxels it has an edge to."""
     words[:] = 0
     for voxel in range(len(bits)):
         values, bit = correlations[voxel], bits[voxel]
