@@ -1,4 +1,4 @@
-"""One whole subject on two cores, against ANTs SyN on its T1w alone, and each step's memory.
+"""One whole subject on two cores, against ANTs SyN on its T1w alone, and the engine's share.
 
 python benchmarks/subject.py BIDS [--ants-python PYTHON]
 
@@ -16,8 +16,7 @@ from nipype.utils.filemanip import loadpkl
 from brant_nipype.external.normalization import template_at
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import write_image
-from brant_nipype.nodes import StepNode
-from measure import describe_machine, measure, print_row
+from measure import Measurement, describe_machine, measure
 
 TARGET_GB = 3
 
@@ -31,11 +30,6 @@ fit = ants.registration(fixed, head * mask, "SyNCC")
 seconds = time.perf_counter() - start
 ants.image_write(ants.apply_transforms(fixed, head, fit["fwdtransforms"]), "ants.nii")
 print(seconds)
-"""
-_ONE_STEP = """
-import sys, brant_nipype.interfaces
-from nipype.utils.filemanip import loadpkl
-loadpkl(sys.argv[1]).interface.run()
 """
 
 
@@ -57,52 +51,34 @@ def compare_with_ants(python: Path, folder: Path, our_seconds: float) -> None:
     )
 
 
-def compare_estimates(folder: Path) -> None:
-    print_row("Step", "Seconds", "Peak GiB", "Estimate")
-    print_row(*["---"] * 4)
-    for saved in sorted(folder.glob("out/.work/**/_node.pklz"), key=lambda p: p.stat().st_mtime):
-        node = loadpkl(saved)
-        if isinstance(node.interface, Step):
-            peak = measure([sys.executable, "-c", _ONE_STEP, saved], folder).peak_gb * 1e9 / 2**30
-            estimate = StepNode(node.interface, "step").mem_gb
-            verdict = "" if peak <= estimate else " TOO LOW"
-            print_row(
-                node.name,
-                f"{node.result.runtime.duration:.1f}",
-                f"{peak:.2f}",
-                f"{estimate}{verdict}",
-            )
+def run_subject(bids: Path, folder: Path, out: str, *options: object) -> Measurement:
+    return measure([sys.executable, "-m", "brant_nipype", "run", bids, out, *options], folder)
+
+
+def measure_overhead(bids: Path, folder: Path) -> None:
+    """On one core, so that no overlap of steps hides the engine's share. Imports count as its."""
+    whole = run_subject(bids, folder, "one", "--n-procs", 1, "--keep-work").seconds
+    results = (loadpkl(path) for path in folder.glob("one/.work/**/result_*.pklz"))
+    steps = sum(result.runtime.duration for result in results if issubclass(result.interface, Step))
+    print(f"One core: {whole:.0f} s, of which steps {steps:.0f} s.", end=" ")
+    print(f"The engine adds {whole / steps - 1:.0%} (target ≤ 15%).")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bids", type=Path, help="a dataset of one subject with one run")
     parser.add_argument("--ants-python", type=Path, help="a Python that has antspyx")
-    parser.add_argument("--steps", action="store_true", help="also measure each step's memory")
     arguments = parser.parse_args()
 
     print(describe_machine())
-    command = [
-        sys.executable,
-        "-m",
-        "brant_nipype",
-        "run",
-        arguments.bids.absolute(),
-        "out",
-        "--n-procs",
-        2,
-    ]
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        first, again = measure(command, folder), measure(command, folder)
-        print(
-            f"Whole subject: {first.seconds:.0f} s, {first.peak_gb:.2f} GB (target < {TARGET_GB})."
-        )
+        bids, folder = arguments.bids.absolute(), Path(temporary)
+        first, again = (run_subject(bids, folder, "out", "--n-procs", 2) for _ in range(2))
+        print(f"Two cores: {first.seconds:.0f} s, {first.peak_gb:.2f} GB (target < {TARGET_GB}).")
         print(f"Rerun: {again.seconds:.1f} s. {again.output.splitlines()[-2]}", flush=True)
         if arguments.ants_python:
             compare_with_ants(arguments.ants_python.absolute(), folder, first.seconds)
-        if arguments.steps:
-            compare_estimates(folder)
+        measure_overhead(bids, folder)
 
 
 if __name__ == "__main__":

@@ -29,12 +29,14 @@ class Case:
     band_passed: bool = True
     tr: float = 2.0
     device: str = "cpu"
+    tiling: str | None = None  # In place of the one that suits the device.
 
 
 CASES = {
     "band-passed": Case(50_000, 230, 0.7, 0.8),
     "full-rank": Case(50_000, 230, 1.3, band_passed=False),
     "low-threshold": Case(50_000, 230, 2, threshold=0.25),
+    "avx2": Case(50_000, 230, None, tiling="avx2"),
     "blas": Case(50_000, 230, None, device="blas"),
     "2mm": Case(230_000, 230, 0.45, 2.5),
     "hcp": Case(230_000, 1200, 0.35, 3 * 230_000 * 1200 * 4 / 1e9, tr=0.72),
@@ -42,10 +44,12 @@ CASES = {
 
 # A fresh process each time, as on a cluster. Only the imports are left out of the time.
 _TIMED_FCD = """
-import json, sys, time
+import functools, json, sys, time
 from brant_nipype.interfaces import FCD
+from brant_nipype.interfaces.spon import edges
+edges.EdgeCounter = functools.partial(edges.EdgeCounter, tiling=sys.argv[1] or None)
 start = time.perf_counter()
-outputs = FCD(**json.loads(sys.argv[1])).run().outputs
+outputs = FCD(**json.loads(sys.argv[2])).run().outputs
 print(json.dumps([time.perf_counter() - start, outputs.gfcd, outputs.lfcd]))
 """
 
@@ -76,7 +80,7 @@ def run_case(name: str, case: Case, bold: Path, mask: Path, folder: Path, repeat
         "threshold": case.threshold,
         "device": case.device,
     }
-    command = [sys.executable, "-c", _TIMED_FCD]
+    command = [sys.executable, "-c", _TIMED_FCD, case.tiling or ""]
     measure(
         [*command, json.dumps(inputs | {"threshold": 0.9, "frames": [1, 20]})], folder
     )  # Warm up.

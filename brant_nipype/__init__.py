@@ -7,13 +7,13 @@ from brant_nipype._version import __version__
 from brant_nipype.errors import BrantError, InputError
 
 if TYPE_CHECKING:
-    from brant_nipype.engine import RunResult, run
+    from brant_nipype.engine import RunResult, run, status
     from brant_nipype.settings import Settings
 
-__all__ = ["BrantError", "InputError", "RunResult", "Settings", "__version__", "run"]
+__all__ = ["BrantError", "InputError", "RunResult", "Settings", "__version__", "run", "status"]
 
 # Loaded on first use, so that `brant --help` does not wait for Nipype.
-_LAZY_MODULES = {"RunResult": "engine", "run": "engine", "Settings": "settings"}
+_LAZY_MODULES = {"RunResult": "engine", "run": "engine", "status": "engine", "Settings": "settings"}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ Interfaces take their inputs from these sections, and `docs/reference.md` is gen
 """
 
 import os
+import shlex
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
@@ -31,6 +32,7 @@ Correlation = Annotated[float, Field(ge=0, lt=1)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(gt=0)]
 Frame = Annotated[int, Field(ge=1)]
+Name = Annotated[str, Field(pattern=r"^[^\s-]\S*$")]
 Neighbors = Literal[6, 18, 26]
 Term = Literal["signal", "squared", "derivative", "derivative_squared", "lag", "lag_squared"]
 
@@ -207,6 +209,51 @@ class ROIConnectivitySettings(Section):
     )
 
 
+class ClusterSettings(Section):
+    job_per: Literal["subject", "step"] = Field(
+        default="subject", description="Submit one job for each subject, or for each step."
+    )
+    partition: Name | None = Field(
+        default=None, description="SLURM's partition, or Grid Engine's queue. Unset: the default."
+    )
+    account: Name | None = Field(default=None, description="The account to charge.")
+    max_jobs: Annotated[int, Field(ge=1)] | None = Field(
+        default=None, description="The most jobs to run at once. Unset: no cap."
+    )
+    memory_gb: Positive | None = Field(
+        default=None, description="Memory for every job, in GiB. Unset: estimated for each."
+    )
+    minutes: Annotated[int, Field(ge=1)] | None = Field(
+        default=None, description="Wall time for every job. Unset: estimated for each."
+    )
+    setup: tuple[str, ...] = Field(
+        default=(), description="Shell lines that each job runs first, such as `module load`."
+    )
+    extra_args: str = Field(default="", description="Further arguments for `sbatch` or `qsub`.")
+    gpu_partition: Name | None = Field(
+        default=None,
+        description="Send FCD and degree centrality, alone, to this partition or queue.",
+    )
+    gpu_args: str | None = Field(
+        default=None, description="How to ask for a GPU. Unset: `--gres=gpu:1`, or `-l gpu=1`."
+    )
+    parallel_environment: Name = Field(
+        default="smp", description="Grid Engine's environment for several cores on one host."
+    )
+    memory_resource: Name = Field(
+        default="mem_free", description="Grid Engine's name for memory per slot, such as `h_vmem`."
+    )
+
+    @model_validator(mode="after")
+    def _check_quotes(self) -> Self:
+        for name in ("extra_args", "gpu_args"):
+            try:
+                shlex.split(getattr(self, name) or "")
+            except ValueError:
+                raise ValueError(f"{name} has a quote or backslash that is not closed") from None
+        return self
+
+
 Measure = Literal[
     "alff",
     "reho",
@@ -241,6 +288,7 @@ class Settings(Section):
     smooth: SmoothSettings = SmoothSettings()
     draw_rois: DrawROIsSettings = DrawROIsSettings()
     roi_connectivity: ROIConnectivitySettings = ROIConnectivitySettings()
+    cluster: ClusterSettings = ClusterSettings()
 
     def __init__(self, /, **values: Any) -> None:
         version = values.get("format")
@@ -294,7 +342,9 @@ def _describe(annotation: Any, limits: list[Any]) -> str:
     bounds = [
         f"{s} {getattr(m, key):g}" for key, s in signs.items() for m in limits if hasattr(m, key)
     ]
-    noun = {bool: "true or false", int: "a whole number", float: "a number"}
+    if any(hasattr(limit, "pattern") for limit in limits):
+        return "a name without spaces"
+    noun = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
     return f"{noun.get(annotation, 'a table of settings')} {' and '.join(bounds)}".strip()
 
 

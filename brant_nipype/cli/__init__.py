@@ -23,7 +23,13 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="process a BIDS dataset", allow_abbrev=False)
     run.add_argument("in_dir", metavar="INPUT", help="a raw BIDS dataset")
     run.add_argument("out_dir", metavar="OUT", help="the folder for the results")
-    run.add_argument("level", nargs="?", choices=["participant"], help="the level of analysis")
+    run.add_argument(
+        "level",
+        nargs="?",
+        choices=["participant", "group"],
+        default="participant",
+        help="each subject (default), or means over those that finished",
+    )
     run.add_argument("--config", metavar="FILE", help="a TOML settings file")
     run.add_argument(
         "--participant-label",
@@ -33,18 +39,33 @@ def _parser() -> argparse.ArgumentParser:
         help="only these subjects",
     )
     run.add_argument(
-        "--plugin", default="MultiProc", metavar="NAME", help="MultiProc (default) or Linear"
+        "--plugin",
+        default="MultiProc",
+        metavar="NAME",
+        help="MultiProc (default), Linear, SLURM, SGE, SLURMGraph or SGEGraph",
     )
-    run.add_argument("--work-dir", metavar="DIR", help="the cache of steps (default: OUT/.work)")
-    run.add_argument("--dry-run", action="store_true", help="check the inputs; write nothing")
+    run.add_argument("--work-dir", metavar="DIR", help="for intermediates (default: OUT/.work)")
+    run.add_argument("--keep-work", action="store_true", help="keep the intermediates")
+    run.add_argument(
+        "--dry-run", action="store_true", help="print the plan and job scripts; write nothing"
+    )
+    run.add_argument(
+        "--n-procs",
+        type=int,
+        metavar="N",
+        help="cores to use (default: all; on a cluster, 2 for each job)",
+    )
     run.set_defaults(command=_run)
+
+    status = commands.add_parser("status", help="show how each subject stands", allow_abbrev=False)
+    status.add_argument("out_dir", metavar="OUT", help="the folder of an earlier `brant run`")
+    status.set_defaults(command=_status)
 
     demo = commands.add_parser("demo", help="simulate a small study and run it", allow_abbrev=False)
     demo.add_argument("out_dir", metavar="OUT", help="the folder for the study and its results")
     demo.add_argument("--seed", type=int, default=0, help="seed of the simulation (default: 0)")
     demo.set_defaults(command=_demo)
-    for command in (run, demo):
-        command.add_argument("--n-procs", type=int, metavar="N", help="cores to use (default: all)")
+    demo.add_argument("--n-procs", type=int, metavar="N", help="cores to use (default: all)")
 
     doctor = commands.add_parser("doctor", help="show versions, OpenCL devices and other tools")
     doctor.set_defaults(command=_doctor)
@@ -54,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
 def _run(arguments: argparse.Namespace) -> int:
     from brant_nipype.settings import Settings
 
-    settings = Settings() if arguments.config is None else Settings.from_file(arguments.config)
+    settings = None if arguments.config is None else Settings.from_file(arguments.config)
 
     from brant_nipype.engine import run
 
@@ -62,13 +83,24 @@ def _run(arguments: argparse.Namespace) -> int:
         arguments.in_dir,
         arguments.out_dir,
         settings,
+        level=arguments.level,
         plugin=arguments.plugin,
         participant_labels=arguments.participant_label,
         n_procs=arguments.n_procs,
         work_dir=arguments.work_dir,
+        keep_work=arguments.keep_work,
         dry_run=arguments.dry_run,
     )
     return ALL_DONE if result.ok else BAD_INPUT if arguments.dry_run else SOME_FAILED
+
+
+def _status(arguments: argparse.Namespace) -> int:
+    from brant_nipype.engine import status
+    from brant_nipype.engine.summaries import describe_result
+
+    result = status(arguments.out_dir)
+    print("\n".join(describe_result(result)))
+    return ALL_DONE if result.ok else SOME_FAILED
 
 
 def _demo(arguments: argparse.Namespace) -> int:

@@ -11,10 +11,11 @@ from brant_nipype.core.alff import band_bins
 from brant_nipype.core.filtering import pass_band_bins
 from brant_nipype.core.nuisance import NuisanceModel
 from brant_nipype.core.voxelwise.edges import EdgeQuery
-from brant_nipype.engine.results import SubjectLog
+from brant_nipype.engine.ledger import Launch, Plan
 from brant_nipype.errors import InputError
 from brant_nipype.io.acquisition import find_slice_times, header_tr, require_tr
 from brant_nipype.io.bids import Scan, Subject
+from brant_nipype.io.derivatives import analysis_digest
 from brant_nipype.io.images import Image, open_series, open_volume
 from brant_nipype.settings import Settings, VoxelGraph, Window
 
@@ -29,28 +30,30 @@ def check_devices(settings: Settings) -> None:
             pass
 
 
-def check_subject(subject: Subject, settings: Settings, log: SubjectLog) -> Subject | None:
-    """The subject with only its usable runs, or None. Every fault and remark goes to `log`."""
+def draft_plan(subject: Subject, launch: Launch) -> Plan:
+    """A plan with the subject's usable runs, its faults and remarks, and no jobs yet."""
+    settings = launch.settings
+    plan = Plan(f"sub-{subject.label}", launch.name, launch.scheduler, analysis_digest(settings))
     if not subject.bold:
-        log.skipped_because = "It has no func/*_bold.nii[.gz] file."
-        return None
-    runs = []
+        return replace(plan, skipped_because="It has no func/*_bold.nii[.gz] file.")
+    runs, problems, notes = [], [], []
     copies = Counter(scan.prefix for scan in subject.bold)
     for scan in subject.bold:
         try:
             if copies[scan.prefix] > 1:
                 raise InputError(f"{scan.path}: it exists as both .nii and .nii.gz. Remove one.")
-            log.notes += _check_run(scan, settings)
+            notes += _check_run(scan, settings)
         except InputError as error:
-            log.problems.append(str(error))
+            problems.append(str(error))
         else:
             runs.append(scan)
     try:
-        log.notes += _check_t1w(subject)
+        notes += _check_t1w(subject)
     except InputError as error:
-        log.problems.append(str(error))
-        return None
-    return replace(subject, bold=tuple(runs)) if runs else None
+        problems.append(str(error))
+        runs = []
+    usable = replace(subject, bold=tuple(runs)) if runs else None
+    return replace(plan, subject=usable, problems=tuple(problems), notes=tuple(notes))
 
 
 def _check_t1w(subject: Subject) -> list[str]:

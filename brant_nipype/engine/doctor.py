@@ -10,7 +10,7 @@ from brant_nipype._version import __version__
 from brant_nipype.cl.edge_counter import EdgeCounter, list_devices
 from brant_nipype.cl.process import DeviceError
 from brant_nipype.core.voxelwise.edges import EdgeQuery
-from brant_nipype.io.machine import available_cores
+from brant_nipype.io.machine import available_cores, available_memory_gb
 
 _PACKAGES = (
     "nipype numpy scipy nibabel numba pybids nilearn niimath picsl-greedy pyopencl "
@@ -44,6 +44,7 @@ def diagnose() -> str:
         "brant-nipype": __version__,
         "Python": f"{platform.python_version()} on {platform.platform()}",
         "Cores": str(available_cores()),
+        "Memory": f"{available_memory_gb():.1f} GiB",
         **{package: _version(package) for package in _PACKAGES.split()},
         "OpenCL devices": devices,
         "FCD runs on": " ".join([counter.device_used + tiling + ".", *counter.warnings]),

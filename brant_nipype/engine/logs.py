@@ -1,15 +1,27 @@
 """Sending Nipype's log, and ours, to a file while a study runs."""
 
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _LOGGERS = ("nipype", "brant_nipype")
 
 
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported by the step that meets it, not by a traceback for each line."""
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
 def start_logging(path: Path) -> logging.Handler:
-    handler = logging.FileHandler(path, encoding="utf-8")
+    handler = _LogFile(path, encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(levelname)s: %(message)s"))
     for logger in map(logging.getLogger, _LOGGERS):
         logger.handlers, logger.propagate = [handler], False
@@ -24,6 +36,7 @@ def logging_to(path: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        handler.close()
         for logger, handlers, propagate in before:
             logger.handlers, logger.propagate = handlers, propagate
+        with suppress(OSError):
+            handler.close()

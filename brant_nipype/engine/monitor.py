@@ -1,106 +1,102 @@
 """Following a running workflow: progress, notes and failures, by subject."""
 
 import re
-import sys
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from nipype import IdentityInterface, Workflow
-from tqdm import tqdm
-
-from brant_nipype.engine.results import SubjectLog
+from brant_nipype.engine.ledger import Job, Plan
+from brant_nipype.engine.progress import Progress
 from brant_nipype.interfaces.base.step import Step
-from brant_nipype.interfaces.derivatives import SaveDerivatives
+from brant_nipype.workflows.stages import Stage
 
 _OUR_ERROR = re.compile(r"^\s*brant_nipype\.[\w.]+Error: (.*)$", re.MULTILINE)
+_FULL_DISK = re.compile("No space left on device|Disk quota exceeded")
+_NO_MEMORY = re.compile("MemoryError|bad_alloc|Cannot allocate memory")
 
 
-class _Bar(tqdm):
-    monitor_interval = 0  # No thread of its own, since workers are forked.
+@dataclass
+class Work:
+    """A job that is being done in this process."""
+
+    plan: Plan
+    job: Job
+    stages: Mapping[str, Stage] = field(default_factory=dict)
+    remaining: int = 0  # Nodes.
+    problems: list[str] = field(default_factory=list)
+    notes: set[str] = field(default_factory=set)
+    saved: set[str] = field(default_factory=set)  # Stages.
+    n_computed: int = 0
+    n_cached: int = 0
 
 
 class Monitor:
-    """The `status_callback` of a plugin. `logs` is keyed by the subjects' workflow names."""
+    """The `status_callback` of a plugin. `works` is keyed by the subjects' workflow names."""
 
     def __init__(
-        self, workflow: Workflow, logs: Mapping[str, SubjectLog], log_dir: Path, show: bool
-    ):
-        self._logs, self._log_dir = logs, log_dir
+        self, works: Mapping[str, Work], progress: Progress, on_finish: Callable[[Work], None]
+    ) -> None:
+        self._works, self._progress, self._on_finish = works, progress, on_finish
         self._started: dict[str, int | None] = {}
-        self._failed: list[Any] = []
-        self.n_computed = self.n_cached = 0
-        self.remaining = Counter(
-            name.split(".")[0]
-            for name in workflow.list_node_names()
-            if not isinstance(workflow.get_node(name).interface, IdentityInterface)
-        )
-        self._bar = _Bar(
-            total=self.remaining.total(),
-            disable=not show,
-            file=sys.stderr,
-            mininterval=0.1 if sys.stderr.isatty() else 10,
-            miniters=0,
-            bar_format="{percentage:3.0f}%|{bar:25}| {n}/{total} steps [{elapsed}] {desc}",
-        )
+        self.failed: list[Any] = []
 
     def __call__(self, node: Any, status: str) -> None:
-        subject = _subject(node)
+        work, stage = self._locate(node)
         if status == "start":
             self._started[node.fullname] = _result_time(node)
-            self._bar.set_description_str(f"{subject} {node.name}", refresh=sys.stderr.isatty())
-            self._bar.update(0)
+            self._progress.describe(f"{work.plan.unit} {node.name}")
         elif status == "exception":
-            self._failed.append(node)
+            self.failed.append(node)
         else:
-            self.remaining[subject] -= 1
-            self._bar.update()
-            if isinstance(node.interface, Step):
-                self._step_ended(node)
-            elif isinstance(node.interface, SaveDerivatives):
-                self._logs[subject].saved.update(map(Path, node.result.outputs.out_files))
+            if not isinstance(node.interface, Step):
+                work.saved.add(stage.name)
+            else:
+                self._step_ended(node, work, stage)
+            work.remaining -= 1
+            if not work.remaining:
+                self._on_finish(work)
 
-    def _step_ended(self, node: Any) -> None:
+    def record_failures(self) -> None:
+        """Call at the end: Nipype attaches a traceback only after it has announced one."""
+        for node in self.failed:
+            work, stage = self._locate(node)
+            action = node.name if isinstance(node.interface, Step) else f"Saving {stage.kind}"
+            work.problems.append(f"{action} failed for {stage.place}: {_reason(node)}")
+
+    def _locate(self, node: Any) -> tuple[Work, Stage]:
+        _, subject, stage, _ = node.fullname.split(".")
+        return self._works[subject], self._works[subject].stages[stage]
+
+    def _step_ended(self, node: Any, work: Work, stage: Stage) -> None:
         now = _result_time(node)
-        if self._started.get(node.fullname, now) == now:
-            self.n_cached += 1
-        else:
-            self.n_computed += 1
+        if self._started.get(node.fullname, now) != now:
+            work.n_computed += 1
+        elif work.job.step in (None, node.name):
+            work.n_cached += 1
+        self._progress.update()
         notes = getattr(node.result.runtime, "notes", [])
-        self._logs[_subject(node)].notes += [f"{_place(node)}: {note}" for note in notes]
-
-    @property
-    def any_failed(self) -> bool:
-        return bool(self._failed)
-
-    def close(self) -> None:
-        """Record the failures. Nipype attaches a traceback only after it has announced one."""
-        self._bar.set_description_str("", refresh=False)
-        self._bar.close()
-        for node in self._failed:
-            self._logs[_subject(node)].problems.append(
-                f"{node.name} failed for {_place(node)}: {self._reason(node)}"
-            )
-
-    def _reason(self, node: Any) -> str:
-        traceback = "".join(getattr(node, "_traceback", None) or [])
-        if not traceback and _result_time(node):
-            traceback = getattr(node.result.runtime, "traceback", "")
-        if ours := _OUR_ERROR.findall(traceback):
-            return ours[-1]
-        last_line = traceback.strip().rpartition("\n")[2].strip() or "unknown error"
-        return f"{last_line} (the traceback is in {self._log_dir})."
+        work.notes.update(f"{stage.place}: {note}" for note in notes)
 
 
-def _subject(node: Any) -> str:
-    return node.fullname.split(".")[1]
+def explain_traceback(traceback: str) -> str:
+    if full := _FULL_DISK.search(traceback):
+        return f"{full[0]}. Make room in the output and work folders, and run again."
+    if _NO_MEMORY.search(traceback):
+        return "it ran out of memory. Give it more, and run again."
+    if ours := _OUR_ERROR.findall(traceback):
+        return ours[-1]
+    last_line = traceback.strip().rpartition("\n")[2].strip() or "unknown error"
+    return f"{last_line} (the traceback is in the log)."
 
 
-def _place(node: Any) -> str:
-    """The run that a node belongs to, or "anatomy"."""
-    _, _, *inner, _ = node.fullname.split(".")
-    return inner[0] if inner else "anatomy"
+def _reason(node: Any) -> str:
+    traceback = "".join(getattr(node, "_traceback", None) or [])
+    if not traceback:
+        with suppress(Exception):  # The result may be absent, or cut short.
+            traceback = node.result.runtime.traceback
+    return explain_traceback(traceback)
 
 
 def _result_time(node: Any) -> int | None:

@@ -1,6 +1,7 @@
 """Running a program in a scratch folder, within a number of threads."""
 
 import os
+import signal
 import subprocess
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from brant_nipype.errors import BrantError
+from brant_nipype.io.machine import end_with_parent
 
 
 @contextmanager
@@ -28,7 +30,10 @@ def run_program(name: str, command: Sequence[str], folder: Path, n_threads: int)
         stderr=subprocess.STDOUT,
         text=True,
         errors="replace",
+        preexec_fn=end_with_parent,
     )
+    if finished.returncode == -signal.SIGKILL:
+        raise BrantError(f"{name} was killed, most often for lack of memory. Give it more.")
     if finished.returncode:
         last_words = " ".join(finished.stdout.strip().splitlines()[-2:])
         raise BrantError(f"{name} ended with status {finished.returncode}: {last_words}")

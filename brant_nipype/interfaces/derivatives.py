@@ -1,46 +1,49 @@
 """Saving a study's results. Internal: only the study workflow uses it."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import (
-    BaseInterfaceInputSpec,
-    File,
-    InputMultiObject,
-    SimpleInterface,
-    TraitedSpec,
-    traits,
-)
+from nipype.interfaces.base import BaseInterface, DynamicTraitedSpec
+from nipype.interfaces.io import add_traits
 
 from brant_nipype.io.derivatives import save_derivative
+from brant_nipype.io.receipts import Origin, make_receipt
+from brant_nipype.io.records import write_record
 
 
-class SaveDerivativesInputs(BaseInterfaceInputSpec):
-    in_files = InputMultiObject(File(exists=True), mandatory=True, desc="Outputs of steps.")
-    names = traits.List(
-        traits.Str, mandatory=True, desc="A BIDS name for each file, or one for all."
-    )
-    prefix = traits.Str(mandatory=True, desc="The path that every name is appended to.")
-    sources = traits.List(traits.Str, mandatory=True, desc="BIDS URIs of the raw images.")
+@dataclass(frozen=True)
+class Destination:
+    out_dir: Path
+    prefix: str  # The path in `out_dir` that every name is appended to.
+    names: Mapping[str, str]  # A BIDS name for each field.
+    sources: Sequence[str]  # BIDS URIs of the raw images.
+    receipt: Path
 
 
-class SaveDerivativesOutputs(TraitedSpec):
-    out_files = traits.List(File(exists=True), desc="The saved files.")
+class SaveStage(BaseInterface):
+    """Copy a stage's files and sidecars to the output folder, then write its receipt.
 
+    It has an input for each of the destination's names: a file, or a list of files.
+    """
 
-class SaveDerivatives(SimpleInterface):
-    """Copy files and their sidecars to the output folder, unless they are there already."""
-
-    input_spec = SaveDerivativesInputs
-    output_spec = SaveDerivativesOutputs
+    input_spec = DynamicTraitedSpec
     _always_run = True  # The cache cannot know that an output was deleted.
 
+    def __init__(self, destination: Destination, origin: Origin) -> None:
+        super().__init__()
+        self._destination, self._origin = destination, origin
+        add_traits(self.inputs, list(destination.names))
+
     def _run_interface(self, runtime: Any) -> Any:
-        files, names = self.inputs.in_files, self.inputs.names
-        self._results["out_files"] = [
-            str(save_derivative(file, Path(self.inputs.prefix), name, self.inputs.sources))
-            for file, name in zip(
-                files, names * len(files) if len(names) == 1 else names, strict=True
-            )
-        ]
+        to = self._destination
+        to.receipt.unlink(missing_ok=True)
+        saved: dict[str, Path | list[Path]] = {}
+        for field, name in to.names.items():
+            value = getattr(self.inputs, field)
+            files = [value] if isinstance(value, str) else value
+            paths = [save_derivative(f, to.out_dir / to.prefix, name, to.sources) for f in files]
+            saved[field] = paths[0] if isinstance(value, str) else paths
+        write_record(to.receipt, make_receipt(self._origin, saved, to.out_dir))
         return runtime

@@ -50,7 +50,7 @@ def _entities(path: Path) -> dict[str, str]:
     return {key: str(int(v)) if key == "run" and v.isdecimal() else v for key, _, v in pairs}
 
 
-def _subject_labels(root: Path, wanted: Sequence[str] | None) -> list[str]:
+def subject_labels(root: Path, wanted: Sequence[str] | None) -> list[str]:
     if not root.is_dir():
         raise InputError(f"{root}: no such folder. Give the top folder of a BIDS dataset.")
     labels = sorted(path.name[4:] for path in root.glob("sub-*") if path.is_dir())
@@ -86,7 +86,7 @@ def _index(root: Path, labels: Sequence[str]) -> list[Path]:
 
 def find_subjects(root: Path, labels: Sequence[str] | None = None) -> list[Subject]:
     """Index the dataset, once, and list each subject's magnitude T1w and BOLD images."""
-    labels = _subject_labels(root, labels)
+    labels = subject_labels(root, labels)
     files = _index(root, labels)
     sidecars = defaultdict(list)
     for path in files:

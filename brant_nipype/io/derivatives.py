@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from brant_nipype._version import __version__
 from brant_nipype.errors import InputError
-from brant_nipype.io.files import StrPath, copy_file, split_extension, write_text
+from brant_nipype.io.files import StrPath, copying, split_extension, write_text
+from brant_nipype.io.records import digest
 from brant_nipype.io.sidecars import read_json, read_sidecar, sidecar_path, write_json
 from brant_nipype.io.tables import read_rows, write_table
 from brant_nipype.settings import Settings
 
 GENERATED_BY = {"Name": "brant-nipype", "Version": __version__}
-STATUS_COLUMNS = ("participant_id", "status", "reason", "notes")
+STATUS_COLUMNS = ("participant_id", "status", "reason", "notes", "log")
 
 
 def check_writable(folder: Path, in_dir: Path) -> None:
@@ -53,6 +55,7 @@ def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
     write_text(out_dir / "settings.toml", settings.to_toml())
     # BIDS has not standardised the names of maps, matrices and transforms.
     ignored = (
+        "group/",
         "logs/",
         "settings.toml",
         "status.tsv",
@@ -72,27 +75,35 @@ def join_entities(entities: Mapping[str, str]) -> str:
 def save_derivative(source: StrPath, prefix: StrPath, name: str, sources: Sequence[str]) -> Path:
     """Copy a step's file and its sidecar. `{entities}` in the name is filled from that sidecar."""
     metadata = read_sidecar(source)
-    name = name.replace("{entities}", join_entities(metadata.pop("Entities", {})))
+    name = name.replace("{entities}", join_entities(metadata.get("Entities", {})))
     target = Path(f"{prefix}_{name}{split_extension(source)[1]}")
-    copy_file(source, target)
-    write_json(sidecar_path(target), {**metadata, "Sources": list(sources)})
+    with copying(source, target):
+        write_json(sidecar_path(target), {**metadata, "Sources": list(sources)})
     return target
 
 
-def find_leftovers(out_dir: Path, label: str, saved: Collection[Path]) -> list[Path]:
+def find_leftovers(folder: Path, saved: Collection[Path]) -> list[Path]:
     """A subject's outputs other than those just saved: other settings or inputs made them."""
-    files = (out_dir / f"sub-{label}").rglob(f"sub-{label}_*")
+    files = folder.rglob("sub-*")
     return sorted(
         f for f in files if f.suffix != ".json" and f not in saved and sidecar_path(f).is_file()
     )
 
 
-def find_other_settings(out_dir: Path, settings: Settings, labels: Collection[str]) -> list[str]:
-    """The subjects of the folder, apart from `labels`, if its settings are about to change."""
+def analysis_digest(settings: Settings) -> str:
+    """Equal for settings that differ only in where they run."""
+    return digest(settings.model_dump(exclude={"cluster"}, exclude_defaults=True))
+
+
+def find_other_settings(out_dir: Path, settings: Settings, subjects: Collection[str]) -> list[str]:
+    """The subjects of the folder, apart from these, if its settings are about to change."""
     stored = out_dir / "settings.toml"
-    if not stored.is_file() or stored.read_bytes() == settings.to_toml().encode():
-        return []
-    return sorted(f.name for f in out_dir.glob("sub-*") if f.is_dir() and f.name[4:] not in labels)
+    with suppress(InputError):
+        if not stored.is_file() or analysis_digest(Settings.from_file(stored)) == analysis_digest(
+            settings
+        ):
+            return []
+    return sorted(f.name for f in out_dir.glob("sub-*") if f.is_dir() and f.name not in subjects)
 
 
 def update_status(out_dir: Path, rows: Sequence[Sequence[str]]) -> None:

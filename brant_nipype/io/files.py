@@ -34,11 +34,22 @@ def write_text(path: StrPath, text: str) -> None:
             partial.write_bytes(content)
 
 
-def copy_file(source: StrPath, target: StrPath) -> None:
-    """Copy a file, leaving an identical target untouched."""
-    if not (Path(target).is_file() and filecmp.cmp(source, target, shallow=False)):
-        with replacing(target) as partial:
-            shutil.copyfile(source, partial)
+@contextmanager
+def copying(source: StrPath, target: Path) -> Iterator[None]:
+    """Copy a file, unless the target is identical. In the block, no other version of it exists."""
+    if target.is_file() and filecmp.cmp(source, target, shallow=False):
+        yield
+        return
+    with replacing(target) as partial:
+        shutil.copyfile(source, partial)
+        target.unlink(missing_ok=True)
+        yield
+
+
+def remove_partial_files(folder: Path) -> None:
+    """Sweep up after a writer that was killed. Nobody may be writing to the folder."""
+    for path in folder.rglob(".*.partial"):
+        path.unlink(missing_ok=True)
 
 
 def read_text(path: StrPath) -> str:
@@ -55,3 +66,13 @@ def split_extension(path: StrPath) -> tuple[str, str]:
     name = Path(path).name
     suffix = Path(name.removesuffix(".gz")).suffix + (".gz" if name.endswith(".gz") else "")
     return name.removesuffix(suffix), suffix
+
+
+def last_line(path: Path) -> str:
+    """The end of a log; empty if there is none."""
+    try:
+        with path.open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 2000, 0))
+            return log.read().decode(errors="replace").strip().rpartition("\n")[2].strip()[:300]
+    except OSError:
+        return ""

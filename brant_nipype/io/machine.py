@@ -1,7 +1,65 @@
-"""What this process may use."""
+"""What this process may use: its allocation or container, which can be less than the host."""
 
+import ctypes
+import math
 import os
+import resource
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+_PR_SET_PDEATHSIG = 1
+_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    host = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quotas = [math.ceil(quota / period) for quota, period in _cgroup_limits("cpu.max")]
+    return min(host, _allocated_cores() or host, *quotas)
+
+
+def available_memory_gb() -> float:
+    megabytes = _variable("SLURM_MEM_PER_NODE") or _variable("SLURM_MEM_PER_CPU") * (
+        _allocated_cores() or 1
+    )
+    limits = [
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
+        megabytes * 2**20,
+        resource.getrlimit(resource.RLIMIT_AS)[0],  # Grid Engine's h_vmem.
+        *(
+            limit
+            for name in ("memory.max", "memory.limit_in_bytes")
+            for (limit,) in _cgroup_limits(name)
+        ),
+    ]
+    return min(limit for limit in limits if limit > 0) / 2**30
+
+
+def end_with_parent() -> None:
+    """Call in a child process, so that it does not work on after its parent is killed."""
+    if _prctl:
+        _prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+
+
+def _variable(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def _allocated_cores() -> int:
+    return (
+        _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE") or _variable("NSLOTS")
+    )
+
+
+def _cgroup_limits(name: str) -> Iterator[list[int]]:
+    """The numbers in this file of each control group that we are in, and of those above it."""
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            for folder in (Path(group), *Path(group).parents):
+                with suppress(OSError, ValueError):  # No such file, or "max".
+                    text = Path(f"/sys/fs/cgroup/{controller}{folder}/{name}").read_text()
+                    yield [int(word) for word in text.split()]

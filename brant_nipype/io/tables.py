@@ -140,3 +140,9 @@ def read_labels(path: StrPath) -> dict[int, str]:
         labels[index] = row[name_column]
     labels.pop(0, None)
     return labels
+
+
+def read_matrix(path: StrPath) -> tuple[list[str], np.ndarray]:
+    """A matrix of ours, and its region names."""
+    names, *rows = read_rows(path)
+    return names, np.array([[cell.replace(MISSING, "nan") for cell in row] for row in rows], float)

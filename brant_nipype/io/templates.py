@@ -9,11 +9,13 @@ import numpy as np
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.resampling import downsample
 from brant_nipype.core.tissues import tissue_priors
-from brant_nipype.errors import BrantError
+from brant_nipype.errors import InputError
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.tables import read_rows
 
 SPACE = "MNI152NLin2009aSym"
+_TEMPLATE = "mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
+_COORDINATES = {"power264": "power_2011.csv"}
 
 
 def standard_grid(spacing: float = 3.0) -> Grid:
@@ -28,13 +30,18 @@ def _bundled(name: str) -> Path:
         Path(package.origin if package and package.origin else "").parent / "datasets/data" / name
     )
     if not path.is_file():
-        raise BrantError(f"nilearn's {name} is missing. Reinstall nilearn.")
+        raise InputError(f"nilearn's {name} is missing. Reinstall nilearn.")
     return path
+
+
+def check_bundled_files() -> None:
+    for name in (*map(_TEMPLATE.format, ("t1", "gm", "wm")), *_COORDINATES.values()):
+        _bundled(name)
 
 
 def read_template(kind: Literal["t1", "gm", "wm"]) -> tuple[np.ndarray, Grid]:
     """The 1 mm ICBM152 brain, which has no skull, or a tissue map of it; from 0 to 1."""
-    volume, grid = read_volume(_bundled(f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"))
+    volume, grid = read_volume(_bundled(_TEMPLATE.format(kind)))
     return volume / volume.max(), Grid(grid.shape, grid.affine, space_code=4)
 
 
@@ -51,5 +58,5 @@ def read_brain_mask(grid: Grid) -> np.ndarray:
 
 def read_coordinates(name: str) -> np.ndarray:
     """The centres of a named set of regions, in MNI millimetres."""
-    file = {"power264": "power_2011.csv"}[name]
-    return np.array([row[1:4] for row in read_rows(_bundled(file))[1:]], dtype=float)
+    rows = read_rows(_bundled(_COORDINATES[name]))[1:]
+    return np.array([row[1:4] for row in rows], dtype=float)

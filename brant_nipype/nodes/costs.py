@@ -1,12 +1,18 @@
-"""What each step needs, from the size of its main input. `benchmarks/subject.py` checks it."""
+"""What each step needs, from the size of its main input. `benchmarks/estimates.py` checks it."""
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from brant_nipype import interfaces as steps
+from brant_nipype.io.images import Image
 from brant_nipype.io.templates import standard_grid
 
 INTERPRETER_GB = 0.3
+_STANDARD_VOXELS, _STANDARD_BRAIN_VOXELS = standard_grid().size, 71_000
+
+# A raw T1w image, one that BiasCorrect has put on its grid, a raw run, or a run in standard space.
+Input = Literal["t1w", "head", "run", "standard"]
 
 
 @dataclass(frozen=True)
@@ -17,14 +23,35 @@ class DataSize:
 
 
 # Assumed until a node's input exists.
-USUAL_SERIES = DataSize(standard_grid().size, n_frames=240, n_masked=70_000)
-USUAL_VOLUME = DataSize(256 * 256 * 176, n_frames=1, n_masked=0)
+USUAL_SIZES: dict[Input, DataSize] = {
+    "t1w": DataSize(256 * 256 * 176, 1, 0),
+    "head": DataSize(256 * 256 * 176, 1, 0),
+    "run": DataSize(_STANDARD_VOXELS, 240, 0),
+    "standard": DataSize(_STANDARD_VOXELS, 240, _STANDARD_BRAIN_VOXELS),
+}
+
+
+def foresee_sizes(t1w: Image, run: Image | None = None) -> dict[Input, DataSize]:
+    """The most that each kind of input will hold, from the headers of the raw scans."""
+    at_1_mm = math.ceil(
+        t1w.grid.size * t1w.grid.spacing.prod() / max(t1w.grid.spacing.min(), 1) ** 3
+    )
+    sizes: dict[Input, DataSize] = {
+        "t1w": DataSize(t1w.grid.size, 1, 0),
+        "head": DataSize(at_1_mm, 1, 0),
+    }
+    if run:
+        sizes["run"] = DataSize(run.grid.size, run.n_frames, 0)
+        sizes["standard"] = DataSize(_STANDARD_VOXELS, run.n_frames, _STANDARD_BRAIN_VOXELS)
+    return sizes
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Peak memory as a constant plus float32 copies of the data, and how threads pay off."""
+    """Time; peak memory, as a constant plus float32 copies of the data; and how threads pay off."""
 
+    reads: Input = "standard"
+    usual_seconds: float = 60  # On one core, at the usual size.
     fixed_gb: float = 0.0
     copies: float = 0.0  # Of the whole input.
     masked_copies: float = 0.0  # Of its masked voxels.
@@ -32,16 +59,24 @@ class Cost:
     square_copies: float = 0.0  # Of a frames × frames matrix.
     max_threads: int = 1
     values_per_thread: float = 0.0  # A thread for this many input values; 0 for all it can use.
-    usual: DataSize = USUAL_SERIES
+    pairwise: bool = False  # Time grows with the square of the voxels.
 
     def memory_gb(self, size: DataSize) -> float:
         values_per_frame = (
             self.copies * size.n_voxels
             + self.masked_copies * size.n_masked
-            + self.standard_copies * USUAL_SERIES.n_voxels
+            + self.standard_copies * _STANDARD_VOXELS
             + self.square_copies * size.n_frames
         )
         return INTERPRETER_GB + self.fixed_gb + 4 * values_per_frame * size.n_frames / 2**30
+
+    def seconds(self, size: DataSize) -> float:
+        usual = USUAL_SIZES[self.reads]
+        voxels = (
+            size.n_masked / usual.n_masked if usual.n_masked else size.n_voxels / usual.n_voxels
+        )
+        frames = size.n_frames / usual.n_frames
+        return self.usual_seconds * max(voxels, 1) ** (1 + self.pairwise) * max(frames, 1)
 
     def threads(self, size: DataSize) -> int:
         if not self.values_per_thread:
@@ -51,32 +86,49 @@ class Cost:
         )
 
 
-_EDGES = Cost(0.45, masked_copies=2.3, square_copies=16, max_threads=64, values_per_thread=5e5)
-_FACTORS = Cost(0.15, masked_copies=2.3, square_copies=16, max_threads=4, values_per_thread=1e7)
+_EDGES = Cost(
+    "standard",
+    60,
+    0.45,
+    masked_copies=2.3,
+    square_copies=16,
+    max_threads=64,
+    values_per_thread=5e5,
+    pairwise=True,
+)
+_FACTORS = Cost(
+    "standard", 15, 0.15, masked_copies=2.3, square_copies=16, max_threads=4, values_per_thread=1e7
+)
 
 COSTS: dict[type, Cost] = {
-    steps.DropVolumes: Cost(0.05),
-    steps.SliceTiming: Cost(0.05, copies=1.3, square_copies=24),
-    steps.Realign: Cost(0.1, copies=2.2, max_threads=8),
-    steps.BiasCorrect: Cost(0.3, copies=3.5, usual=USUAL_VOLUME),
-    steps.BrainExtract: Cost(0.5, copies=5, max_threads=8, usual=USUAL_VOLUME),
-    steps.Normalize: Cost(0.7, copies=3, max_threads=8, usual=USUAL_VOLUME),
-    steps.Segment: Cost(0.3, copies=12, usual=USUAL_VOLUME),
-    steps.Coregister: Cost(0.6, max_threads=4),
-    steps.ResampleBOLD: Cost(0.2, copies=1.2, standard_copies=1.2, max_threads=8),
-    steps.TissueMasks: Cost(0.4),
+    steps.DropVolumes: Cost("run", 5, 0.05),
+    steps.SliceTiming: Cost("run", 15, 0.05, copies=1.3, square_copies=24),
+    steps.Realign: Cost("run", 90, 0.1, copies=2.2, max_threads=8),
+    steps.BiasCorrect: Cost("t1w", 20, 0.3, copies=3.5),
+    steps.BrainExtract: Cost("head", 40, 0.5, copies=5, max_threads=8),
+    steps.Normalize: Cost("head", 40, 0.7, copies=3, max_threads=8),
+    steps.Segment: Cost("head", 15, 0.3, copies=12),
+    steps.Coregister: Cost("head", 30, 0.6, max_threads=4),
+    steps.ResampleBOLD: Cost("run", 40, 0.2, copies=1.2, standard_copies=1.2, max_threads=8),
+    steps.TissueMasks: Cost("head", 10, 0.4),
     steps.Denoise: Cost(
-        0.05, masked_copies=2.3, square_copies=50, max_threads=4, values_per_thread=5e7
+        "standard",
+        10,
+        0.05,
+        masked_copies=2.3,
+        square_copies=50,
+        max_threads=4,
+        values_per_thread=5e7,
     ),
-    steps.ALFF: Cost(0.05, masked_copies=1.2, max_threads=4, values_per_thread=2e7),
-    steps.ReHo: Cost(0.2, masked_copies=2.2, max_threads=4, values_per_thread=2e7),
+    steps.ALFF: Cost("standard", 5, 0.05, masked_copies=1.2, max_threads=4, values_per_thread=2e7),
+    steps.ReHo: Cost("standard", 15, 0.2, masked_copies=2.2, max_threads=4, values_per_thread=2e7),
     steps.FCD: _EDGES,
     steps.DegreeCentrality: _EDGES,
     steps.EigenvectorCentrality: _FACTORS,
     steps.VoxelCorrelation: _FACTORS,
-    steps.ROIConnectivity: Cost(0.1, masked_copies=1.5),
-    steps.DrawROIs: Cost(0.1),
-    steps.Smooth: Cost(0.1),
+    steps.ROIConnectivity: Cost("standard", 5, 0.1, masked_copies=1.5),
+    steps.DrawROIs: Cost("standard", 2, 0.1),
+    steps.Smooth: Cost("standard", 5, 0.1),
 }
 
 

@@ -1,5 +1,6 @@
 """A Nipype node that sizes itself."""
 
+import shlex
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,14 +9,17 @@ from nipype import Node
 from nipype.interfaces.base import TraitError
 
 from brant_nipype.io.images import open_image, read_mask
-from brant_nipype.nodes.costs import DataSize, cost_of
+from brant_nipype.nodes.costs import USUAL_SIZES, DataSize, cost_of
+from brant_nipype.nodes.requests import make_request, qsub_args, sbatch_args, wants_gpu
+from brant_nipype.settings import Settings
 
 
 class StepNode(Node):
-    """A `Node` whose `mem_gb` and `n_procs` follow the size of its input.
+    """A `Node` whose `mem_gb`, `n_procs` and scheduler arguments follow the size of its input.
 
     `n_procs` is the most that it may take. It starts from the size of its input file, or from a
-    usual size, and measures again just before MultiProc schedules it. A `mem_gb` given here stands.
+    usual size, and measures again just before it is scheduled. A `mem_gb` given here stands, as do
+    `plugin_args` that you set. `settings` supplies the `[cluster]` section.
     """
 
     def __init__(
@@ -25,10 +29,13 @@ class StepNode(Node):
         *,
         n_procs: int = 1,
         mem_gb: float | None = None,
+        settings: Settings | None = None,
         **options: Any,
     ) -> None:
         super().__init__(interface, name, **options)
         self._most_threads, self._chosen_gb, self._measured = n_procs, mem_gb, False
+        self._cluster = (settings or Settings()).cluster
+        self._our_args: dict[str, str] = {}
         # Nipype would otherwise delete the sidecars, which later steps read.
         self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
         self._resize()
@@ -44,15 +51,17 @@ class StepNode(Node):
 
     @property
     def mem_gb_runtime(self) -> float:
-        if not self._measured:
-            self._measured = True
-            # Running the node will meet the same fault, and report it as this node's.
-            with suppress(Exception):
-                self._get_inputs()
-            self._resize()
+        self._measure()
         return self.mem_gb
 
+    def run(self, updatehash: bool = False) -> Any:
+        self._measured = True  # It has been given its threads, and may not take more.
+        return super().run(updatehash)
+
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        # The one call that Nipype's SLURM and SGE plugins make between a node's inputs being
+        # ready and its submission.
+        self._measure()
         state = super().is_cached(rm_outdated)
         folder = Path(self.output_dir())
         # Nipype looks for its hash with a glob, which finds nothing under a folder like "a [1]".
@@ -69,14 +78,29 @@ class StepNode(Node):
     def is_gpu_node(self) -> bool:
         return getattr(self.inputs, "device", None) == "gpu"
 
+    def _measure(self) -> None:
+        if not self._measured:
+            self._measured = True
+            # Running the node will meet the same fault, and report it as this node's.
+            with suppress(Exception):
+                self._get_inputs()
+            self._resize()
+
     def _resize(self) -> None:
         cost = cost_of(self.interface)
-        size = self._input_size() or cost.usual
+        size = self._input_size() or USUAL_SIZES[cost.reads]
         self._mem_gb = self._chosen_gb or round(cost.memory_gb(size), 2)
         # MultiProc takes a GPU slot for each thread of a GPU node.
         self._n_procs = 1 if self.is_gpu_node() else min(cost.threads(size), self._most_threads)
         if hasattr(self.inputs, "num_threads"):
             self.inputs.num_threads = self._n_procs
+        gpu = wants_gpu(self.interface, self._cluster)
+        request = make_request(self._n_procs, self._mem_gb, cost.seconds(size), gpu, self._cluster)
+        for key, arguments in (("sbatch_args", sbatch_args), ("qsub_args", qsub_args)):
+            if self.plugin_args.get(key) == self._our_args.get(key):
+                # The Graph plugins append this to their own arguments without a space.
+                text = " " + shlex.join(arguments(request, self._cluster))
+                self.plugin_args[key] = self._our_args[key] = text
 
     def _input_size(self) -> DataSize | None:
         files = self.inputs.get_traitsfree()

@@ -3,9 +3,8 @@
 from nipype import Workflow
 
 from brant_nipype.interfaces import Denoise
-from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.wiring import link, ports
+from brant_nipype.workflows.wiring import link, node_maker, ports
 
 FOR_POSTPROCESSING = ("denoised_file", "unfiltered_file", "mask_file")
 _SHARED_INPUTS = ("mask_file", "motion_file", "wm_mask", "csf_mask", "confounds_file", "tr")
@@ -22,12 +21,11 @@ def init_denoising_wf(
     outputnode: for postprocessing, `denoised_file`, `unfiltered_file` and `mask_file`; also
     `regressors_file`.
     """
-    wf = Workflow(name)
+    settings = settings or Settings()
+    wf, step = Workflow(name), node_maker(settings, n_procs)
     inputnode = ports("inputnode", ["bold_file", *_SHARED_INPUTS])
     outputnode = ports("outputnode", [*FOR_POSTPROCESSING, "regressors_file"])
-    denoise = StepNode(
-        Denoise(**dict((settings or Settings()).denoise)), "denoise", n_procs=n_procs
-    )
+    denoise = step(Denoise(**dict(settings.denoise)), "denoise")
 
     link(wf, inputnode, denoise, *_SHARED_INPUTS, in_file="bold_file")
     link(wf, inputnode, outputnode, "mask_file")

@@ -3,9 +3,8 @@
 from nipype import Workflow
 
 from brant_nipype import interfaces as steps
-from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.wiring import link, ports
+from brant_nipype.workflows.wiring import link, node_maker, ports
 
 ANATOMY_FOR_BOLD = ("t1w_file", "t1w_mask_file", "wm_file", "csf_file", "warp_file")
 ANATOMY_OUTPUTS = (*ANATOMY_FOR_BOLD, "gm_file", "standard_t1w_file", "inverse_warp_file")
@@ -13,16 +12,16 @@ FOR_DENOISING = ("bold_file", "mask_file", "motion_file", "wm_mask", "csf_mask")
 BOLD_OUTPUTS = (*FOR_DENOISING, "mean_file", "coregistration_file")
 
 
-def init_anatomy_wf(*, name: str = "anatomy", n_procs: int = 1) -> Workflow:
+def init_anatomy_wf(settings: Settings, *, name: str = "anatomy", n_procs: int = 1) -> Workflow:
     """The T1w steps, which all of a subject's runs share."""
-    wf = Workflow(name)
+    wf, step = Workflow(name), node_maker(settings, n_procs)
     inputnode, outputnode = ports("inputnode", ["t1w_file"]), ports("outputnode", ANATOMY_OUTPUTS)
-    head = StepNode(steps.BiasCorrect(), "bias_correct_head", n_procs=n_procs)
-    extract = StepNode(steps.BrainExtract(), "brain_extract", n_procs=n_procs)
+    head = step(steps.BiasCorrect(), "bias_correct_head")
+    extract = step(steps.BrainExtract(), "brain_extract")
     # Fitted again in the brain alone, the field no longer follows the scalp.
-    brain = StepNode(steps.BiasCorrect(), "bias_correct_brain", n_procs=n_procs)
-    normalize = StepNode(steps.Normalize(), "normalize", n_procs=n_procs)
-    segment = StepNode(steps.Segment(), "segment", n_procs=n_procs)
+    brain = step(steps.BiasCorrect(), "bias_correct_brain")
+    normalize = step(steps.Normalize(), "normalize")
+    segment = step(steps.Segment(), "segment")
 
     link(wf, inputnode, head, in_file="t1w_file")
     link(wf, head, extract, in_file="out_file")
@@ -42,15 +41,15 @@ def init_anatomy_wf(*, name: str = "anatomy", n_procs: int = 1) -> Workflow:
 
 def init_bold_wf(settings: Settings, *, name: str = "bold", n_procs: int = 1) -> Workflow:
     """One run's steps, given the results of `init_anatomy_wf`."""
-    wf = Workflow(name)
+    wf, step = Workflow(name), node_maker(settings, n_procs)
     inputnode = ports("inputnode", ["bold_file", "metadata", *ANATOMY_FOR_BOLD])
     outputnode = ports("outputnode", BOLD_OUTPUTS)
-    drop = StepNode(steps.DropVolumes(**dict(settings.drop_volumes)), "drop_volumes")
-    timing = StepNode(steps.SliceTiming(**dict(settings.slice_timing)), "slice_timing")
-    realign = StepNode(steps.Realign(), "realign", n_procs=n_procs)
-    coregister = StepNode(steps.Coregister(), "coregister", n_procs=n_procs)
-    resample = StepNode(steps.ResampleBOLD(), "resample_bold", n_procs=n_procs)
-    masks = StepNode(steps.TissueMasks(), "tissue_masks")
+    drop = step(steps.DropVolumes(**dict(settings.drop_volumes)), "drop_volumes")
+    timing = step(steps.SliceTiming(**dict(settings.slice_timing)), "slice_timing")
+    realign = step(steps.Realign(), "realign")
+    coregister = step(steps.Coregister(), "coregister")
+    resample = step(steps.ResampleBOLD(), "resample_bold")
+    masks = step(steps.TissueMasks(), "tissue_masks")
 
     link(wf, inputnode, drop, "metadata", in_file="bold_file")
     link(wf, drop, timing, in_file="out_file")
@@ -86,8 +85,9 @@ def init_preprocessing_wf(
     wf = Workflow(name)
     inputnode = ports("inputnode", ["t1w_file", "bold_file", "metadata"])
     outputnode = ports("outputnode", [*ANATOMY_OUTPUTS, *BOLD_OUTPUTS])
-    anatomy = init_anatomy_wf(n_procs=n_procs)
-    bold = init_bold_wf(settings or Settings(), n_procs=n_procs)
+    settings = settings or Settings()
+    anatomy = init_anatomy_wf(settings, n_procs=n_procs)
+    bold = init_bold_wf(settings, n_procs=n_procs)
 
     link(wf, inputnode, anatomy, "t1w_file")
     link(wf, inputnode, bold, "bold_file", "metadata")

@@ -1,12 +1,20 @@
 """Shorthand for connecting nodes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from nipype import IdentityInterface, Node, Workflow
+
+from brant_nipype.nodes import StepNode
+from brant_nipype.settings import Settings
 
 
 def ports(name: str, fields: Iterable[str]) -> Node:
     return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
+
+
+def node_maker(settings: Settings, n_procs: int) -> Callable[..., StepNode]:
+    return partial(StepNode, n_procs=n_procs, settings=settings)
 
 
 def link(

@@ -1,5 +1,6 @@
 """The base class of every interface."""
 
+import hashlib
 import logging
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 Options = TypeVar("Options", bound=Section)
 
+_LONGEST_NAME = 140  # In bytes.
 _NOT_PARAMETERS = ("num_threads", "code_version", "metadata")
 _PROVENANCE = (
     "Description",
@@ -114,7 +116,7 @@ class Step(SimpleInterface):
     ) -> Path:
         """The path to write an output to: its source's name, then `ending`."""
         source = source or self.inputs.files()[0]
-        path = self._folder / f"{split_extension(source)[0][:150]}_{ending}"
+        path = self._folder / f"{_short_name(source)}_{ending}"
         trait = self.output_spec.class_traits()[name]
         if trait.is_list:
             self._results.setdefault(name, []).append(str(path))
@@ -138,6 +140,14 @@ class Step(SimpleInterface):
         for path, source, metadata in self._outputs_written:
             history = {"EarlierSteps": _history(read_sidecar(source))}
             write_json(sidecar_path(path), metadata | self.findings | provenance | history)
+
+
+def _short_name(path: str) -> str:
+    """Names grow with every step. One that is cut keeps a digest, to stay distinct."""
+    name = split_extension(path)[0].encode(errors="replace")
+    if len(name) > _LONGEST_NAME:
+        name = name[: _LONGEST_NAME - 12] + hashlib.sha256(name).hexdigest()[:12].encode()
+    return name.decode(errors="ignore")
 
 
 def _history(sidecar: Mapping[str, Any]) -> list[Any]:

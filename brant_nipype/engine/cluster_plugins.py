@@ -1,0 +1,188 @@
+"""Nipype's two ways of using a cluster, over a graph whose nodes are our jobs.
+
+Nipype's base classes order the jobs, cap them and drop what follows a failure. Its SLURM and SGE
+classes are not used: they leave paths unquoted, and crash or hang on a job that is killed.
+"""
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import networkx as nx
+from nipype import IdentityInterface, Node
+from nipype.pipeline.plugins.base import DistributedPluginBase, GraphPluginBase
+
+from brant_nipype.engine import losses
+from brant_nipype.engine.ledger import Job, Plan
+from brant_nipype.engine.logs import say
+from brant_nipype.engine.monitor import explain_traceback
+from brant_nipype.engine.progress import Progress
+from brant_nipype.engine.schedulers.base import Entry, QueueFull
+from brant_nipype.engine.submission import Submitter
+from brant_nipype.engine.survey import refresh_status_table
+from brant_nipype.errors import BrantError
+
+_LISTING_SECONDS = 10  # One call lists every job.
+_GRACE_SECONDS = 25  # For a report to cross a network file system, or for accounts to be written.
+_FULL_QUEUE_SECONDS = 30
+_CONFIG = {
+    "execution": {
+        "local_hash_check": "false",
+        "poll_sleep_duration": 1,
+        "remove_node_directories": "false",
+        "stop_on_first_crash": "false",
+    }
+}
+
+
+class JobNode(Node):
+    def __init__(self, plan: Plan, job: Job) -> None:
+        super().__init__(IdentityInterface(["job"]), plan.title(job).replace(".", "_"))
+        self.plan, self.job, self.config = plan, job, _CONFIG
+
+    def __deepcopy__(self, memo: Any) -> "JobNode":
+        return self  # It is never changed, or run here.
+
+
+def job_graph(plans: Sequence[Plan]) -> nx.DiGraph:
+    """Its nodes are in an order in which they can run."""
+    graph = nx.DiGraph()
+    for plan in plans:
+        nodes = {job.name: JobNode(plan, job) for job in plan.jobs}
+        graph.add_nodes_from(nodes.values())
+        graph.add_edges_from(
+            (nodes[name], node) for node in nodes.values() for name in node.job.after
+        )
+    return graph
+
+
+class SubmitAndReturn(GraphPluginBase):
+    """SLURMGraph and SGEGraph. A job starts however those before it ended, so none is stranded."""
+
+    def __init__(self, submitter: Submitter, progress: Progress, after: Sequence[str]) -> None:
+        super().__init__()
+        self._submitter, self._progress, self._after = submitter, progress, after
+
+    def run(self, graph: nx.DiGraph, config: Any = None, updatehash: bool = False) -> None:
+        cap, ids = self._submitter.cluster.max_jobs, dict[JobNode, str]()
+        # With nobody to watch the cap, each job waits for the one that many places ahead.
+        ahead: deque[str] = deque(maxlen=cap or 0)
+        for node in graph:
+            self._progress.update()
+            if not all(earlier in ids for earlier in graph.predecessors(node)):
+                continue
+            after = {*self._after, *(ids[earlier] for earlier in graph.predecessors(node))}
+            after.update([ahead[0]] if len(ahead) == cap else [])
+            try:
+                job_id = self._submitter.submit(node.plan, node.job, sorted(after))
+            except QueueFull as error:
+                self._submitter.record_refusal(node.plan, node.job, error)
+                continue
+            if job_id:
+                ids[node] = job_id
+                ahead.append(job_id)
+
+
+class SubmitAndWait(DistributedPluginBase):
+    """SLURM and SGE."""
+
+    max_jobs: float
+
+    def __init__(self, submitter: Submitter, progress: Progress, after: Sequence[str]) -> None:
+        cap = submitter.cluster.max_jobs
+        super().__init__({"status_callback": self._announce} | ({"max_jobs": cap} if cap else {}))
+        self._submitter, self._progress, self._after = submitter, progress, after
+        self._scheduler, self._ledger = submitter.scheduler, submitter.ledger
+        self._submitted: dict[JobNode, tuple[str | None, float]] = {}
+        self._missed_since: dict[JobNode, float] = {}
+        self._looked_at: dict[JobNode, float] = {}
+        self._queue: dict[str, Entry] = {}
+        self._listed_at, self._next_listing = 0.0, 0.0
+
+    def run(self, graph: nx.DiGraph, config: Any = _CONFIG, updatehash: bool = False) -> None:
+        try:
+            super().run(graph, config)
+        except RuntimeError:
+            if not self._run_errors:  # Otherwise it repeats a failure that is in the ledger.
+                raise
+
+    def _announce(self, node: JobNode, status: str) -> None:
+        if status != "start":
+            self._progress.update()
+
+    def _submit_job(self, node: JobNode, updatehash: bool = False) -> JobNode | None:
+        while len(self.pending_tasks) < self.max_jobs:
+            try:
+                job_id = self._submitter.submit(node.plan, node.job, self._after)
+            except QueueFull as error:
+                say(f"The queue is full, so further jobs wait their turn here. ({error})")
+                if self.pending_tasks:
+                    self.max_jobs = len(self.pending_tasks)
+                else:
+                    time.sleep(_FULL_QUEUE_SECONDS)
+            else:
+                self._submitted[node] = job_id, time.monotonic()
+                return node
+        return None
+
+    def _get_result(self, node: JobNode) -> dict[str, Any] | None:
+        if not self._ledger.read_report(node.plan, node.job):
+            self._look_for(node)
+        report = self._ledger.read_report(node.plan, node.job)
+        if not report:
+            return None
+        # A subject's GPU job still has work when only one of its runs has failed.
+        blocks_others = not report.complete and (node.job.step or report.lost)
+        return {"result": None, "traceback": [node.name] if blocks_others else None}
+
+    def _look_for(self, node: JobNode) -> None:
+        """Once for each new listing, see whether the scheduler still has a job."""
+        self._list_jobs()
+        job_id, submitted_at = self._submitted[node]
+        if not job_id or self._listed_at <= self._looked_at.get(node, submitted_at):
+            return
+        self._looked_at[node] = self._listed_at
+        if entry := self._queue.get(node.plan.queue_name(node.job)):
+            self._missed_since.pop(node, None)
+            if entry.state == "stuck":
+                losses.remove_stuck_job(self._ledger, node.plan, node.job, entry, self._scheduler)
+            return
+        waited = self._listed_at - self._missed_since.setdefault(node, self._listed_at)
+        ending = self._scheduler.ending(job_id)
+        if ending or waited > _GRACE_SECONDS:
+            losses.record_ending(self._ledger, node.plan, node.job, job_id, ending)
+
+    def _list_jobs(self) -> None:
+        now = time.monotonic()
+        if now < self._next_listing:
+            return
+        try:
+            self._queue, self._listed_at = self._scheduler.list_jobs(), now
+        except BrantError as error:  # The jobs run on, and their reports still arrive.
+            self._progress.describe(f"{self._scheduler.name} is not answering: {error}")
+        else:
+            entries = (self._queue.get(n.plan.queue_name(n.job)) for n in self._submitted)
+            states = [entry.state for entry in entries if entry]
+            self._progress.describe(
+                f"{states.count('running')} running, {states.count('queued')} queued"
+            )
+        self._next_listing = time.monotonic() + _LISTING_SECONDS
+
+    def _report_crash(self, node: JobNode, result: Any = None) -> None:
+        if result["traceback"] != [node.name]:  # Not the job's failure, but ours in following it.
+            losses.record_loss(
+                self._ledger, node.plan, node.job, explain_traceback(result["traceback"])
+            )
+        refresh_status_table(self._ledger, [node.plan.unit])
+
+    def _clear_task(self, node: JobNode) -> None:
+        del self._submitted[node]
+
+
+CLUSTER_PLUGINS: dict[str, tuple[str, type[SubmitAndWait | SubmitAndReturn]]] = {
+    "SLURM": ("SLURM", SubmitAndWait),
+    "SGE": ("SGE", SubmitAndWait),
+    "SLURMGraph": ("SLURM", SubmitAndReturn),
+    "SGEGraph": ("SGE", SubmitAndReturn),
+}

@@ -1,0 +1,33 @@
+"""What a job script runs: python -m brant_nipype.engine.job OUT LAUNCH UNIT JOB"""
+
+import sys
+from pathlib import Path
+
+from brant_nipype.engine.execution import Executor
+from brant_nipype.engine.ledger import Ledger
+from brant_nipype.engine.progress import Progress
+from brant_nipype.nodes.costs import INTERPRETER_GB
+
+
+def main(out_dir: str, launch_name: str, unit: str, job_name: str) -> str | None:
+    """Returns what went wrong, if anything."""
+    ledger = Ledger(Path(out_dir))
+    launch, plan = ledger.read_launch(launch_name), ledger.read_plan(unit)
+    if not (launch and plan):
+        return f"{out_dir}: this job's plan is not there. Compute nodes must see that folder."
+    if plan.launch != launch_name:
+        return f"A later launch has taken over {unit}."
+    (job,) = (job for job in plan.jobs if job.name == job_name)
+    assert job.request
+    memory_gb = max(job.request.memory_gb - INTERPRETER_GB, INTERPRETER_GB)
+    silent = Progress(0, "steps", show=False)
+    Executor(launch, ledger, "MultiProc", job.request.cpus, memory_gb, silent).execute(
+        [(plan, job)]
+    )
+    report = ledger.read_report(plan, job)
+    assert report
+    return None if report.complete else " ".join(report.problems) or "An earlier job failed."
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

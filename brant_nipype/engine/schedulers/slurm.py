@@ -1,0 +1,80 @@
+"""SLURM."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from brant_nipype.engine.schedulers.base import Entry, Scheduler
+from brant_nipype.errors import BrantError
+from brant_nipype.nodes.requests import Request, sbatch_args
+from brant_nipype.settings import ClusterSettings
+
+_NEVER_STARTS = (
+    "BadConstraints",
+    "DependencyNeverSatisfied",
+    "InvalidAccount",
+    "InvalidQOS",
+    "PartitionConfig",
+    "PartitionTimeLimit",
+    "PerJob",
+    "launch failed requeued held",
+)
+_ENDINGS = {
+    "CANCELLED": "was cancelled",
+    "TIMEOUT": "ran out of time; raise `minutes` under [cluster]",
+    "OUT_OF_MEMORY": "ran out of memory; raise `memory_gb` under [cluster]",
+    "NODE_FAIL": "was on a node that failed",
+    "PREEMPTED": "was pre-empted",
+    "FAILED": "failed",
+}
+
+
+class Slurm(Scheduler):
+    name = "SLURM"
+    programs = ("sbatch", "squeue", "scancel")
+    _queue_full = "MaxSubmit|GrpSubmit"
+    _busy = (
+        "timed out|unable to contact|connect failure|temporarily|try again|zero bytes|"
+        "not available at the moment|connection re|communication connection|standby mode"
+    )
+
+    def command(
+        self, name: str, request: Request, cluster: ClusterSettings, log: Path, after: Sequence[str]
+    ) -> list[str]:
+        # SLURM expands % in this path, and drops backslashes. The script finds its log anyway.
+        output = os.devnull if "\\" in str(log) else str(log).replace("%", "%%")
+        return [
+            "sbatch",
+            "--parsable",
+            *sbatch_args(request, cluster),
+            f"--job-name={name}",
+            f"--output={output}",
+            "--open-mode=append",
+            *([f"--dependency=afterany:{':'.join(after)}"] if after else []),
+        ]
+
+    def check(self, request: Request, cluster: ClusterSettings) -> None:
+        self._call(["sbatch", "--test-only", *sbatch_args(request, cluster)], "#!/bin/bash\n")
+
+    def list_jobs(self) -> dict[str, Entry]:
+        command = ["squeue", "--all", "--noheader", f"--user={os.getuid()}", "--format=%i|%T|%r|%j"]
+        rows = (line.split("|", 3) for line in self._call(command).splitlines())
+        return {row[3]: _entry(*row[:3]) for row in rows if len(row) == 4}
+
+    def ending(self, job_id: str) -> str | None:
+        # The controller forgets a job after minutes, and not every site keeps accounts.
+        for command in (
+            ["squeue", "--all", "--states=all", "--format=%T"],
+            ["sacct", "--allocations", "--parsable2", "--format=State"],
+        ):
+            with suppress(BrantError, IndexError):
+                state = self._call([*command, "--noheader", f"--jobs={job_id}"]).split()[0]
+                return _ENDINGS.get(state)
+        return None
+
+
+def _entry(job_id: str, state: str, reason: str) -> Entry:
+    if state != "PENDING":
+        return Entry(job_id, "running")
+    return Entry(job_id, "stuck" if any(w in reason for w in _NEVER_STARTS) else "queued", reason)
