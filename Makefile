@@ -1,17 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-cluster lint docs bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/brant demo demo-output
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -m "not slow"
+	$(BIN)/pytest -m "not slow and not cluster"
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -m slow
+
+test-cluster: $(VENV)/.has-test
+	$(AS_ROOT) .ci/with-schedulers $(BIN)/pytest -m cluster -p no:cacheprovider
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Steps across subjects. Internal: only the group stage uses them."""
 
+from typing import Any
+
 from nipype.interfaces.base import InputMultiObject, TraitedSpec
 
 from brant_nipype.core.group import common_mask, running_mean
@@ -24,7 +26,12 @@ class GroupMaskOutputs(TraitedSpec):
     out_file = output_file("The voxels that are in every subject's mask.")
 
 
-class GroupMask(Step):
+class GroupStep(Step):
+    def history(self, source: str) -> list[Any]:
+        return []  # Each subject has its own.
+
+
+class GroupMask(GroupStep):
     """Intersect masks."""
 
     input_spec = GroupInputs
@@ -41,7 +48,7 @@ class MeanMapInputs(GroupInputs):
     mask_file = InputFile("Where every subject has a value.", mandatory=True)
 
 
-class MeanMap(Step):
+class MeanMap(GroupStep):
     """Average maps that share a grid."""
 
     input_spec = MeanMapInputs
@@ -55,7 +62,7 @@ class MeanMap(Step):
         write_image(self.output("out_file", "mean.nii.gz"), mean, grid)
 
 
-class MeanMatrix(Step):
+class MeanMatrix(GroupStep):
     """Average matrices of the same regions. A region that any subject lacks is n/a."""
 
     input_spec = GroupInputs

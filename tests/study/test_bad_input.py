@@ -3,18 +3,14 @@
 import json
 import os
 import signal
-import subprocess
-import sys
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 from brant_nipype.cli import main
 from helpers import brant, save
+from studies import launched, wait_for
 
 BOLD = "bids/sub-01/func/sub-01_task-rest_bold.nii.gz"
 T1W = "bids/sub-01/anat/sub-01_T1w.nii.gz"
@@ -85,6 +81,7 @@ def test_one_message_status_2_and_no_output(tmp_path, capfd, fault):
         ("bids out --work-dir bids/sub-01", "never written to"),
         ("bids study.toml", "not a folder"),
         ("bids out --plugin multiproc", "Did you mean 'MultiProc'"),
+        ("bids out group", "no study has been run"),
         ("bids out --n-procs 0", "1 or more"),
         ("bids out --participant-label 02", "no participant '02'"),
         ("bids out --config missing.toml", "missing.toml: No such file"),
@@ -123,34 +120,14 @@ def test_a_failure_during_the_work_is_status_1_without_a_traceback():
 def running():
     """A study whose worker is in the middle of a long step."""
     save(T1W, np.pad(np.random.default_rng(0).uniform(500, 999, (50, 50, 50)), 5).astype("f4"))
-    command = [sys.executable, "-m", "brant_nipype", "run", "bids", "out", "--n-procs", "1"]
-    process = psutil.Popen(
-        command,
-        stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
-        preexec_fn=lambda: signal.signal(
-            signal.SIGINT, signal.SIG_DFL
-        ),  # A background shell ignores it.
-    )
-    try:
-        while process.poll() is None and not (
-            busy := [c for c in process.children() if c.children()]
-        ):
-            time.sleep(0.02)
-        yield process, busy[0]
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+    with launched("bids", "out", "--n-procs=1") as process:
+        yield process, wait_for(lambda: [c for c in process.children() if c.children()])[0]
 
 
-def test_a_killed_worker_is_a_named_failure(running):
+def test_a_killed_program_is_a_named_failure(running):
     process, worker = running
-    worker.kill()
-    _, errors = process.communicate(timeout=90)
-    assert process.returncode == 1
-    assert "a worker process was killed" in errors
-    assert "Traceback" not in errors
+    worker.children()[0].kill()
+    assert "niimath was killed" in process.communicate(timeout=90)[1]
 
 
 def test_ctrl_c_stops_cleanly(running, tmp_path):

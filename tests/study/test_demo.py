@@ -13,7 +13,8 @@ from brant_nipype import Settings, run
 from brant_nipype.demo.dataset import demo_subjects
 from brant_nipype.demo.simulation import NETWORKS
 from brant_nipype.io.transforms import read_affine, read_warp
-from helpers import ROOT, load, python, sidecar
+from helpers import ROOT, load, sidecar
+from studies import copy_results
 
 SPACE = "space-MNI152NLin2009aSym"
 SUBJECTS = demo_subjects(0)
@@ -34,16 +35,11 @@ def near(path, center, radius=7):
     return np.linalg.norm(points - center, axis=-1) < radius
 
 
-def snapshot(folder):
-    files = (path for path in folder.glob("sub-*/**/*") if path.is_file())
-    return {path: path.stat().st_mtime_ns for path in files}
-
-
 def test_it_says_where_to_look_and_keeps_nipype_in_the_log(demo):
     assert "100%" in demo.finished.stderr
     assert "Where to look" in demo.finished.stdout
     assert "[Node]" not in demo.finished.stdout + demo.finished.stderr
-    assert "[Node]" in (demo.out / "logs/nipype.log").read_text()
+    assert "[Node]" in next(demo.out.glob("logs/*/nipype.log")).read_text()
     named = [
         word for word in demo.finished.stdout.split() if word.startswith("sub-01_task-rest_space")
     ]
@@ -155,41 +151,6 @@ def test_the_planted_networks_are_found_and_left_stays_left(demo, label):
             )
 
 
-def test_a_rerun_computes_nothing_and_restores_a_deleted_output(demo):
-    lost = func(demo, "01", f"{SPACE}_stat-reho_boldmap.nii.gz")
-    content, before, inputs = lost.read_bytes(), snapshot(demo.out), snapshot(demo.raw)
-    lost.unlink()
-    result = run(demo.raw, demo.out, Settings.from_file(demo.out / "settings.toml"), progress=False)
-    assert (result.ok, result.n_computed, result.n_cached) == (True, 0, 40)
-    assert "Dropped 3" in result.subjects["01"].notes[0]
-    assert lost.read_bytes() == content
-    assert [path for path, time in snapshot(demo.out).items() if time != before[path]] == [lost]
-    assert snapshot(demo.raw) == inputs
-
-
-def test_the_example_script_recomputes_only_what_its_settings_change(demo, tmp_path):
-    finished = python(
-        ROOT / "examples/run_study.py", demo.raw, tmp_path / "out", demo.out / ".work"
-    )
-    assert finished.returncode == 0, finished.stderr
-    assert "Computed 4 steps and reused 36" in finished.stderr
-    name = f"sub-02/func/sub-02_task-rest_{SPACE}_stat-gfcd"
-    np.testing.assert_array_equal(
-        load(tmp_path / f"out/{name}_thresh-0p6_boldmap.nii.gz"),
-        load(demo.out / f"{name}_boldmap.nii.gz"),
-    )
-
-
-def test_outputs_of_earlier_settings_are_kept_and_pointed_out(demo, tmp_path, capfd):
-    shutil.copytree(demo.out, tmp_path / "out", ignore=shutil.ignore_patterns(".work"))
-    settings = Settings(smooth={"fwhm": 4})
-    result = run(demo.raw, "out", settings, participant_labels="02", work_dir=demo.out / ".work")
-    assert "Not being run again: sub-01" in capfd.readouterr().err
-    assert result.subjects["02"].notes[0].startswith("22 files, such as ")
-    assert len(list(tmp_path.glob("out/sub-02/func/*fwhm-6*.nii.gz"))) == 22
-    assert list(pd.read_csv("out/status.tsv", sep="\t")["participant_id"]) == ["sub-01", "sub-02"]
-
-
 @pytest.mark.parametrize("plugin", ["MultiProc", "Linear"])
 def test_one_subjects_failure_leaves_the_other_done(demo, tmp_path, plugin):
     raw = tmp_path / "raw"
@@ -202,9 +163,8 @@ def test_one_subjects_failure_leaves_the_other_done(demo, tmp_path, plugin):
     settings = Settings(
         measures=["reho", "eigenvector_centrality", "degree_centrality", "voxel_correlation"]
     )
-    result = run(
-        raw, tmp_path / "out", settings, plugin=plugin, work_dir=demo.out / ".work", progress=False
-    )
+    shutil.rmtree(copy_results(demo.out) / "sub-01")
+    result = run(raw, "out", settings, plugin=plugin, progress=False)
 
     assert {k: s.status for k, s in result.subjects.items()} == {
         "01": "failed",

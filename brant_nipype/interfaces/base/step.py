@@ -127,6 +127,12 @@ class Step(SimpleInterface):
         )
         return path
 
+    def history(self, source: str) -> list[Any]:
+        """The steps that made an input."""
+        sidecar = read_sidecar(source)
+        last = {key: sidecar[key] for key in ("Step", "Parameters", "Notes") if key in sidecar}
+        return [*sidecar.get("EarlierSteps", []), last] if "Step" in sidecar else []
+
     def _write_sidecars(self) -> None:
         not_parameters = (*_NOT_PARAMETERS, *self.inputs.trait_names(is_input_file=True))
         inputs = sorted(self.inputs.get_traitsfree().items())
@@ -138,7 +144,7 @@ class Step(SimpleInterface):
             "Notes": self._notes,
         }
         for path, source, metadata in self._outputs_written:
-            history = {"EarlierSteps": _history(read_sidecar(source))}
+            history = {"EarlierSteps": self.history(source)}
             write_json(sidecar_path(path), metadata | self.findings | provenance | history)
 
 
@@ -148,10 +154,3 @@ def _short_name(path: str) -> str:
     if len(name) > _LONGEST_NAME:
         name = name[: _LONGEST_NAME - 12] + hashlib.sha256(name).hexdigest()[:12].encode()
     return name.decode(errors="ignore")
-
-
-def _history(sidecar: Mapping[str, Any]) -> list[Any]:
-    if "Step" not in sidecar:
-        return []
-    last = {key: sidecar[key] for key in ("Step", "Parameters", "Notes") if key in sidecar}
-    return [*sidecar.get("EarlierSteps", []), last]

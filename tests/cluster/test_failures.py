@@ -1,0 +1,223 @@
+"""Jobs that are cancelled, killed or refused; busy schedulers; Ctrl-C; a full disk."""
+
+import os
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+
+from brant_nipype import InputError, Settings, run, status
+from helpers import brant
+from queues import cancel, final_status, is_slurm, jobs, submit_foreign_job
+from studies import (
+    assert_whole,
+    config,
+    copy_results,
+    differing,
+    launched,
+    statuses,
+    wait_for,
+)
+
+pytestmark = pytest.mark.cluster
+WAITING, GRAPH = ["SLURM", "SGE"], ["SLURMGraph", "SGEGraph"]
+STALL = ["sleep 600"]
+ONLY_01 = "--participant-label=01"
+
+
+def in_job_of(subject, line):
+    return [f'case "${{SLURM_JOB_NAME:-$JOB_NAME}}" in *{subject}*) {line} ;; esac']
+
+
+@contextmanager
+def stand_in(monkeypatch, program, first_time):
+    """Put a program before the real one, that does something else on its first real use."""
+    folder = Path("bin").absolute()
+    folder.mkdir()
+    real = shutil.which(program)
+    (folder / program).write_text(
+        f'#!/bin/bash\nreal={real}\n[[ "$*" = *brant.* ]] && mkdir {folder}/used 2>/dev/null && '
+        f'{{ {first_time}; }}\nexec $real "$@"\n'
+    )
+    (folder / program).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
+    yield
+    assert (folder / "used").is_dir()
+
+
+@pytest.mark.parametrize("plugin", WAITING + GRAPH)
+def test_a_cancelled_job_fails_its_own_subject(study, preprocessed, plugin):
+    settings = config(cluster={"setup": in_job_of("sub-02", "sleep 600")})
+    with launched(study.raw, preprocessed, "--plugin", plugin, settings) as process:
+        victim = wait_for(lambda: jobs(plugin, running=True)[1:])[0]
+        cancel(plugin, victim)
+        errors = process.communicate(timeout=240)[1]
+    assert process.returncode == (0 if plugin in GRAPH else 1)
+    assert "Traceback" not in errors
+    result = final_status(plugin, preprocessed)
+    assert statuses(result) == {"01": "done", "02": "failed"}
+    assert f"Job {victim} (sub-02" in result.subjects["02"].reason
+    assert "cancelled" in result.subjects["02"].reason
+    assert "sub-02\tfailed" in (preprocessed / "status.tsv").read_text()
+
+
+@pytest.mark.parametrize("plugin", ["SLURMGraph", "SGE"])
+def test_a_lost_step_strands_nothing_and_the_rerun_does_only_that(study, preprocessed, plugin):
+    cluster = {"job_per": "step", "setup": in_job_of("rest_reho.", "echo no module; false")}
+    options = {"plugin": plugin, "participant_labels": "01", "progress": False}
+    run(study.raw, preprocessed, Settings(cluster=cluster), **options)
+    reason = final_status(plugin, preprocessed).subjects["01"].reason
+    assert "task-rest_reho" in reason
+    assert reason.endswith("Its log ends: no module")
+    run(study.raw, preprocessed, **options)
+    assert final_status(plugin, preprocessed).n_computed == 2
+    assert differing(preprocessed, study.out, "sub-01/*/*") == []
+
+
+def test_jobs_that_run_out_of_time(study):
+    settings = config(cluster={"setup": STALL, "minutes": 1})
+    options = [ONLY_01, "--n-procs=1", settings]
+    for plugin in GRAPH:
+        assert brant("run", study.raw, plugin, "--plugin", plugin, *options).returncode == 0
+    with (
+        launched(study.raw, "SLURM", "--plugin=SLURM", *options) as slurm,
+        launched(study.raw, "SGE", "--plugin=SGE", *options) as sge,
+    ):
+        assert [process.wait(240) for process in (slurm, sge)] == [1, 1]
+    for plugin in WAITING + GRAPH:
+        subject = final_status(plugin, plugin).subjects["01"]
+        assert subject.status == "failed"
+        assert ("ran out of time" if is_slurm(plugin) else "limit") in subject.reason
+
+
+@pytest.mark.parametrize(("plugin", "memory_gb"), [("SLURM", 0.25), ("SGEGraph", 0.7)])
+def test_a_job_that_runs_out_of_memory(study, plugin, memory_gb):
+    settings = Settings(cluster={"memory_gb": memory_gb, "memory_resource": "h_vmem"})
+    run(study.raw, "out", settings, plugin=plugin, participant_labels="01", progress=False)
+    subject = final_status(plugin, "out").subjects["01"]
+    assert subject.status == "failed"
+    assert "memory" in subject.reason
+
+
+@pytest.mark.parametrize(
+    ("plugin", "cluster", "n_procs"),
+    [
+        ("SLURM", {"partition": "none"}, 2),
+        ("SLURMGraph", {"memory_gb": 999}, 2),
+        ("SLURMGraph", {}, 8),  # SLURM would accept this, and leave it pending for ever.
+        ("SGE", {"parallel_environment": "none"}, 2),
+        ("SGEGraph", {}, 8),
+    ],
+)
+def test_an_impossible_request_is_an_error_before_any_work(study, plugin, cluster, n_procs):
+    with pytest.raises(InputError, match=r"rejected a job \(\d CPUs"):
+        run(study.raw, "out", Settings(cluster=cluster), plugin=plugin, n_procs=n_procs)
+    assert (jobs(plugin), Path("out").exists()) == ([], False)
+
+
+@pytest.mark.parametrize("plugin", ["SGE", "SGEGraph"])
+def test_a_rejected_submission_is_a_failure(study, plugin):
+    settings = config(cluster={"extra_args": "-l unheard_of=1"})
+    finished = brant("run", study.raw, "out", "--plugin", plugin, settings)
+    assert finished.returncode == 1
+    assert finished.stderr.count('unknown resource "unheard_of"') == 2
+    assert statuses(status("out")) == {"01": "failed", "02": "failed"}
+
+
+def test_a_job_that_can_never_start_is_removed(study):
+    settings = Settings(cluster={"extra_args": "-wd /no/such/folder"})
+    result = run(study.raw, "out", settings, plugin="SGE", participant_labels="01", progress=False)
+    assert "can't chdir to /no/such/folder" in result.subjects["01"].reason
+    wait_for(lambda: not jobs("SGE"))
+
+
+def test_a_scheduler_that_stops_answering_is_waited_for(study, preprocessed):
+    controller = psutil.Process(int(Path("/run/slurmctld.pid").read_text()))
+    controller.suspend()
+    try:
+        with launched(study.raw, preprocessed, "--plugin=SLURM", ONLY_01) as process:
+            assert "SLURM is busy; trying again" in process.stderr.readline()
+            controller.resume()
+            wait_for(lambda: status(preprocessed).subjects["01"].status == "running")
+            controller.suspend()  # Its report arrives all the same.
+            assert process.wait(240) == 0
+    finally:
+        controller.resume()
+
+
+@pytest.mark.parametrize(
+    ("plugin", "program", "message"),
+    [
+        ("SLURMGraph", "sbatch", "Socket timed out on send/recv operation"),
+        ("SGEGraph", "qsub", "failed receiving gdi request response"),
+    ],
+)
+def test_a_submission_whose_answer_is_lost_is_not_repeated(
+    study, monkeypatch, plugin, program, message
+):
+    with stand_in(monkeypatch, program, f'$real "$@" >/dev/null; echo {message} >&2; exit 1'):
+        settings = Settings(cluster={"setup": STALL})
+        assert run(study.raw, "out", settings, plugin=plugin, progress=False).ok
+    assert len(jobs(plugin)) == 2
+
+
+def test_a_full_queue_is_waited_for(study, preprocessed, monkeypatch):
+    monkeypatch.setattr("brant_nipype.engine.cluster_plugins._FULL_QUEUE_SECONDS", 1)
+    with stand_in(monkeypatch, "sbatch", "echo QOSMaxSubmitJobPerUserLimit >&2; exit 1"):
+        assert run(study.raw, preprocessed, plugin="SLURM", participant_labels="01").ok
+
+
+@pytest.mark.parametrize("plugin", WAITING)
+def test_ctrl_c_cancels_our_jobs_and_no_others(study, plugin):
+    settings = config(cluster={"setup": STALL})
+    submit_foreign_job(plugin)
+    brant("run", study.raw, "other", "--plugin", f"{plugin}Graph", ONLY_01, settings)
+    others = jobs(plugin)
+    with launched(study.raw, "out", "--plugin", plugin, settings) as process:
+        wait_for(lambda: len(jobs(plugin)) == 4)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.communicate(timeout=60)[1]
+    assert (process.returncode, "Traceback" in errors) == (130, False)
+    wait_for(lambda: len(jobs(plugin)) <= 2)
+    assert (len(others), jobs(plugin)) == (2, others)
+    assert "interrupted" in status("out").subjects["02"].reason
+
+
+def test_jobs_outlive_a_killed_controller_and_are_not_run_twice(study, preprocessed):
+    with launched(study.raw, preprocessed, "--plugin=SLURM", ONLY_01) as process:
+        wait_for(lambda: jobs("SLURM"))
+        process.kill()
+    other = Settings(fcd={"threshold": 0.5})
+    options = {"participant_labels": "01", "progress": False}
+    refused = run(study.raw, preprocessed, other, plugin="SLURMGraph", **options)
+    assert "Another launch, with other settings" in refused.subjects["01"].reason
+    result = run(study.raw, preprocessed, **options)
+    assert (result.ok, result.n_computed) == (True, 0)
+    assert differing(preprocessed, study.out, "sub-01/*/*") == []
+
+
+@pytest.mark.parametrize("work_elsewhere", [False, True])
+def test_a_full_disk(study, preprocessed, tmp_path, work_elsewhere):
+    def mount(*arguments):
+        subprocess.run(["mount", *arguments, tmp_path / "disk"], check=True)
+
+    (tmp_path / "disk").mkdir()
+    used = sum(path.stat().st_size for path in preprocessed.rglob("*"))
+    mount("-t", "tmpfs", "-o", f"size={used + 5 * 2**20}", "none")
+    try:
+        out = copy_results(preprocessed, tmp_path / "disk/out")
+        arguments = ["run", study.raw, out, ONLY_01, *["--work-dir=work"] * work_elsewhere]
+        finished = brant(*arguments)
+        assert finished.returncode == 1
+        assert "No space left on device" in finished.stderr
+        assert "Traceback" not in finished.stderr
+        assert_whole(out)
+        mount("-o", "remount,size=1g")
+        assert brant(*arguments).returncode == 0
+        assert differing(out, study.out, "sub-01/*/*") == []
+    finally:
+        subprocess.run(["umount", tmp_path / "disk"], check=True)

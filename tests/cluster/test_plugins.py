@@ -1,0 +1,156 @@
+"""Studies on real SLURM and Grid Engine give the results of MultiProc, byte for byte."""
+
+import re
+import shlex
+import sys
+
+import pytest
+from nipype import Node, Workflow
+from nipype.interfaces.io import DataSink
+
+from brant_nipype import Settings, run, status
+from brant_nipype.workflows import init_postprocessing_wf
+from helpers import BRANT, CLEAN, MASK, assert_same_map, brant
+from queues import describe, final_status, is_slurm, jobs, shell
+from studies import AWKWARD, config, differing, intermediates, statuses, wait_for
+
+pytestmark = pytest.mark.cluster
+GRAPH = ["SLURMGraph", "SGEGraph"]
+
+
+def scripts(out):
+    return sorted(path.stem for path in out.glob("logs/*/*.sh"))
+
+
+def run_to_the_end(study, out, plugin, labels=None, **cluster):
+    settings = Settings(cluster=cluster)
+    result = run(study.raw, out, settings, plugin=plugin, participant_labels=labels, progress=False)
+    return final_status(plugin, out) if plugin in GRAPH else result
+
+
+@pytest.mark.parametrize(
+    ("plugin", "job_per"),
+    [
+        *((name, "subject") for name in ("Linear", "SLURM", "SGE", "SGEGraph")),
+        ("SLURMGraph", "step"),
+    ],
+)
+def test_from_raw_scans_with_one_bad_subject(study, tmp_path, plugin, job_per):
+    out = tmp_path / AWKWARD
+    result = run_to_the_end(study, out, plugin, job_per=job_per)
+    assert statuses(result) == {"01": "done", "02": "failed"}
+    assert "sub-02_T1w.nii: it shows no head" in result.subjects["02"].reason
+    assert "it shows no head" in result.subjects["02"].log.read_text()
+    assert result.subjects["01"].notes == status(study.out).subjects["01"].notes
+    assert differing(out, study.out, "sub-01/*/*") == []
+    assert [path for path in intermediates(out) if "sub-01" in path.parts] == []
+    assert len(scripts(out)) == (0 if plugin == "Linear" else 2 if job_per == "subject" else 40)
+    assert [path.name for path in tmp_path.iterdir()] == [AWKWARD]
+
+
+@pytest.mark.parametrize("plugin", ["SLURM", "SGE", "SGEGraph"])
+def test_a_job_for_each_step_that_is_missing(study, preprocessed, plugin):
+    result = run_to_the_end(study, preprocessed, plugin, "01", job_per="step")
+    assert (statuses(result), result.n_computed, result.n_cached) == ({"01": "done"}, 9, 11)
+    assert differing(preprocessed, study.out, "sub-01/*/*") == []
+    assert intermediates(preprocessed) == []
+    assert run_to_the_end(study, preprocessed, plugin, "01").n_computed == 0
+    assert len(scripts(preprocessed)) == 9
+
+
+@pytest.mark.parametrize("plugin", GRAPH)
+def test_requests_reach_the_scheduler_and_fcd_goes_to_the_gpu_partition(
+    study, preprocessed, plugin
+):
+    cluster = {
+        "partition": "main",
+        "gpu_partition": "gpu",
+        "account": "lab",
+        "memory_resource": "h_vmem",
+        "extra_args": "--hold" if is_slurm(plugin) else "-h",
+        "setup": ["echo set-up ran"],
+    }
+    arguments = [study.raw, preprocessed, "--participant-label=01", config(cluster=cluster)]
+    planned = brant("run", *arguments, "--plugin", plugin, "--dry-run").stdout
+    memory_gb, minutes = re.search(r"2 CPUs, ([\d.]+) GiB, (\d+) min", planned).groups()
+    for _ in range(2):  # The second time, it is already queued.
+        assert brant("run", *arguments, "--plugin", plugin).returncode == 0
+    assert brant("status", preprocessed).stdout.startswith("sub-01: queued.")
+
+    first, second = jobs(plugin)
+    cpu, gpu = describe(plugin, first), describe(plugin, second)
+    if is_slurm(plugin):
+        megabytes = int(re.search(r"MinMemoryNode=(\d+)M", cpu)[1])
+        assert megabytes == pytest.approx(1024 * float(memory_gb), abs=1)
+        expected = ["CPUs/Task=2", f"TimeLimit=00:{minutes}:00", "Partition=main", "Account=lab"]
+        expected_gpu = ["Partition=gpu", "gres:gpu:1", f"afterany:{first}"]
+    else:
+        expected = ["smp range: 2", f"h_rt={60 * int(minutes)}", "h_vmem=", "list: +main", "lab"]
+        expected_gpu = ["list: +gpu", "gpu=1", f"predecessor_list.*: +{first}"]
+    assert [text for text in expected if not re.search(text, cpu)] == []
+    assert [text for text in expected_gpu if not re.search(text, gpu)] == []
+    assert not re.search("gpu[:=]1", cpu)
+
+    shell(*(["scontrol", "release"] if is_slurm(plugin) else ["qrls"]), f"{first},{second}")
+    wait_for(lambda: status(preprocessed).subjects["01"].status == "running")
+    assert statuses(final_status(plugin, preprocessed)) == {"01": "done"}
+    assert differing(preprocessed, study.out, "sub-01/*/*") == []
+    log = next(preprocessed.glob("logs/*/sub-01.gpu.log")).read_text()
+    assert log.startswith("set-up ran")
+    assert set(re.findall(r'Executing "(\w+)"', log)) == {"fcd", "smooth_fcd", "save"}
+    assert "sub-01\tdone" in (preprocessed / "status.tsv").read_text()
+
+
+@pytest.mark.parametrize("plugin", ["SLURM", "SGEGraph"])
+def test_the_cap_on_jobs(study, preprocessed, tmp_path, plugin):
+    busy = shlex.quote(str(tmp_path / "busy"))
+    setup = [f"mkdir {busy}", "sleep 2", f"rmdir {busy}"]  # Fails if two jobs start together.
+    result = run_to_the_end(study, preprocessed, plugin, max_jobs=1, setup=setup)
+    assert result.subjects["01"].status == "done"
+    assert "it shows no head" in result.subjects["02"].reason
+
+
+@pytest.mark.parametrize("plugin", GRAPH)
+def test_the_group_stage_queues_behind_the_subjects(study, preprocessed, plugin):
+    for level in ("participant", "group"):
+        assert run(study.raw, preprocessed, plugin=plugin, level=level, progress=False).ok
+    result = final_status(plugin, preprocessed)
+    assert (result.group.status, result.group.notes[1]) == ("done", "Missing: sub-02.")
+    assert len(list(preprocessed.glob("group/*_desc-mean_boldmap.nii.gz"))) == 44
+
+
+@pytest.mark.parametrize("plugin", ["SLURM", "SGE"])
+def test_inside_an_allocation_only_its_share_is_used(plugin, tmp_path):
+    doctor = [sys.executable, "-m", "brant_nipype", "doctor"]
+    if is_slurm(plugin):
+        printed = shell("srun", "--cpus-per-task=1", "--mem=3G", *doctor)
+    else:
+        options = shlex.split(f"-sync y -V -b y -l h_vmem=3G -j y -o {tmp_path}/printed")
+        shell("qsub", *options, *doctor)
+        printed = (tmp_path / "printed").read_text()
+    assert re.search(r"Cores +1\nMemory +3\.0 GiB", printed)
+
+
+@pytest.mark.parametrize("plugin", ["SLURM", "SGE", *GRAPH])
+def test_our_workflow_in_a_foreign_one_under_nipypes_own_plugin(tmp_path, plugin):
+    settings = Settings(measures=["fcd"], smooth={"fwhm": 0}, cluster={"account": "lab"})
+    ours = init_postprocessing_wf(settings, n_procs=2)
+    ours.inputs.inputnode.trait_set(denoised_file=CLEAN, mask_file=MASK)
+    theirs = Workflow("theirs", base_dir=tmp_path)
+    sink = Node(DataSink(base_directory=str(tmp_path / "out")), "sink")
+    theirs.connect(ours, "outputnode.gfcd", sink, "gfcd")
+    show = 'scontrol show job "$SLURM_JOB_ID"' if is_slurm(plugin) else 'qstat -j "$JOB_ID"'
+    template = f"#!/bin/bash\n#$ -V\n#$ -S /bin/bash\n{show} >>{tmp_path}/requests"
+    theirs.run(plugin, plugin_args={"template": template})
+    wait_for(lambda: not jobs(plugin), pause=0.5)
+
+    assert_same_map(
+        next(tmp_path.glob("out/gfcd/*.gz")), BRANT / "expected/fcd/gfcd_sub01.nii.gz", 0
+    )
+    # A plugin that waits sees that the input is tiny, and asks for one core.
+    cores = 2 if plugin in GRAPH else 1
+    expected = [f"CPUs/Task={cores}", "MinMemoryNode=[789]", "TimeLimit=00:1", "Account=lab"]
+    if not is_slurm(plugin):
+        expected = ["mem_free=", "h_rt=", "account: +lab", *["smp range: 2"] * (cores - 1)]
+    requests = (tmp_path / "requests").read_text()
+    assert [text for text in expected if not re.search(text, requests)] == []

@@ -1,0 +1,103 @@
+"""Tools for the tests that run whole studies."""
+
+import gzip
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from brant_nipype import Settings
+
+AWKWARD = 'my $tudy\'s "数据" [1] 5%j, `x`;'
+
+
+def copy_results(source, target="out"):
+    """An output folder somewhere else, without its work folder."""
+    shutil.copytree(source, target, ignore=shutil.ignore_patterns(".work"))
+    return Path(target).absolute()
+
+
+def contents(folder, pattern="sub-*/*/*"):
+    """The bytes of each result, by its name."""
+    return {
+        str(path.relative_to(folder)): (gzip.decompress if path.suffix == ".gz" else bytes)(
+            path.read_bytes()
+        )
+        for path in folder.glob(pattern)
+    }
+
+
+def differing(folder, expected_folder, pattern="sub-*/*/*"):
+    found, expected = contents(folder, pattern), contents(expected_folder, pattern)
+    assert expected
+    return sorted(name for name in found | expected if found.get(name) != expected.get(name))
+
+
+def assert_whole(folder):
+    """Every file, outside the work folder and the logs, can be read to its end."""
+    for path in [*folder.glob("sub-*/*/sub-*"), *folder.glob(".brant/**/*.json")]:
+        if path.suffix == ".gz":
+            assert gzip.decompress(path.read_bytes())
+            assert path.with_name(path.name.replace(".nii.gz", ".json")).is_file()
+        elif path.suffix == ".json":
+            assert json.loads(path.read_text())
+        else:
+            assert path.read_text().endswith("\n")
+    assert (folder / "status.tsv").read_text().endswith("\n")
+
+
+def intermediates(folder):
+    return [path for path in folder.glob(".work/**/*") if path.is_file()]
+
+
+def statuses(result):
+    return {label: subject.status for label, subject in result.subjects.items()}
+
+
+def config(name="study.toml", **settings):
+    Path(name).write_text(Settings(**settings).to_toml())
+    return f"--config={name}"
+
+
+def wait_for(condition, seconds=240, pause=0.05):
+    """The limit only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(pause)
+    return found
+
+
+@contextmanager
+def launched(*arguments):
+    """`brant run`, in the background, in a process group of its own."""
+    process = psutil.Popen(
+        [sys.executable, "-m", "brant_nipype", "run", *map(str, arguments)],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        # A background shell ignores SIGINT, and passes that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def worker_in(process, *parts):
+    """The child whose working folder, which is its node's, has all of these in its path."""
+    for child in process.children():
+        with suppress(psutil.Error):
+            if all(part in child.cwd() for part in parts):
+                return child
+    return None

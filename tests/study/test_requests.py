@@ -1,0 +1,100 @@
+"""What jobs ask for, and what a run inside an allocation takes. No scheduler is needed."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+
+from brant_nipype import InputError, Settings, run
+from brant_nipype.interfaces import FCD
+from brant_nipype.io.machine import available_cores, available_memory_gb
+from brant_nipype.nodes import StepNode
+from brant_nipype.workflows import init_postprocessing_wf
+from helpers import save
+from studies import AWKWARD
+
+
+def dry_run(capfd, plugin="SLURM", n_frames=60, out="out", **cluster):
+    save("bids/sub-01/anat/sub-01_T1w.nii", np.ones((60, 60, 60), np.uint8))
+    for task in "ab":
+        series = np.ones((10, 10, 10, n_frames), np.uint8)
+        save(f"bids/sub-01/func/sub-01_task-{task}_bold.nii", series)
+    assert run("bids", out, Settings(cluster=cluster), plugin=plugin, dry_run=True).ok
+    return capfd.readouterr().out
+
+
+def commands(printed):
+    return [shlex.split(line) for line in re.findall(r"^(?:sbatch|qsub) .*", printed, re.M)]
+
+
+def test_a_dry_run_prints_one_job_and_its_script_and_writes_nothing(capfd, tmp_path):
+    printed = dry_run(capfd, out=AWKWARD, setup=["module load x"], extra_args="--comment 'a b'")
+    (command,) = commands(printed)
+    assert command[command.index("--comment") + 1] == "a b"
+    last_line = printed.split("module load x\n")[1].splitlines()[0]
+    assert str(tmp_path / AWKWARD) in shlex.split(last_line)
+    assert [path.name for path in tmp_path.iterdir()] == ["bids"]
+
+
+def test_requests_grow_with_the_data_unless_they_are_set(capfd):
+    def asked(**options):
+        found = re.search(r"--mem=(\d+)M --time=(\d+)", dry_run(capfd, **options))
+        return np.array(found.groups(), dtype=int)
+
+    assert (asked(n_frames=4000) > 2 * asked()).all()
+    assert list(asked(n_frames=4000, memory_gb=1.5, minutes=7)) == [1536, 7]
+
+
+@pytest.mark.parametrize(("plugin", "gpu"), [("SLURM", "--gres=gpu:1"), ("SGEGraph", "gpu=1")])
+def test_a_job_for_each_step_and_a_gpu_for_fcd_alone(capfd, plugin, gpu):
+    jobs = commands(dry_run(capfd, plugin, job_per="step", gpu_partition="fast"))
+    assert len(jobs) == 5 + 2 * 15
+    on_gpu = [" ".join(job) for job in jobs if gpu in job]
+    assert [re.search(r"brant\.sub-01\.(\S+)\.", job)[1] for job in on_gpu] == [
+        "task-a_fcd",
+        "task-b_fcd",
+    ]
+    assert sum(any(word.endswith("fast") for word in job) for job in jobs) == 2
+
+
+def test_a_scheduler_that_is_not_there_is_named_before_any_work(capfd, monkeypatch, tmp_path):
+    dry_run(capfd)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(InputError, match="qsub is not on this machine"):
+        run("bids", "out", plugin="SGE")
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "cluster", [{"partition": "a b"}, {"account": "--wrap"}, {"extra_args": "'"}, {"setup": "x"}]
+)
+def test_bad_cluster_settings(cluster):
+    with pytest.raises(InputError, match=next(iter(cluster))):
+        Settings(cluster=cluster)
+
+
+def test_nodes_carry_their_requests_for_nipypes_own_plugins():
+    settings = Settings(cluster={"gpu_partition": "fast", "parallel_environment": "omp"})
+    fcd = init_postprocessing_wf(settings, n_procs=3).get_node("fcd")
+    assert " --cpus-per-task=3 " in fcd.plugin_args["sbatch_args"]
+    assert fcd.plugin_args["qsub_args"].endswith(" -pe omp 3 -q fast -l gpu=1")
+
+    node = StepNode(FCD(), "fcd", mem_gb=5)
+    node.plugin_args["qsub_args"] = " -q mine"
+    node.n_procs = 2
+    assert node.plugin_args["qsub_args"] == " -q mine"
+    assert " --cpus-per-task=2 --mem=5120M " in node.plugin_args["sbatch_args"]
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"SLURM_CPUS_PER_TASK": "1", "SLURM_MEM_PER_NODE": "512"},
+        {"SLURM_CPUS_ON_NODE": "1", "SLURM_MEM_PER_CPU": "512"},
+    ],
+)
+def test_an_allocation_bounds_cores_and_memory(monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert (available_cores(), available_memory_gb()) == (1, 0.5)

@@ -1,0 +1,205 @@
+"""Running again: after changes, kills and deletions, and beside another launch."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import psutil
+import pytest
+
+from brant_nipype import Settings, run, status
+from brant_nipype.interfaces import ALFF, Denoise
+from helpers import ROOT, brant, load, outputs, python, sidecar
+from studies import (
+    assert_whole,
+    config,
+    copy_results,
+    differing,
+    intermediates,
+    launched,
+    statuses,
+    wait_for,
+    worker_in,
+)
+
+SPACE = "space-MNI152NLin2009aSym"
+
+
+@pytest.fixture
+def out(demo):
+    return copy_results(demo.out)
+
+
+def func(out, name, label="01"):
+    return out / f"sub-{label}/func/sub-{label}_task-rest_{name}"
+
+
+def times(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.glob("sub-*/*/*")}
+
+
+def forget_denoising(out):
+    for path in out.glob("sub-*/func/*"):
+        if any(word in path.name for word in ("denoised", "_stat-", "confounds")):
+            path.unlink()
+
+
+def test_an_unchanged_study_needs_no_work_folder(demo, out):
+    assert intermediates(demo.out) == []
+    before, inputs = times(out), times(demo.raw)
+    settings = Settings(cluster={"partition": "other"})
+    result = run(demo.raw, out, settings, progress=False)
+    assert (result.ok, result.n_computed, result.n_cached) == (True, 0, 40)
+    assert result.subjects["01"].notes == status(demo.out).subjects["01"].notes
+    assert "Dropped 3" in result.subjects["01"].notes[0]
+    assert (times(out), times(demo.raw)) == (before, inputs)
+
+
+def test_a_deleted_output_is_noticed_and_restored(demo, out):
+    lost, before = func(out, f"{SPACE}_stat-reho_boldmap.nii.gz"), times(out)
+    lost.unlink()
+    assert statuses(status(out)) == {"01": "failed", "02": "done"}
+    assert run(demo.raw, out, progress=False).n_computed == 2  # ReHo and its smoothing.
+    assert [path for path, time in times(out).items() if time != before[path]] == [lost]
+    assert differing(out, demo.out) == []
+
+
+def test_the_example_script_recomputes_only_what_its_settings_change(demo, out):
+    finished = python(ROOT / "examples/run_study.py", demo.raw, out)
+    assert finished.returncode == 0, finished.stderr
+    assert "Computed 4 steps and reused 36" in finished.stderr
+    np.testing.assert_array_equal(
+        load(func(out, f"{SPACE}_stat-gfcd_thresh-0p6_boldmap.nii.gz")),
+        load(func(out, f"{SPACE}_stat-gfcd_boldmap.nii.gz")),
+    )
+
+
+def test_alff_in_a_new_band_is_from_the_unfiltered_series_which_was_not_saved(demo, out):
+    settings = Settings(alff={"high_pass": 0.1, "low_pass": 0.2})
+    assert run(demo.raw, out, settings, participant_labels="01", progress=False).n_computed == 3
+    mask = func(out, f"{SPACE}_desc-brain_mask.nii.gz")
+    denoised = outputs(
+        Denoise,
+        in_file=func(out, f"{SPACE}_desc-preproc_bold.nii.gz"),
+        mask_file=mask,
+        motion_file=func(out, "desc-motion_timeseries.tsv"),
+        wm_mask=func(out, f"{SPACE}_label-WM_mask.nii.gz"),
+        csf_mask=func(out, f"{SPACE}_label-CSF_mask.nii.gz"),
+    )
+    expected = outputs(
+        ALFF, in_file=denoised.unfiltered_file, mask_file=mask, **dict(settings.alff)
+    )
+    found = load(func(out, f"{SPACE}_stat-alff_boldmap.nii.gz"))
+    np.testing.assert_allclose(found, load(expected.alff), rtol=1e-4)
+    assert intermediates(out) == []
+
+
+def test_outputs_of_earlier_settings_are_kept_and_pointed_out(demo, out, capfd):
+    result = run(demo.raw, out, Settings(smooth={"fwhm": 4}), participant_labels="02")
+    assert result.n_computed == 3
+    assert "Not being run again: sub-01" in capfd.readouterr().err
+    assert result.subjects["02"].notes[0].startswith("22 files, such as ")
+    assert len(list(out.glob("sub-02/func/*fwhm-6*.nii.gz"))) == 22
+    assert statuses(status(out)) == {"01": "done", "02": "done"}
+
+
+@pytest.mark.parametrize(
+    ("changed", "n_stages"),
+    [
+        ("sub-02/anat/sub-02_T1w.nii.gz", 10),
+        ("sub-02/func/sub-02_task-rest_bold.nii.gz", 9),
+        ("sub-02/func/sub-02_task-rest_bold.json", 9),
+    ],
+)
+def test_a_changed_input_outdates_what_follows_from_it(
+    demo, out, tmp_path, capfd, changed, n_stages
+):
+    raw = shutil.copytree(demo.raw, tmp_path / "moved")
+    if changed.endswith(".json"):
+        (raw / changed).write_text(json.dumps({"RepetitionTime": 2.5}))
+    else:
+        os.utime(raw / changed)
+    assert statuses(run(raw, out, dry_run=True)) == {"01": "done", "02": "planned"}
+    assert f"sub-02: {n_stages} of 10 stages to compute" in capfd.readouterr().out
+
+
+def test_maps_are_outdated_by_a_denoising_that_ran_without_them(demo, out):
+    options = {"participant_labels": "01", "progress": False}
+    denoise = {"global_signal": True}
+    assert run(demo.raw, out, Settings(denoise=denoise, measures=[]), **options).n_computed == 1
+    assert (
+        run(demo.raw, out, Settings(denoise=denoise, measures=["reho"]), **options).n_computed == 2
+    )
+    history = sidecar(func(out, f"{SPACE}_stat-reho_boldmap.nii.gz"))["EarlierSteps"]
+    assert history[-1]["Parameters"]["global_signal"] is True
+
+
+def test_intermediates_stay_when_asked(demo, out):
+    settings = Settings(smooth={"fwhm": 4})
+    run(demo.raw, out, settings, keep_work=True, progress=False)
+    assert len([path for path in intermediates(out) if path.suffix == ".gz"]) == 44
+    run(demo.raw, out, settings, progress=False)
+    assert intermediates(out) == []
+
+
+def test_a_killed_worker_fails_its_own_subject_alone(demo, out):
+    forget_denoising(out)
+    with launched(demo.raw, out, "--n-procs=2") as process:
+        wait_for(lambda: worker_in(process, "sub-01", "_reho/reho"), pause=0.01).kill()
+        errors = process.communicate(timeout=240)[1]
+    assert process.returncode == 1
+    assert "Traceback" not in errors
+    result = status(out)
+    assert statuses(result) == {"01": "failed", "02": "done"}
+    assert "reho failed for sub-01_task-rest: its worker process was killed" in errors
+    assert "reho failed" in result.subjects["01"].log.read_text()
+    assert run(demo.raw, out, progress=False).n_computed == 2
+    assert differing(out, demo.out) == []
+
+
+def test_after_sigkill_every_file_is_whole_and_the_study_resumes(demo, out):
+    forget_denoising(out)
+    for sign in ("*denoised_bold*", "*_stat-reho_*"):  # Each appears while a stage is being saved.
+        with launched(demo.raw, out) as process:
+            wait_for(lambda sign=sign: list(out.glob(f"sub-01/func/{sign}")), pause=0.001)
+            assert "sub-01\trunning" in (out / "status.tsv").read_text()
+            family = process.children(recursive=True)
+            process.kill()
+            _, alive = psutil.wait_procs(family, timeout=10)
+            assert [p for p in alive if p.status() != psutil.STATUS_ZOMBIE] == []
+        assert_whole(out)
+        assert "interrupted" in status(out).subjects["01"].reason
+    assert run(demo.raw, out, progress=False).n_computed < 16
+    assert differing(out, demo.out) == []
+    assert intermediates(out) == []
+
+
+def test_two_launches_on_one_output_folder_do_the_work_once(demo, out):
+    forget_denoising(out)
+    with launched(demo.raw, out) as first, launched(demo.raw, out) as second:
+        messages = [process.communicate(timeout=240)[1] for process in (first, second)]
+    assert (first.returncode, second.returncode) == (0, 0)
+    assert sorted("Computed 0 steps" in message for message in messages) == [False, True]
+    assert differing(out, demo.out) == []
+
+
+def test_two_launches_on_one_work_folder_keep_their_own_results(demo, tmp_path):
+    a, b = (copy_results(demo.out, name) for name in "ab")
+    forget_denoising(a)
+    options = ["--work-dir", tmp_path / "work", "--participant-label=01"]
+    with (
+        launched(demo.raw, a, *options) as first,
+        launched(demo.raw, b, *options, config(denoise={"global_signal": True})) as second,
+    ):
+        assert [process.wait(240) for process in (first, second)] == [0, 0]
+    assert differing(a, demo.out, "sub-01/*/*") == []
+    assert "sub-01/func/" + func(b, f"{SPACE}_stat-gfcd_boldmap.nii.gz").name in differing(
+        b, demo.out
+    )
+
+
+def test_status_of_a_folder_without_a_study(tmp_path):
+    finished = brant("status", tmp_path)
+    assert finished.returncode == 2
+    assert "no study has been run" in finished.stderr
