@@ -5,7 +5,7 @@ import json
 
 from brant_nipype import Settings, interfaces
 from brant_nipype.interfaces.base.specs import Parameter
-from brant_nipype.settings import Section, allowed_values
+from brant_nipype.settings import ClusterSettings, Section, allowed_values
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -62,6 +62,9 @@ def main() -> None:
         + interfaces.FCD.input_spec().trait("num_threads").desc,
         "## Study",
         settings_table(Settings),
+        "## Cluster",
+        "Under `[cluster]`. They do not change any result; see [clusters.md](clusters.md).",
+        settings_table(ClusterSettings),
     ]
     for name in sorted(interfaces.__all__, key=str.lower):
         parts += interface_parts(name)

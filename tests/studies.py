@@ -1,5 +1,6 @@
 """Tools for the tests that run whole studies."""
 
+import filecmp
 import gzip
 import json
 import os
@@ -24,27 +25,30 @@ def copy_results(source, target="out"):
     return Path(target).absolute()
 
 
-def contents(folder, pattern="sub-*/*/*"):
-    """The bytes of each result, by its name."""
-    return {
-        str(path.relative_to(folder)): (gzip.decompress if path.suffix == ".gz" else bytes)(
-            path.read_bytes()
-        )
-        for path in folder.glob(pattern)
-    }
-
-
 def differing(folder, expected_folder, pattern="sub-*/*/*"):
-    found, expected = contents(folder, pattern), contents(expected_folder, pattern)
+    """The names of the results that are not in both folders, byte for byte."""
+    found, expected = (
+        {str(path.relative_to(root)) for path in root.glob(pattern)}
+        for root in (folder, expected_folder)
+    )
     assert expected
-    return sorted(name for name in found | expected if found.get(name) != expected.get(name))
+    _, unlike, absent = filecmp.cmpfiles(folder, expected_folder, found | expected, shallow=False)
+    # The same image can be compressed in more than one way.
+    same = [
+        n for n in unlike if n.endswith(".gz") and _unzip(folder / n) == _unzip(expected_folder / n)
+    ]
+    return sorted({*unlike, *absent} - {*same})
+
+
+def _unzip(path):
+    return gzip.decompress(path.read_bytes())
 
 
 def assert_whole(folder):
     """Every file, outside the work folder and the logs, can be read to its end."""
     for path in [*folder.glob("sub-*/*/sub-*"), *folder.glob(".brant/**/*.json")]:
         if path.suffix == ".gz":
-            assert gzip.decompress(path.read_bytes())
+            assert _unzip(path)
             assert path.with_name(path.name.replace(".nii.gz", ".json")).is_file()
         elif path.suffix == ".json":
             assert json.loads(path.read_text())

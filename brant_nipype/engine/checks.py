@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -37,11 +38,13 @@ def draft_plan(subject: Subject, launch: Launch) -> Plan:
     if not subject.bold:
         return replace(plan, skipped_because="It has no func/*_bold.nii[.gz] file.")
     runs, problems, notes = [], [], []
-    copies = Counter(scan.prefix for scan in subject.bold)
+    copies = Counter(Path(scan.prefix).name for scan in subject.bold)
     for scan in subject.bold:
         try:
-            if copies[scan.prefix] > 1:
-                raise InputError(f"{scan.path}: it exists as both .nii and .nii.gz. Remove one.")
+            if copies[Path(scan.prefix).name] > 1:
+                raise InputError(
+                    f"{scan.path}: another run, or a .nii beside a .nii.gz, has this name. Remove one."
+                )
             notes += _check_run(scan, settings)
         except InputError as error:
             problems.append(str(error))

@@ -4,6 +4,7 @@ Nipype's base classes order the jobs, cap them and drop what follows a failure. 
 classes are not used: they leave paths unquoted, and crash or hang on a job that is killed.
 """
 
+import math
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -94,6 +95,7 @@ class SubmitAndWait(DistributedPluginBase):
         super().__init__({"status_callback": self._announce} | ({"max_jobs": cap} if cap else {}))
         self._submitter, self._progress, self._after = submitter, progress, after
         self._scheduler, self._ledger = submitter.scheduler, submitter.ledger
+        self._cap, self._was_full = cap or math.inf, False
         self._submitted: dict[JobNode, tuple[str | None, float]] = {}
         self._missed_since: dict[JobNode, float] = {}
         self._looked_at: dict[JobNode, float] = {}
@@ -116,7 +118,9 @@ class SubmitAndWait(DistributedPluginBase):
             try:
                 job_id = self._submitter.submit(node.plan, node.job, self._after)
             except QueueFull as error:
-                say(f"The queue is full, so further jobs wait their turn here. ({error})")
+                if not self._was_full:
+                    say(f"The queue is full, so further jobs wait their turn here. ({error})")
+                self._was_full = True
                 if self.pending_tasks:
                     self.max_jobs = len(self.pending_tasks)
                 else:
@@ -178,6 +182,7 @@ class SubmitAndWait(DistributedPluginBase):
 
     def _clear_task(self, node: JobNode) -> None:
         del self._submitted[node]
+        self.max_jobs = min(self.max_jobs + 1, self._cap)  # A full queue may have more room now.
 
 
 CLUSTER_PLUGINS: dict[str, tuple[str, type[SubmitAndWait | SubmitAndReturn]]] = {

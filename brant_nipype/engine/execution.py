@@ -82,7 +82,7 @@ class Executor:
         try:
             self._ledger.mark_started(work.plan, work.job)
             if work.plan.unit == GROUP:
-                work.notes.update(summarize_group(work.plan, self._launch, self._ledger))
+                work.notes.update(summarize_group(work.plan, self._ledger, self._progress))
                 work.saved.add(GROUP)
             else:
                 workflow = self._build(work)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from brant_nipype.engine.ledger import GROUP, Job, Launch, Ledger, Plan
+from brant_nipype.engine.progress import Progress
 from brant_nipype.engine.results import SubjectResult
 from brant_nipype.engine.survey import assess, assess_now, current_plans
 from brant_nipype.errors import BrantError, InputError
@@ -48,15 +49,16 @@ def roll_call(group: Plan, ledger: Ledger) -> dict[str, SubjectResult]:
     return results
 
 
-def summarize_group(group: Plan, launch: Launch, ledger: Ledger) -> list[str]:
+def summarize_group(group: Plan, ledger: Ledger, progress: Progress) -> list[str]:
     """Write the group folder. Returns notes."""
     results, folder = roll_call(group, ledger), ledger.out_dir / GROUP
     included = [unit for unit, result in results.items() if result.status == "done"]
     if not included:
         raise InputError("No subject has finished, so there is no group. See `brant status`.")
 
-    written = set()
-    for files in _files_by_run(ledger, included).values():
+    written, runs = set(), _files_by_run(ledger, included).values()
+    progress.reset(sum(len(files) - 1 for files in runs))
+    for files in runs:
         (mask_name,) = (name for name in files if name.endswith(_MASK))
         mask = _make(GroupMask(), files[mask_name], folder / mask_name, ledger)
         written.add(mask)
@@ -64,6 +66,7 @@ def summarize_group(group: Plan, launch: Launch, ledger: Ledger) -> list[str]:
             step = MeanMap(mask_file=mask) if name.endswith(_MAP) else MeanMatrix()
             start, _, suffix = name.rpartition("_")
             written.add(_make(step, files[name], folder / f"{start}_desc-mean_{suffix}", ledger))
+            progress.update()
     rows = [
         (unit, "yes", "")
         if unit in included

@@ -46,7 +46,9 @@ class Planner:
 
     def count_steps(self, plan: Plan) -> int:
         """The steps that the plan's jobs will run."""
-        stages = subject_stages(plan.subject, self._recipes) if plan.subject else {}
+        if not plan.subject:
+            return len(plan.jobs)
+        stages = subject_stages(plan.subject, self._recipes)
         return sum(len(_steps(job, stages)) for job in plan.jobs)
 
     def _jobs(self, stages: Mapping[str, Stage], stale: list[str]) -> Iterator[Job]:

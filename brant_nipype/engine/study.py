@@ -67,6 +67,8 @@ def run(
     work_dir, ledger = _absolute(work_dir or out_dir / ".work"), Ledger(out_dir)
     derivatives.check_output_folder(out_dir, in_dir)
     derivatives.check_writable(work_dir, in_dir)
+    if plugin in CLUSTER_PLUGINS and "\n" in f"{out_dir}{Path.cwd()}":
+        raise InputError(f"{str(out_dir)!r}: a job script cannot hold a line break. Rename it.")
     if level == "group":
         _check_has_results(ledger)
         settings = settings or Settings.from_file(out_dir / "settings.toml")

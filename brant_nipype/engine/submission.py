@@ -31,11 +31,13 @@ class Submitter:
 
     def script(self, plan: Plan, job: Job) -> str:
         """Only the set-up lines are shell. All else is quoted, and a job loads no pickle."""
+        assert job.request
         work = [str(self.ledger.out_dir), plan.launch, plan.unit, job.name]
         lines = [
             "#!/bin/bash",
             f"exec >>{shlex.quote(str(self.ledger.log_file(plan, job)))} 2>&1",
             f"cd {shlex.quote(str(Path.cwd()))} 2>/dev/null",
+            f"export OMP_NUM_THREADS={job.request.cpus} OPENBLAS_NUM_THREADS={job.request.cpus}",
             "set -e",
             *self.cluster.setup,
             "exec " + shlex.join([sys.executable, "-P", "-m", "brant_nipype.engine.job", *work]),

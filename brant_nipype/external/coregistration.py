@@ -11,7 +11,7 @@ from brant_nipype.core.similarity import normalized_mutual_information
 from brant_nipype.external import greedy
 from brant_nipype.external.bias import remove_bias
 
-# A fit scores 1.1 or more; the same images 10 mm apart, about 1.05.
+# A real fit scored 1.115; moved by 5 mm, 1.07 to 1.08; and by 10 mm, 1.04 to 1.055.
 POOR_SCORE = 1.06
 _START_PITCHES_DEG = (0, -20, 20)
 

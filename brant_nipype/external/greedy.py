@@ -6,6 +6,7 @@ Every matrix takes a point of the fixed image to the moving one, in RAS millimet
 
 import sys
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,12 +56,19 @@ def _run(commands: Sequence[str], folder: Path, n_threads: int) -> None:
 def refine_affines(
     pair: Pair, starts: Sequence[np.ndarray], options: str, n_threads: int
 ) -> list[np.ndarray]:
-    """The optimum nearest to each start."""
+    """The optimum nearest to each start.
+
+    greedy's threads add up a metric in no fixed order, which sends the optimiser along different
+    paths. So each fit has one thread, and the starts are shared out instead.
+    """
     with _written(pair) as folder:
         for number, start in enumerate(starts):
             np.savetxt(folder / f"start{number}.mat", start)
         numbers = range(len(starts))
-        _run([f"-a {options} -ia start{n}.mat -o fit{n}.mat" for n in numbers], folder, n_threads)
+        commands = [f"-a {options} -ia start{n}.mat -o fit{n}.mat" for n in numbers]
+        shares = [commands[first::n_threads] for first in numbers[:n_threads]]
+        with ThreadPoolExecutor(n_threads) as pool:
+            list(pool.map(lambda share: _run(share, folder, 1), shares))
         return [np.loadtxt(folder / f"fit{n}.mat") for n in numbers]
 
 

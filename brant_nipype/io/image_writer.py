@@ -32,7 +32,7 @@ def write_frames(
     header["pixdim"][4] = tr or 0
     header["descrip"] = description
     with replacing(path) as partial, partial.open("wb") as file:
-        # No name or time in the gzip header, so that equal images are equal files.
+        # No name or time in the gzip header, so that a rerun seldom changes a file.
         stream: Any = nullcontext(file)
         if str(path).endswith(".gz"):
             stream = igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0)

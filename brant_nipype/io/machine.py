@@ -3,8 +3,10 @@
 import ctypes
 import math
 import os
+import re
 import resource
 import signal
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,12 +23,9 @@ def available_cores() -> int:
 
 
 def available_memory_gb() -> float:
-    megabytes = _variable("SLURM_MEM_PER_NODE") or _variable("SLURM_MEM_PER_CPU") * (
-        _allocated_cores() or 1
-    )
     limits = [
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        megabytes * 2**20,
+        _slurm_megabytes() * 2**20,
         resource.getrlimit(resource.RLIMIT_AS)[0],  # Grid Engine's h_vmem.
         *(
             limit
@@ -52,6 +51,18 @@ def _allocated_cores() -> int:
     return (
         _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE") or _variable("NSLOTS")
     )
+
+
+def _slurm_megabytes() -> float:
+    found: dict[str, float] = {kind: _variable(f"SLURM_MEM_PER_{kind}") for kind in ("NODE", "CPU")}
+    if not any(found.values()) and (job_id := _variable("SLURM_JOB_ID")):  # srun sets neither.
+        with suppress(OSError, subprocess.SubprocessError):
+            job = subprocess.check_output(
+                ["scontrol", "show", "job", str(job_id)], stderr=subprocess.DEVNULL, timeout=10
+            ).decode(errors="replace")
+            for kind, size, unit in re.findall(r"MinMemory(Node|CPU)=([\d.]+)([MGT])", job):
+                found[kind.upper()] = float(size) * 1024 ** "MGT".index(unit)
+    return found["NODE"] or found["CPU"] * (_allocated_cores() or 1)
 
 
 def _cgroup_limits(name: str) -> Iterator[list[int]]:

@@ -22,9 +22,17 @@ def scripts(out):
     return sorted(path.stem for path in out.glob("logs/*/*.sh"))
 
 
-def run_to_the_end(study, out, plugin, labels=None, **cluster):
+def run_to_the_end(study, out, plugin, labels=None, n_procs=None, **cluster):
     settings = Settings(cluster=cluster)
-    result = run(study.raw, out, settings, plugin=plugin, participant_labels=labels, progress=False)
+    result = run(
+        study.raw,
+        out,
+        settings,
+        plugin=plugin,
+        participant_labels=labels,
+        n_procs=n_procs,
+        progress=False,
+    )
     return final_status(plugin, out) if plugin in GRAPH else result
 
 
@@ -37,7 +45,9 @@ def run_to_the_end(study, out, plugin, labels=None, **cluster):
 )
 def test_from_raw_scans_with_one_bad_subject(study, tmp_path, plugin, job_per):
     out = tmp_path / AWKWARD
-    result = run_to_the_end(study, out, plugin, job_per=job_per)
+    result = run_to_the_end(
+        study, out, plugin, n_procs=1 if plugin == "Linear" else None, job_per=job_per
+    )
     assert statuses(result) == {"01": "done", "02": "failed"}
     assert "sub-02_T1w.nii: it shows no head" in result.subjects["02"].reason
     assert "it shows no head" in result.subjects["02"].log.read_text()
@@ -72,7 +82,7 @@ def test_requests_reach_the_scheduler_and_fcd_goes_to_the_gpu_partition(
     }
     arguments = [study.raw, preprocessed, "--participant-label=01", config(cluster=cluster)]
     planned = brant("run", *arguments, "--plugin", plugin, "--dry-run").stdout
-    memory_gb, minutes = re.search(r"2 CPUs, ([\d.]+) GiB, (\d+) min", planned).groups()
+    memory_gb, minutes = re.search(r"1 CPU, ([\d.]+) GiB, (\d+) min", planned).groups()
     for _ in range(2):  # The second time, it is already queued.
         assert brant("run", *arguments, "--plugin", plugin).returncode == 0
     assert brant("status", preprocessed).stdout.startswith("sub-01: queued.")
@@ -82,10 +92,10 @@ def test_requests_reach_the_scheduler_and_fcd_goes_to_the_gpu_partition(
     if is_slurm(plugin):
         megabytes = int(re.search(r"MinMemoryNode=(\d+)M", cpu)[1])
         assert megabytes == pytest.approx(1024 * float(memory_gb), abs=1)
-        expected = ["CPUs/Task=2", f"TimeLimit=00:{minutes}:00", "Partition=main", "Account=lab"]
+        expected = ["CPUs/Task=1", f"TimeLimit=00:{minutes}:00", "Partition=main", "Account=lab"]
         expected_gpu = ["Partition=gpu", "gres:gpu:1", f"afterany:{first}"]
     else:
-        expected = ["smp range: 2", f"h_rt={60 * int(minutes)}", "h_vmem=", "list: +main", "lab"]
+        expected = [f"h_rt={60 * int(minutes)}", "h_vmem=", "list: +main", "lab"]
         expected_gpu = ["list: +gpu", "gpu=1", f"predecessor_list.*: +{first}"]
     assert [text for text in expected if not re.search(text, cpu)] == []
     assert [text for text in expected_gpu if not re.search(text, gpu)] == []

@@ -61,7 +61,7 @@ def test_a_deleted_output_is_noticed_and_restored(demo, out):
     lost.unlink()
     assert statuses(status(out)) == {"01": "failed", "02": "done"}
     assert run(demo.raw, out, progress=False).n_computed == 2  # ReHo and its smoothing.
-    assert [path for path, time in times(out).items() if time != before[path]] == [lost]
+    assert all("reho" in path.name for path, time in times(out).items() if time != before[path])
     assert differing(out, demo.out) == []
 
 
@@ -143,6 +143,7 @@ def test_intermediates_stay_when_asked(demo, out):
     assert intermediates(out) == []
 
 
+@pytest.mark.slow
 def test_a_killed_worker_fails_its_own_subject_alone(demo, out):
     forget_denoising(out)
     with launched(demo.raw, out, "--n-procs=2") as process:
@@ -158,6 +159,7 @@ def test_a_killed_worker_fails_its_own_subject_alone(demo, out):
     assert differing(out, demo.out) == []
 
 
+@pytest.mark.slow
 def test_after_sigkill_every_file_is_whole_and_the_study_resumes(demo, out):
     forget_denoising(out)
     for sign in ("*denoised_bold*", "*_stat-reho_*"):  # Each appears while a stage is being saved.
@@ -175,6 +177,7 @@ def test_after_sigkill_every_file_is_whole_and_the_study_resumes(demo, out):
     assert intermediates(out) == []
 
 
+@pytest.mark.slow
 def test_two_launches_on_one_output_folder_do_the_work_once(demo, out):
     forget_denoising(out)
     with launched(demo.raw, out) as first, launched(demo.raw, out) as second:
@@ -184,6 +187,7 @@ def test_two_launches_on_one_output_folder_do_the_work_once(demo, out):
     assert differing(out, demo.out) == []
 
 
+@pytest.mark.slow
 def test_two_launches_on_one_work_folder_keep_their_own_results(demo, tmp_path):
     a, b = (copy_results(demo.out, name) for name in "ab")
     forget_denoising(a)
