@@ -17,25 +17,27 @@ class Measurement:
     seconds: float
     peak_gb: float  # The sum of resident memory, so pages that processes share count in each.
     output: str
+    own_peak_gb: float  # Without its children.
 
 
 def measure(command: Sequence[object], cwd: Path) -> Measurement:
     with tempfile.TemporaryFile("w+") as output:
-        start, peak = time.perf_counter(), 0
+        start, peak, own_peak = time.perf_counter(), 0, 0
         process = psutil.Popen(
             list(map(str, command)), cwd=cwd, stdout=output, stderr=subprocess.STDOUT
         )
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
+                resident = [member.memory_info().rss for member in family]
+                peak, own_peak = max(peak, sum(resident)), max(own_peak, resident[0])
             time.sleep(0.05)
         seconds = time.perf_counter() - start
         output.seek(0)
         text = output.read()
     if process.returncode:
         raise SystemExit(text)
-    return Measurement(seconds, peak / 1e9, text)
+    return Measurement(seconds, peak / 1e9, text, own_peak / 1e9)
 
 
 def describe_machine() -> str:

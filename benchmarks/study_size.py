@@ -5,10 +5,15 @@ sudo .ci/with-schedulers python benchmarks/study_size.py
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
+from itertools import product
 from pathlib import Path
+
+import psutil
 
 from brant_nipype import Settings
 from brant_nipype.demo.dataset import write_dataset
@@ -33,11 +38,26 @@ def write_study(source: Path, folder: Path, n_subjects: int) -> None:
         (folder / f"{subject}/func/{subject}_task-rest_bold.json").write_text(json.dumps(metadata))
 
 
+def memory_while_running(command: list[object], folder: Path) -> float:
+    """The peak, in GB, of a controller that stays, over its first 45 seconds."""
+    process = psutil.Popen(list(map(str, command)), cwd=folder, stderr=subprocess.DEVNULL)
+    peak = 0
+    for _ in range(450):
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.1)
+    process.send_signal(signal.SIGINT)
+    process.wait()
+    return peak / 1e9
+
+
 def main() -> None:
     if not os.environ.get("BRANT_TEST_CLUSTER"):
         raise SystemExit("This cancels all of root's jobs, so run it under .ci/with-schedulers.")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # If ignored, children ignore it too.
     print(describe_machine())
-    print_row("Plugin", "Subjects", "Submit, s", "Peak GB", "Status, s", "Ratio (target ≤ 12)")
+    print_row(
+        "Plugin", "Subjects", "Submit, s", "Controller, GB", "Status, s", "Ratio (target ≤ 12)"
+    )
     print_row(*["---"] * 6)
     brant = [sys.executable, "-m", "brant_nipype"]
     with tempfile.TemporaryDirectory() as temporary:
@@ -58,11 +78,14 @@ def main() -> None:
                 seconds.append(submitted.seconds)
                 figures = (
                     submitted.seconds,
-                    submitted.peak_gb,
+                    submitted.own_peak_gb,
                     asked.seconds,
                     seconds[-1] / seconds[0],
                 )
                 print_row(plugin, size, *(f"{figure:.2f}" for figure in figures))
+        for plugin, size in product(("SLURM", "MultiProc"), SIZES):
+            command = [*brant, "run", size, f"{plugin}{size}", "--plugin", plugin]
+            print_row(plugin, size, "", f"{memory_while_running(command, folder):.2f}", "", "")
 
 
 if __name__ == "__main__":

@@ -42,9 +42,7 @@ def draft_plan(subject: Subject, launch: Launch) -> Plan:
     for scan in subject.bold:
         try:
             if copies[Path(scan.prefix).name] > 1:
-                raise InputError(
-                    f"{scan.path}: another run, or a .nii beside a .nii.gz, has this name. Remove one."
-                )
+                raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
             notes += _check_run(scan, settings)
         except InputError as error:
             problems.append(str(error))

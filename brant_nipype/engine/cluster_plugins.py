@@ -6,8 +6,9 @@ classes are not used: they leave paths unquoted, and crash or hang on a job that
 
 import math
 import time
-from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, groupby
 from typing import Any
 
 import networkx as nx
@@ -27,6 +28,7 @@ from brant_nipype.errors import BrantError
 _LISTING_SECONDS = 10  # One call lists every job.
 _GRACE_SECONDS = 25  # For a report to cross a network file system, or for accounts to be written.
 _FULL_QUEUE_SECONDS = 30
+_SUBMISSIONS_AT_ONCE = 4  # qsub spends most of its time waiting.
 _CONFIG = {
     "execution": {
         "local_hash_check": "false",
@@ -66,23 +68,33 @@ class SubmitAndReturn(GraphPluginBase):
         self._submitter, self._progress, self._after = submitter, progress, after
 
     def run(self, graph: nx.DiGraph, config: Any = None, updatehash: bool = False) -> None:
-        cap, ids = self._submitter.cluster.max_jobs, dict[JobNode, str]()
-        # With nobody to watch the cap, each job waits for the one that many places ahead.
-        ahead: deque[str] = deque(maxlen=cap or 0)
-        for node in graph:
+        by_subject = [list(nodes) for _, nodes in groupby(graph, lambda node: node.plan.unit)]
+        n_lanes = min(self._submitter.cluster.max_jobs or len(by_subject), len(by_subject))
+        lanes = [list(chain(*by_subject[first::n_lanes])) for first in range(n_lanes)]
+        with ThreadPoolExecutor(_SUBMISSIONS_AT_ONCE) as pool:
+            try:
+                list(pool.map(self._submit_lane, lanes))
+            finally:
+                self._submitter.scheduler.give_up()
+
+    def _submit_lane(self, nodes: Sequence[JobNode]) -> None:
+        """With nobody to watch a cap, there are that many lanes, each running a job at a time."""
+        ids: dict[tuple[str, str], str] = {}
+        previous: list[str] = []
+        for node in nodes:
             self._progress.update()
-            if not all(earlier in ids for earlier in graph.predecessors(node)):
+            earlier = [(node.plan.unit, name) for name in node.job.after]
+            if not all(key in ids for key in earlier):
                 continue
-            after = {*self._after, *(ids[earlier] for earlier in graph.predecessors(node))}
-            after.update([ahead[0]] if len(ahead) == cap else [])
+            after = {*self._after, *previous, *(ids[key] for key in earlier)}
             try:
                 job_id = self._submitter.submit(node.plan, node.job, sorted(after))
             except QueueFull as error:
                 self._submitter.record_refusal(node.plan, node.job, error)
                 continue
             if job_id:
-                ids[node] = job_id
-                ahead.append(job_id)
+                ids[node.plan.unit, node.job.name] = job_id
+                previous = [job_id] if self._submitter.cluster.max_jobs else []
 
 
 class SubmitAndWait(DistributedPluginBase):

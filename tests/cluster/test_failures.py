@@ -12,7 +12,7 @@ import pytest
 
 from brant_nipype import InputError, Settings, run, status
 from helpers import brant
-from queues import cancel, final_status, is_slurm, jobs, submit_foreign_job
+from queues import cancel, describe, final_status, is_slurm, jobs, submit_foreign_job
 from studies import (
     assert_whole,
     config,
@@ -53,7 +53,9 @@ def stand_in(monkeypatch, program, first_time):
 def test_a_cancelled_job_fails_its_own_subject(study, preprocessed, plugin):
     settings = config(cluster={"setup": in_job_of("sub-02", "sleep 600")})
     with launched(study.raw, preprocessed, "--plugin", plugin, settings) as process:
-        victim = wait_for(lambda: jobs(plugin, running=True)[1:])[0]
+        (victim,) = wait_for(
+            lambda: [job for job in jobs(plugin, True) if "brant.sub-02" in describe(plugin, job)]
+        )
         cancel(plugin, victim)
         errors = process.communicate(timeout=240)[1]
     assert process.returncode == (0 if plugin in GRAPH else 1)

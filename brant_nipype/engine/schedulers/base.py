@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -51,7 +52,7 @@ class Scheduler(ABC):
     _queue_full: ClassVar[str]
 
     def __init__(self, patience: float = PATIENCE_SECONDS) -> None:
-        self._patience = patience
+        self._patience, self._given_up = patience, threading.Event()
 
     @abstractmethod
     def command(
@@ -101,7 +102,7 @@ class Scheduler(ABC):
 
     def patiently(self, action: Callable[[], Answer]) -> Answer:
         deadline, pause = time.monotonic() + self._patience, 1
-        while True:
+        while not self._given_up.is_set():
             try:
                 return action()
             except QueueFull:
@@ -110,8 +111,13 @@ class Scheduler(ABC):
                 if time.monotonic() + pause > deadline:
                     raise Busy(f"{self.name} is not answering: {error} Try again later.") from None
                 say(f"{self.name} is busy; trying again in {pause} s. ({error})")
-            time.sleep(pause)
+            self._given_up.wait(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+        raise Busy("Submission was stopped.")
+
+    def give_up(self) -> None:
+        """Stop every thread from making a further attempt."""
+        self._given_up.set()
 
     def _call(self, command: Sequence[str], script: str = "") -> str:
         # These are defaults for the user's own listings, and would hide or spare our jobs.
@@ -124,6 +130,7 @@ class Scheduler(ABC):
                 text=True,
                 errors="surrogateescape",
                 timeout=_COMMAND_SECONDS,
+                start_new_session=True,  # Ctrl-C must not look like a refusal.
                 env={k: v for k, v in os.environ.items() if not k.startswith(filters)},
             )
         except subprocess.TimeoutExpired:
