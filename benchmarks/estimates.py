@@ -22,7 +22,8 @@ from nipype.utils.filemanip import loadpkl
 
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.nodes import StepNode
-from brant_nipype.settings import Measure, Settings
+from brant_nipype.settings import Settings
+from brant_nipype.settings.study import Measure
 from measure import describe_machine, print_row
 
 GIB = 2**30

@@ -5,7 +5,9 @@ import json
 
 from brant_nipype import Settings, interfaces
 from brant_nipype.interfaces.base.specs import Parameter
-from brant_nipype.settings import ClusterSettings, Section, allowed_values
+from brant_nipype.settings.cluster import ClusterSettings
+from brant_nipype.settings.messages import allowed_values
+from brant_nipype.settings.section import Section
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:

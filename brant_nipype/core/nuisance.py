@@ -8,7 +8,7 @@ from scipy.linalg import orth
 
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.parallel import over_blocks
-from brant_nipype.settings import DenoiseSettings, Term
+from brant_nipype.settings.steps import DenoiseSettings, Term
 
 TISSUE_COLUMNS = ("white_matter", "csf")
 GLOBAL_COLUMN = "global_signal"

@@ -18,7 +18,8 @@ from brant_nipype.io.acquisition import find_slice_times, header_tr, require_tr
 from brant_nipype.io.bids import Scan, Subject
 from brant_nipype.io.derivatives import analysis_digest
 from brant_nipype.io.images import Image, open_series, open_volume
-from brant_nipype.settings import Settings, VoxelGraph, Window
+from brant_nipype.settings import Settings
+from brant_nipype.settings.steps import VoxelGraph, Window
 
 _FEWEST_SLICES = 8
 

@@ -25,13 +25,16 @@ def claim(drafts: Sequence[Plan], launch: Launch, ledger: Ledger, planner: Plann
     with ledger.exclusive():
         for draft in drafts:
             theirs = ledger.read_plan(draft.unit)
-            if theirs and assess(ledger, theirs).is_active:
+            standing = assess(ledger, theirs) if theirs else None
+            if theirs and standing and standing.is_active:
                 claims.taken.append((draft, theirs))
                 continue
             try:
                 plan = planner.complete(draft)
             except InputError as error:  # An input has gone since it was checked.
                 plan = replace(draft, subject=None, problems=(str(error),))
+            if plan.subject and standing and (log := standing.result.log):
+                plan = replace(plan, earlier_log=log.relative_to(ledger.out_dir).as_posix())
             ledger.write_plan(plan)
             claims.won.append(plan)
             if theirs:

@@ -146,8 +146,12 @@ class Executor:
         spent = work.saved - awaited
         if complete:
             spent.update(helper_stages(work.stages, work.job.stages))
+        folder = self._folder / workflow_name(work.plan.unit)
         for name in spent:
-            shutil.rmtree(self._folder / workflow_name(work.plan.unit) / name, ignore_errors=True)
+            shutil.rmtree(folder / name, ignore_errors=True)
+        if len(work.plan.jobs) == 1:  # Another job could be about to use it.
+            with suppress(OSError):
+                folder.rmdir()
 
     def _refresh(self, plans: Iterable[Plan]) -> None:
         with suppress(OSError):  # The table is only a view of the reports.

@@ -70,6 +70,7 @@ class Plan:
     stages: tuple[str, ...] = ()
     jobs: tuple[Job, ...] = ()
     n_reused: int = 0
+    earlier_log: str = ""  # Of the launch that did the work, when there are no jobs.
 
     def title(self, job: Job) -> str:
         """Unique in the launch."""

@@ -100,7 +100,8 @@ def assess(ledger: Ledger, plan: Plan, queue: Mapping[str, Entry] | None = None)
 
     reason = " ".join(dict.fromkeys(problems)) or plan.skipped_because
     telling = [*failed, *awaited, *plan.jobs[::-1]]
-    log = ledger.log_file(plan, telling[0]) if telling else None
+    earlier_log = ledger.out_dir / plan.earlier_log if plan.earlier_log else None
+    log = ledger.log_file(plan, telling[0]) if telling else earlier_log
     return Standing(
         SubjectResult(status, reason, tuple(sorted(notes)), log),
         sum(report.n_computed for report in reports.values()),

@@ -21,7 +21,7 @@ from brant_nipype.io.image_writer import write_series
 from brant_nipype.io.images import Image, open_series, read_mask
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.tables import FrameTable, read_motion, write_table
-from brant_nipype.settings import DenoiseSettings
+from brant_nipype.settings.steps import DenoiseSettings
 
 FEW_DEGREES_OF_FREEDOM = 15
 _MASK_INPUTS = dict(zip(nuisance.TISSUE_COLUMNS, ("wm_mask", "csf_mask"), strict=True))

@@ -20,7 +20,7 @@ from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import open_image, open_series
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.templates import read_coordinates
-from brant_nipype.settings import DrawROIsSettings, ROIConnectivitySettings
+from brant_nipype.settings.steps import DrawROIsSettings, ROIConnectivitySettings
 
 
 @with_parameters(DrawROIsSettings)

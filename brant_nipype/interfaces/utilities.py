@@ -12,7 +12,7 @@ from brant_nipype.io.files import split_extension
 from brant_nipype.io.image_writer import write_frames
 from brant_nipype.io.images import Image, open_image, read_mask
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.settings import SmoothSettings
+from brant_nipype.settings.steps import SmoothSettings
 
 
 @with_parameters(SmoothSettings)

@@ -5,7 +5,7 @@ import shlex
 from dataclasses import dataclass
 from typing import Any
 
-from brant_nipype.settings import ClusterSettings
+from brant_nipype.settings.cluster import ClusterSettings
 
 # Jobs are killed at their limits, so these are generous: a slow core and a slow file system.
 _START_MINUTES = 10

@@ -11,7 +11,8 @@ from nipype import Workflow
 from brant_nipype.io.records import digest
 from brant_nipype.io.templates import SPACE
 from brant_nipype.nodes import StepNode
-from brant_nipype.settings import Settings, SmoothSettings
+from brant_nipype.settings import Settings
+from brant_nipype.settings.steps import SmoothSettings
 from brant_nipype.workflows.denoising import init_denoising_wf
 from brant_nipype.workflows.postprocessing import init_postprocessing_wf, init_smoothing_wf
 from brant_nipype.workflows.preprocessing import (

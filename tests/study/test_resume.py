@@ -54,6 +54,7 @@ def test_an_unchanged_study_needs_no_work_folder(demo, out):
     assert result.subjects["01"].notes == status(demo.out).subjects["01"].notes
     assert "Dropped 3" in result.subjects["01"].notes[0]
     assert (times(out), times(demo.raw)) == (before, inputs)
+    assert (out / "status.tsv").read_text() == (demo.out / "status.tsv").read_text()
 
 
 def test_a_deleted_output_is_noticed_and_restored(demo, out):

@@ -15,7 +15,7 @@ from typing import ClassVar, Literal, TypeVar
 from brant_nipype.engine.logs import say
 from brant_nipype.errors import BrantError
 from brant_nipype.nodes.requests import Request
-from brant_nipype.settings import ClusterSettings
+from brant_nipype.settings.cluster import ClusterSettings
 
 Answer = TypeVar("Answer")
 

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 from brant_nipype.engine.schedulers.base import Busy, Entry, Scheduler
 from brant_nipype.errors import BrantError
 from brant_nipype.nodes.requests import Request, qsub_args
-from brant_nipype.settings import ClusterSettings
+from brant_nipype.settings.cluster import ClusterSettings
 
 _OVER_A_LIMIT = "37"
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from brant_nipype.engine.schedulers.base import Entry, Scheduler
 from brant_nipype.errors import BrantError
 from brant_nipype.nodes.requests import Request, sbatch_args
-from brant_nipype.settings import ClusterSettings
+from brant_nipype.settings.cluster import ClusterSettings
 
 _NEVER_STARTS = (
     "BadConstraints",

@@ -11,7 +11,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from brant_nipype.io.acquisition import LONGEST_TR, SHORTEST_TR
 from brant_nipype.io.sidecars import sidecar_path
-from brant_nipype.settings import Section, allowed_values, plain
+from brant_nipype.settings.messages import allowed_values
+from brant_nipype.settings.section import Section, plain
 
 Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
 

@@ -16,7 +16,8 @@ from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.machine import available_cores
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
-from brant_nipype.settings import Section, explain
+from brant_nipype.settings.messages import explain
+from brant_nipype.settings.section import Section
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from brant_nipype.io.acquisition import find_slice_times, find_tr, require_tr, s
 from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import open_series
 from brant_nipype.io.tables import write_table
-from brant_nipype.settings import DropVolumesSettings, SliceTimingSettings
+from brant_nipype.settings.steps import DropVolumesSettings, SliceTimingSettings
 
 
 @with_parameters(DropVolumesSettings)

@@ -14,7 +14,7 @@ from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
-from brant_nipype.settings import DegreeCentralitySettings, FCDSettings, VoxelGraph
+from brant_nipype.settings.steps import DegreeCentralitySettings, FCDSettings, VoxelGraph
 
 
 class EdgeOutputs(MapOutputs):

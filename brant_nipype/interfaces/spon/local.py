@@ -7,7 +7,7 @@ from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, tr_input, wit
 from brant_nipype.io.acquisition import require_even_sampling, require_tr
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import frame_range
-from brant_nipype.settings import ALFFSettings, ReHoSettings
+from brant_nipype.settings.steps import ALFFSettings, ReHoSettings
 
 
 @with_parameters(ALFFSettings)

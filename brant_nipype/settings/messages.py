@@ -1,0 +1,69 @@
+"""Putting a parameter's range, and a refusal, into words."""
+
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import ValidationError
+
+from brant_nipype.errors import suggest
+from brant_nipype.settings.section import Section
+
+
+def allowed_values(section: type[Section], name: str) -> str:
+    """A parameter's type and range, in words."""
+    field = section.model_fields[name]
+    return _describe(field.annotation, field.metadata)
+
+
+def _describe(annotation: Any, limits: list[Any]) -> str:
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        return _describe(parts[0], [m for part in parts[1:] for m in getattr(part, "metadata", [])])
+    if origin is Literal:
+        return "one of " + ", ".join(f'"{p}"' if isinstance(p, str) else str(p) for p in parts)
+    if origin is tuple:
+        size = "a list" if parts[-1] is ... else f"a list of {len(parts)}"
+        return f"{size}, each {_describe(parts[0], [])}"
+    if parts:
+        return ", or ".join(_describe(part, []) for part in parts if part is not type(None))
+    signs = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
+    bounds = [
+        f"{s} {getattr(m, key):g}" for key, s in signs.items() for m in limits if hasattr(m, key)
+    ]
+    if any(hasattr(limit, "pattern") for limit in limits):
+        return "a name without spaces"
+    noun = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+    return f"{noun.get(annotation, 'a table of settings')} {' and '.join(bounds)}".strip()
+
+
+def _keys(section: type[Section]) -> dict[str, type[Section] | None]:
+    """Each key of a section, with the section that it holds if it is a table."""
+    return {
+        name: type(field.default) if isinstance(field.default, Section) else None
+        for name, field in section.model_fields.items()
+    }
+
+
+def explain(error: ValidationError, root: type[Section]) -> str:
+    """One plain sentence for each setting that was refused."""
+    sentences: dict[str, str] = {}
+    for problem in error.errors():
+        section, location, prefix = root, [str(part) for part in problem["loc"]], ""
+        if location and (table := _keys(root).get(location[0])):
+            section, prefix = table, f"{location.pop(0)}."
+        key = prefix + location[0] if location else prefix.rstrip(".")
+        if problem["type"] == "extra_forbidden":
+            sentence = f"Unknown setting '{key}'. {_suggest_key(location[0], section, root)}"
+        elif problem["type"] == "value_error":
+            sentence = f"{f'In [{key}], ' if key else ''}{problem['ctx']['error']}."
+        else:
+            wanted = allowed_values(section, location[0]) if location else "a table of settings"
+            sentence = f"Setting '{key}' must be {wanted}, not {problem['input']!r}."
+        sentences.setdefault(key, sentence)
+    return " ".join(sentences.values())
+
+
+def _suggest_key(key: str, section: type[Section], root: type[Section]) -> str:
+    homes = [f"[{name}]" for name, table in _keys(root).items() if table and key in _keys(table)]
+    if homes:
+        return f"It belongs under {' or '.join(homes)}."
+    return suggest(key, _keys(section))
