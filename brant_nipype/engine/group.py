@@ -40,7 +40,7 @@ def roll_call(group: Plan, ledger: Ledger) -> dict[str, SubjectResult]:
         standings = {plan.unit: assess(ledger, plan) for plan in plans}
     results = dict.fromkeys(group.members, SubjectResult("skipped", "It has not been processed."))
     for plan in plans:
-        result = replace(standings[plan.unit].result, notes=())
+        result = standings[plan.unit].result
         if result.status == "failed":
             result = replace(result, status="skipped", reason=f"It failed: {result.reason}")
         elif result.status != "skipped" and plan.analysis != group.analysis:
@@ -67,13 +67,8 @@ def summarize_group(group: Plan, ledger: Ledger, progress: Progress) -> list[str
             start, _, suffix = name.rpartition("_")
             written.add(_make(step, files[name], folder / f"{start}_desc-mean_{suffix}", ledger))
             progress.update()
-    rows = [
-        (unit, "yes", "")
-        if unit in included
-        else (unit, "no", r.reason or f"It is still {r.status}.")
-        for unit, r in results.items()
-    ]
-    write_table(folder / "subjects.tsv", ("participant_id", "included", "reason"), rows)
+    rows = [(unit, *_verdict(r), " ".join(r.notes)) for unit, r in results.items()]
+    write_table(folder / "subjects.tsv", ("participant_id", "included", "reason", "notes"), rows)
     missing = [unit for unit in results if unit not in included]
     notes = [f"{len(included)} of {len(results)} subjects are included."]
     notes += [f"Missing: {', '.join(missing)}."] if missing else []
@@ -82,6 +77,12 @@ def summarize_group(group: Plan, ledger: Ledger, progress: Progress) -> list[str
     ):
         notes.append(f"{len(old)} files, such as {old[0].name}, are from an earlier group.")
     return notes
+
+
+def _verdict(result: SubjectResult) -> tuple[str, str]:
+    if result.status == "done":
+        return "yes", ""
+    return "no", result.reason or f"It is still {result.status}."
 
 
 def _files_by_run(ledger: Ledger, units: Sequence[str]) -> Mapping[str, Mapping[str, list[str]]]:

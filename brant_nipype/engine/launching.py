@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from brant_nipype.engine.claims import claim
 from brant_nipype.engine.cluster_plugins import CLUSTER_PLUGINS, SubmitAndReturn, job_graph
@@ -23,6 +24,7 @@ from brant_nipype.engine.survey import (
     refresh_status_table,
     scheduler_of,
 )
+from brant_nipype.io import derivatives
 from brant_nipype.io.machine import available_memory_gb
 
 _MEMORY_SHARE = 0.9
@@ -37,15 +39,17 @@ class Launcher:
             plugin not in CLUSTER_PLUGINS or CLUSTER_PLUGINS[plugin][1] is not SubmitAndReturn
         )
 
-    def carry_out(self, drafts: Sequence[Plan]) -> dict[str, Standing]:
+    def carry_out(self, drafts: Sequence[Plan], in_dir: Path) -> dict[str, Standing]:
         """A subject that another launch has is taken up when that has finished with it."""
         standings: dict[str, Standing] = {}
-        announced = False
+        announced, units = False, {draft.unit for draft in drafts}
         with self._ledger.launching(self._launch) as visible:
             if not visible:
                 say("Warning: this file system has no locks. Start no other launch on this folder.")
             while drafts:
                 claims = claim(drafts, self._launch, self._ledger, self._planner)
+                if any(plan.subject for plan in claims.won):
+                    self._describe_folder(in_dir, units)
                 self._work_on(claims.won)
                 standings |= {plan.unit: assess(self._ledger, plan) for plan in claims.won}
                 drafts = []
@@ -60,6 +64,16 @@ class Launcher:
                     announced = True
                     time.sleep(_TURN_SECONDS)
         return standings
+
+    def _describe_folder(self, in_dir: Path, units: set[str]) -> None:
+        """Only once a subject is ours, so the folder never claims settings that did not run."""
+        out_dir, settings = self._ledger.out_dir, self._launch.settings
+        if others := derivatives.find_other_settings(out_dir, settings, units):
+            say(
+                f"Warning: these settings differ from those in {out_dir / 'settings.toml'}, and "
+                f"replace them. Not being run again: {', '.join(others)}."
+            )
+        derivatives.describe_dataset(out_dir, in_dir, settings)
 
     def _leave_to_others(self, draft: Plan, theirs: Plan) -> Standing | None:
         """The subject's standing, if we are not to wait for it."""

@@ -88,9 +88,9 @@ def run(
     else:
         if scheduler:
             Submitter(launch, ledger).check(map(Planner(launch, out_dir).complete, drafts))
-        if level == "participant":
-            _prepare_folder(in_dir, drafts, launch.settings, ledger)
-        standings = Launcher(launch, ledger, plugin, progress).carry_out(drafts)
+        for problem in (problem for draft in drafts for problem in draft.problems):
+            say(f"Leaving out {problem}")
+        standings = Launcher(launch, ledger, plugin, progress).carry_out(drafts, in_dir)
     if level == "group":
         standings |= {unit: Standing(r) for unit, r in roll_call(drafts[0], ledger).items()}
     result = to_result(out_dir, standings)
@@ -178,17 +178,3 @@ def _rehearse(
             result = replace(result, status="failed", reason=" ".join(plan.problems))
         standings[plan.unit] = Standing(result)
     return standings
-
-
-def _prepare_folder(
-    in_dir: Path, drafts: Sequence[Plan], settings: Settings, ledger: Ledger
-) -> None:
-    for problem in (problem for draft in drafts for problem in draft.problems):
-        say(f"Leaving out {problem}")
-    out_dir, units = ledger.out_dir, {draft.unit for draft in drafts}
-    if others := derivatives.find_other_settings(out_dir, settings, units):
-        say(
-            f"Warning: these settings differ from those in {out_dir / 'settings.toml'}, and "
-            f"replace them. Not being run again: {', '.join(others)}."
-        )
-    derivatives.describe_dataset(out_dir, in_dir, settings)

@@ -197,6 +197,7 @@ def test_jobs_outlive_a_killed_controller_and_are_not_run_twice(study, preproces
     options = {"participant_labels": "01", "progress": False}
     refused = run(study.raw, preprocessed, other, plugin="SLURMGraph", **options)
     assert "Another launch, with other settings" in refused.subjects["01"].reason
+    assert Settings.from_file(preprocessed / "settings.toml") == Settings()
     result = run(study.raw, preprocessed, **options)
     assert (result.ok, result.n_computed) == (True, 0)
     assert differing(preprocessed, study.out, "sub-01/*/*") == []

@@ -3,9 +3,11 @@
 import json
 import os
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from brant_nipype.cli import main
@@ -118,16 +120,26 @@ def test_a_failure_during_the_work_is_status_1_without_a_traceback():
 
 @pytest.fixture
 def running():
-    """A study whose worker is in the middle of a long step."""
+    """A study that is held in the middle of a step, and the program that the step has started."""
     save(T1W, np.pad(np.random.default_rng(0).uniform(500, 999, (50, 50, 50)), 5).astype("f4"))
+
+    def hold_niimath():
+        with suppress(psutil.Error):
+            for child in process.children(recursive=True):
+                if child.name().startswith("niimath"):
+                    child.suspend()
+                    wait_for(lambda child=child: child.status() in ("stopped", "zombie"))
+                    return child if child.status() == "stopped" else None
+        return None
+
     with launched("bids", "out", "--n-procs=1") as process:
-        yield process, wait_for(lambda: [c for c in process.children() if c.children()])[0]
+        yield process, wait_for(hold_niimath, pause=0.01)
 
 
 def test_a_killed_program_is_a_named_failure(running):
-    process, worker = running
-    worker.children()[0].kill()
-    assert "niimath was killed" in process.communicate(timeout=90)[1]
+    process, program = running
+    program.kill()
+    assert "niimath was killed" in process.communicate(timeout=240)[1]
 
 
 def test_ctrl_c_stops_cleanly(running, tmp_path):

@@ -30,6 +30,7 @@ def test_means_over_those_that_finished(demo, tmp_path):
     table = pd.read_csv(out / "group/subjects.tsv", sep="\t")
     assert list(table["included"]) == ["yes", "yes", "no", "no"]
     assert "not a NIfTI" in table["reason"][2]
+    assert "Dropped 3" in table["notes"][0]
     assert status(out).group.status == "done"
 
     mask = np.prod([load(path) for path in both(out, "desc-brain_mask.nii.gz")], axis=0)

@@ -39,6 +39,13 @@ def times(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob("sub-*/*/*")}
 
 
+def is_working(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def forget_denoising(out):
     for path in out.glob("sub-*/func/*"):
         if any(word in path.name for word in ("denoised", "_stat-", "confounds")):
@@ -169,8 +176,7 @@ def test_after_sigkill_every_file_is_whole_and_the_study_resumes(demo, out):
             assert "sub-01\trunning" in (out / "status.tsv").read_text()
             family = process.children(recursive=True)
             process.kill()
-            _, alive = psutil.wait_procs(family, timeout=10)
-            assert [p for p in alive if p.status() != psutil.STATUS_ZOMBIE] == []
+            wait_for(lambda family=family: not any(map(is_working, family)), seconds=10)
         assert_whole(out)
         assert "interrupted" in status(out).subjects["01"].reason
     assert run(demo.raw, out, progress=False).n_computed < 16
