@@ -25,6 +25,12 @@ def copy_results(source, target="out"):
     return Path(target).absolute()
 
 
+def forget_denoising(out):
+    for path in out.glob("sub-*/func/*"):
+        if any(word in path.name for word in ("denoised", "_stat-", "confounds")):
+            path.unlink()
+
+
 def differing(folder, expected_folder, pattern="sub-*/*/*"):
     """The names of the results that are not in both folders, byte for byte."""
     found, expected = (

@@ -1,21 +1,19 @@
-"""Running again: after changes, kills and deletions, and beside another launch."""
+"""Running again: after changes, deletions and a killed worker."""
 
 import json
 import os
 import shutil
 
 import numpy as np
-import psutil
 import pytest
 
 from brant_nipype import Settings, run, status
 from brant_nipype.interfaces import ALFF, Denoise
 from helpers import ROOT, brant, load, outputs, python, sidecar
 from studies import (
-    assert_whole,
-    config,
     copy_results,
     differing,
+    forget_denoising,
     intermediates,
     launched,
     statuses,
@@ -37,19 +35,6 @@ def func(out, name, label="01"):
 
 def times(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob("sub-*/*/*")}
-
-
-def is_working(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
-def forget_denoising(out):
-    for path in out.glob("sub-*/func/*"):
-        if any(word in path.name for word in ("denoised", "_stat-", "confounds")):
-            path.unlink()
 
 
 def test_an_unchanged_study_needs_no_work_folder(demo, out):
@@ -151,7 +136,6 @@ def test_intermediates_stay_when_asked(demo, out):
     assert intermediates(out) == []
 
 
-@pytest.mark.slow
 def test_a_killed_worker_fails_its_own_subject_alone(demo, out):
     forget_denoising(out)
     with launched(demo.raw, out, "--n-procs=2") as process:
@@ -165,49 +149,6 @@ def test_a_killed_worker_fails_its_own_subject_alone(demo, out):
     assert "reho failed" in result.subjects["01"].log.read_text()
     assert run(demo.raw, out, progress=False).n_computed == 2
     assert differing(out, demo.out) == []
-
-
-@pytest.mark.slow
-def test_after_sigkill_every_file_is_whole_and_the_study_resumes(demo, out):
-    forget_denoising(out)
-    for sign in ("*denoised_bold*", "*_stat-reho_*"):  # Each appears while a stage is being saved.
-        with launched(demo.raw, out) as process:
-            wait_for(lambda sign=sign: list(out.glob(f"sub-01/func/{sign}")), pause=0.001)
-            assert "sub-01\trunning" in (out / "status.tsv").read_text()
-            family = process.children(recursive=True)
-            process.kill()
-            wait_for(lambda family=family: not any(map(is_working, family)), seconds=10)
-        assert_whole(out)
-        assert "interrupted" in status(out).subjects["01"].reason
-    assert run(demo.raw, out, progress=False).n_computed < 16
-    assert differing(out, demo.out) == []
-    assert intermediates(out) == []
-
-
-@pytest.mark.slow
-def test_two_launches_on_one_output_folder_do_the_work_once(demo, out):
-    forget_denoising(out)
-    with launched(demo.raw, out) as first, launched(demo.raw, out) as second:
-        messages = [process.communicate(timeout=240)[1] for process in (first, second)]
-    assert (first.returncode, second.returncode) == (0, 0)
-    assert sorted("Computed 0 steps" in message for message in messages) == [False, True]
-    assert differing(out, demo.out) == []
-
-
-@pytest.mark.slow
-def test_two_launches_on_one_work_folder_keep_their_own_results(demo, tmp_path):
-    a, b = (copy_results(demo.out, name) for name in "ab")
-    forget_denoising(a)
-    options = ["--work-dir", tmp_path / "work", "--participant-label=01"]
-    with (
-        launched(demo.raw, a, *options) as first,
-        launched(demo.raw, b, *options, config(denoise={"global_signal": True})) as second,
-    ):
-        assert [process.wait(240) for process in (first, second)] == [0, 0]
-    assert differing(a, demo.out, "sub-01/*/*") == []
-    assert "sub-01/func/" + func(b, f"{SPACE}_stat-gfcd_boldmap.nii.gz").name in differing(
-        b, demo.out
-    )
 
 
 def test_status_of_a_folder_without_a_study(tmp_path):
