@@ -28,7 +28,7 @@ from brant_nipype.errors import BrantError
 _LISTING_SECONDS = 10  # One call lists every job.
 _GRACE_SECONDS = 25  # For a report to cross a network file system, or for accounts to be written.
 _FULL_QUEUE_SECONDS = 30
-_SUBMISSIONS_AT_ONCE = 4  # qsub spends most of its time waiting.
+_SUBMISSIONS_AT_ONCE = 4  # Each qsub takes about 70 ms of CPU.
 _CONFIG = {
     "execution": {
         "local_hash_check": "false",
@@ -148,9 +148,8 @@ class SubmitAndWait(DistributedPluginBase):
         report = self._ledger.read_report(node.plan, node.job)
         if not report:
             return None
-        # A subject's GPU job still has work when only one of its runs has failed.
-        blocks_others = not report.complete and (node.job.step or report.lost)
-        return {"result": None, "traceback": [node.name] if blocks_others else None}
+        traceback = [node.name] if report.blocks_later_jobs(node.job) else None
+        return {"result": None, "traceback": traceback}
 
     def _look_for(self, node: JobNode) -> None:
         """Once for each new listing, see whether the scheduler still has a job."""

@@ -88,7 +88,7 @@ def _verdict(result: SubjectResult) -> tuple[str, str]:
 def _files_by_run(ledger: Ledger, units: Sequence[str]) -> Mapping[str, Mapping[str, list[str]]]:
     """The subjects' files, by run and then by their name without the subject."""
     found: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for plan in filter(None, map(ledger.read_plan, units)):
+    for plan in current_plans(ledger, units):
         for receipt in read_receipts(ledger.out_dir, plan.unit, plan.stages).values():
             for path in receipt.sizes:
                 name = Path(path).name.partition("_")[2]

@@ -106,6 +106,10 @@ class Report:
     lost: bool = False  # It left no report, so this was written for it.
     provisional: bool = False  # The scheduler may yet say why.
 
+    def blocks_later_jobs(self, job: Job) -> bool:
+        """A subject's GPU job still has work when only one of its runs has failed."""
+        return not self.complete and bool(job.step or self.lost)
+
 
 class Ledger:
     def __init__(self, out_dir: Path) -> None:

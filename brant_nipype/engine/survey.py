@@ -77,9 +77,7 @@ def _record_loss(ledger: Ledger, plan: Plan, job: Job, scheduler: Scheduler | No
 def assess(ledger: Ledger, plan: Plan, queue: Mapping[str, Entry] | None = None) -> Standing:
     """From the reports alone, unless `find_losses` has been called first."""
     reports = {job: report for job in plan.jobs if (report := ledger.read_report(plan, job))}
-    doomed = plan.downstream(
-        {job.name for job, r in reports.items() if not r.complete and (job.step or r.lost)}
-    )
+    doomed = plan.downstream({job.name for job, r in reports.items() if r.blocks_later_jobs(job)})
     awaited = [job for job in plan.jobs if job not in reports and job not in doomed]
     failed = [job for job, report in reports.items() if report.problems and job not in doomed]
     problems = [*plan.problems, *(p for job in failed for p in reports[job].problems)]
@@ -140,7 +138,7 @@ def _leftovers_note(out_dir: Path, plan: Plan) -> list[str]:
 def refresh_status_table(ledger: Ledger, units: Iterable[str]) -> None:
     with ledger.exclusive():
         rows = []
-        for plan in filter(None, (ledger.read_plan(unit) for unit in units if unit != GROUP)):
+        for plan in current_plans(ledger, (unit for unit in units if unit != GROUP)):
             result = assess(ledger, plan).result
             log = result.log.relative_to(ledger.out_dir).as_posix() if result.log else ""
             rows.append((plan.unit, result.status, result.reason, " ".join(result.notes), log))
