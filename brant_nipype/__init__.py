@@ -8,12 +8,28 @@ from brant_nipype.errors import BrantError, InputError
 
 if TYPE_CHECKING:
     from brant_nipype.engine import RunResult, run, status
+    from brant_nipype.interfaces.net.export import to_networkx
     from brant_nipype.settings import Settings
 
-__all__ = ["BrantError", "InputError", "RunResult", "Settings", "__version__", "run", "status"]
+__all__ = [
+    "BrantError",
+    "InputError",
+    "RunResult",
+    "Settings",
+    "__version__",
+    "run",
+    "status",
+    "to_networkx",
+]
 
 # Loaded on first use, so that `brant --help` does not wait for Nipype.
-_LAZY_MODULES = {"RunResult": "engine", "run": "engine", "status": "engine", "Settings": "settings"}
+_LAZY_MODULES = {
+    "RunResult": "engine",
+    "run": "engine",
+    "status": "engine",
+    "Settings": "settings",
+    "to_networkx": "interfaces.net.export",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,7 @@
 """Errors whose message is written for the user, and shown without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -18,6 +19,15 @@ class SettingError(InputError):
 
 class NothingLeftError(InputError):
     """Denoising would leave too little of a run. A study skips it, and goes on."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Start a refusal with the file that it is about, which the core does not know."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{source}: {error}") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

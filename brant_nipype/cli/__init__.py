@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         "in_dir",
         metavar="INPUT",
         help="a BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their parent, "
-        "a list file or a quoted glob; or a folder of region series",
+        "a list file or a quoted glob; or a folder of region series or matrices",
     )
     run.add_argument("out_dir", metavar="OUT", help="the folder for the results")
     run.add_argument(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from brant_nipype.datasets import bids, dpabi, fmriprep, folders, listing, region_series
+from brant_nipype.datasets import bids, dpabi, fmriprep, folders, listing, region_tables
 from brant_nipype.datasets.dicom import headers
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.run_files import attach_run_files
@@ -58,15 +58,17 @@ def open_dataset(
     """`ours` are the folders that we write to, which are never subjects."""
     if not (source.exists() or listing.is_pattern(source)):
         raise InputError(f"{source}: no such folder or file. Check the path.")
-    layout, wildcard = settings.input.layout, settings.input.bold
+    layout: str = settings.input.layout
+    wildcard = settings.input.bold
     try:
-        if layout != "series":
+        if layout not in (region_tables.SERIES, region_tables.MATRICES):
             return _open_images(source, settings, store, ours)
     except InputError:
-        if layout != "auto" or not region_series.looks_like_series(source, wildcard):
+        if layout != "auto" or not (found := region_tables.guess_layout(source, wildcard)):
             raise
-    runs = region_series.find_series(source, wildcard)
-    return Dataset(source, list(runs), partial(region_series.as_subjects, runs), settings)
+        layout = found
+    runs = region_tables.find_tables(source, wildcard, layout)
+    return Dataset(source, list(runs), partial(region_tables.as_subjects, runs), settings)
 
 
 def _open_images(

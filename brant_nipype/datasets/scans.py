@@ -33,7 +33,9 @@ class Scan:
     confounds: Path | None = None
     tissue_columns: tuple[str, ...] = ()  # The nuisance signals that `confounds` has.
     own_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
-    is_table: bool = False  # Of region series.
+    is_table: bool = False  # Of region series, or a matrix.
+    is_matrix: bool = False
+    n_regions: int = 0  # In its largest matrix, once it has been checked.
 
     @property
     def entities(self) -> dict[str, str]:

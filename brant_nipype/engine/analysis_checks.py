@@ -8,6 +8,7 @@ import numpy as np
 from brant_nipype.core.alff import band_bins
 from brant_nipype.core.denoising.cleaning import band_fraction
 from brant_nipype.core.denoising.nuisance import count_regressors, needs_motion
+from brant_nipype.core.networks.weights import FEWEST_NODES
 from brant_nipype.core.regions.connectivity import sliding_windows
 from brant_nipype.datasets.scans import Scan
 from brant_nipype.errors import InputError, NothingLeftError
@@ -85,9 +86,19 @@ def check_measures(n_frames: int, tr: float, route: Route, counts: SourceCounts)
             most = max(counts[measure, atlas.name] for atlas in route.regions_of(measure))
             shares = [band_fraction(o.resolved(), n_frames, tr) for o in route.denoisings.values()]
             check_connectivity(section, n_frames, most, min(shares, default=1))
+    if "roi_connectivity" in route.measures:
+        for atlas in route.regions_of("roi_connectivity"):
+            check_networks(route, counts["roi_connectivity", atlas.name])
     for first, last in (settings.alff.windows or [(1, n_frames)]) * ("alff" in settings.measures):
         for edges in settings.alff.edges.values():
             band_bins(last - first + 1, tr, *edges)
+
+
+def check_networks(route: Route, n_regions: int) -> None:
+    if route.has_networks and n_regions < FEWEST_NODES:
+        raise InputError(
+            f"{n_regions} regions are too few for network_metrics. Give {FEWEST_NODES} or more."
+        )
 
 
 def check_connectivity(

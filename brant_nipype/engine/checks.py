@@ -7,6 +7,8 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from brant_nipype.core.networks.analysis import prepare
+from brant_nipype.core.networks.weights import make_connectome
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.timing import kept_frames
 from brant_nipype.datasets.scans import Scan, Subject
@@ -15,13 +17,15 @@ from brant_nipype.engine.analysis_checks import (
     check_connectivity,
     check_denoising,
     check_measures,
+    check_networks,
     check_run_files,
 )
 from brant_nipype.engine.ledger import Launch, Plan
-from brant_nipype.errors import InputError, NothingLeftError
+from brant_nipype.errors import InputError, NothingLeftError, naming
 from brant_nipype.io.acquisition import choose_slice_times, header_tr, require_tr, table_tr
 from brant_nipype.io.derivatives import analysis_digest
 from brant_nipype.io.images import Image, open_volume
+from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.workflows.routes import Route
@@ -45,13 +49,18 @@ def draft_plan(subject: Subject, launch: Launch, counts: SourceCounts) -> Plan:
             if copies[Path(scan.prefix).name] > 1:
                 raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
             route = Route.of(scan, bool(subject.t1w), settings, launch.template)
-            notes += _check_table(scan, route) if scan.is_table else _check_run(scan, route, counts)
+            if scan.is_table:
+                n_regions = (_check_matrix if scan.is_matrix else _check_series)(scan, route)
+                notes += [f"{scan.path.name}: {remark}" for remark in route.remarks()]
+            else:
+                notes += _check_run(scan, route, counts)
+                n_regions = max(counts.values(), default=0)
         except NothingLeftError as error:
             skipped.append(str(error))
         except InputError as error:
             problems.append(str(error))
         else:
-            runs.append(scan)
+            runs.append(replace(scan, n_regions=n_regions))
     try:
         notes += _check_t1w(subject) if subject.t1w else []
     except InputError as error:
@@ -124,26 +133,30 @@ def _check_run(scan: Scan, route: Route, counts: SourceCounts) -> list[str]:
     if scan.mask:
         open_volume(scan.mask)
     check_run_files(scan, route, image.n_frames, tr)
-    try:
+    with naming(scan.path):
         n_frames = image.n_frames
         if route.does("drop_volumes"):
             n_frames = len(kept_frames(n_frames, route.settings.drop_volumes))
         check_denoising(n_frames, tr, route)
         check_measures(n_frames, tr, route, counts)
-    except InputError as error:
-        raise type(error)(f"{scan.path}: {error}") from None
     return _check_geometry(image) + [f"{scan.path.name}: {remark}" for remark in remarks]
 
 
-def _check_table(scan: Scan, route: Route) -> list[str]:
+def _check_matrix(scan: Scan, route: Route) -> int:
+    options = route.settings.network_metrics
+    matrix = read_named_square(scan.path, dict(scan.own_files).get("labels_file"))[1]
+    with naming(scan.path):
+        prepare(make_connectome(matrix, options), options, None)
+    return len(matrix)
+
+
+def _check_series(scan: Scan, route: Route) -> int:
     options = route.settings_for("roi_connectivity").roi_connectivity
     names, _, timeline = read_region_series(scan.path, dict(scan.own_files).get("labels_file"))
     n_frames = len(timeline.keep)
     if options.conditions:
         check_run_files(scan, route, n_frames, table_tr(scan.path, scan.read_metadata()))
-    try:
-        n_sources = len(select_regions(names, options.sources))
-        check_connectivity(options, n_frames, n_sources)
-    except InputError as error:
-        raise InputError(f"{scan.path}: {error}") from None
-    return [f"{scan.path.name}: {remark}" for remark in route.remarks()]
+    with naming(scan.path):
+        check_connectivity(options, n_frames, len(select_regions(names, options.sources)))
+        check_networks(route, len(names))
+    return len(names)

@@ -30,6 +30,7 @@ from brant_nipype.workflows.stages import (
 
 # Beside the largest step, each further core can then run a small one.
 _GB_PER_FURTHER_CPU = 0.5
+_USUAL_CONDITIONS = 10
 
 
 class Planner:
@@ -92,6 +93,12 @@ class Planner:
     def _grid(self) -> Grid:
         return output_grid(self._launch.settings.resample, self._launch.template)
 
+    @cached_property
+    def _n_matrices(self) -> int:
+        options = self._launch.settings.roi_connectivity
+        n_conditions = _USUAL_CONDITIONS if options.conditions == "all" else len(options.conditions)
+        return len(options.kinds) * (1 + n_conditions)
+
     def _sizes(self, stage: Stage) -> dict[Input, DataSize]:
         if stage.run and stage.run.is_table:
             return USUAL_SIZES
@@ -108,7 +115,10 @@ class Planner:
         costs = []
         for stage, node in steps:
             cost = cost_of(node.interface)
-            costs.append((cost, sizes[stage.place][cost.reads]))
+            size = sizes[stage.place][cost.reads]
+            if stage.run and stage.run.n_regions:
+                size = replace(size, n_regions=stage.run.n_regions, n_matrices=self._n_matrices)
+            costs.append((cost, size))
         gpu = self._wants_gpu([node for _, node in steps])
         cpus = 1 if gpu else min(max(c.threads(size) for c, size in costs), self._launch.n_procs)
         memory_gb = INTERPRETER_GB + max(cost.memory_gb(size) for cost, size in costs)

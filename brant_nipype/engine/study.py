@@ -58,7 +58,7 @@ def run(
     """Bring a study's derivatives up to date: only what is missing or changed is computed.
 
     `in_dir` is a BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their parent, a
-    list file or a glob; or a folder of region series.
+    list file or a glob; or a folder of region series or matrices.
 
     Raises `InputError`, before any processing, if the arguments are wrong or no run is usable.
     Otherwise one subject's fault does not stop the others: see the result's `ok` and `subjects`.

@@ -13,6 +13,8 @@ from brant_nipype.interfaces.fc.rois import (
 )
 from brant_nipype.interfaces.fc.seeds import SeedConnectivity
 from brant_nipype.interfaces.fc.values import ExtractEdges, ExtractValues
+from brant_nipype.interfaces.net.estimation import ThresholdEstimation
+from brant_nipype.interfaces.net.metrics import NetworkMetrics
 from brant_nipype.interfaces.preprocess.anatomy import BiasCorrect, BrainExtract, Segment
 from brant_nipype.interfaces.preprocess.bold import Realign, SliceTiming
 from brant_nipype.interfaces.preprocess.distortion import PrepareFieldMap, Unwarp
@@ -63,6 +65,7 @@ __all__ = [
     "MergeROIs",
     "MergeVolumes",
     "MotionSummary",
+    "NetworkMetrics",
     "Normalize",
     "PerAF",
     "PrepareFieldMap",
@@ -80,6 +83,7 @@ __all__ = [
     "SliceTiming",
     "Smooth",
     "Standardize",
+    "ThresholdEstimation",
     "TissueMasks",
     "Unwarp",
     "VoxelCorrelation",

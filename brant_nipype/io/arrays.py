@@ -1,7 +1,7 @@
 """Tables of numbers as other programs save them: region series, matrices and regressors."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from brant_nipype.io.tables import MISSING, is_comment, with_decimal_points
 EXTENSIONS = (".tsv", ".csv", ".1d", ".txt", ".npy", ".mat")
 
 
-def _binary(path: Path) -> np.ndarray:
+def _binary(path: Path, is_matrix: bool) -> np.ndarray:
     try:
         if path.suffix.lower() == ".npy":
             found = [np.load(path, allow_pickle=False)]
@@ -21,10 +21,13 @@ def _binary(path: Path) -> np.ndarray:
             from scipy.io import loadmat
 
             found = [value for name, value in loadmat(path).items() if not name.startswith("_")]
+            found = [value.toarray() if hasattr(value, "nnz") else value for value in found]
     except Exception:  # Each format has its own errors for a damaged file.
         found = []
     tables = [a for a in map(np.asarray, found) if a.dtype.kind in "biuf" and a.ndim in (1, 2)]
     tables = [a for a in tables if a.size > 1]
+    if is_matrix and tables[1:]:  # Beside it may be the nodes' names or places.
+        tables = [a for a in tables if a.shape == (len(a), len(a))]
     if len(tables) != 1:
         raise InputError(
             f"{path}: it does not hold exactly one array of numbers that can be read. "
@@ -46,17 +49,33 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
 
 
+def _counts_up(cells: list[str]) -> bool:
+    return bool((np.diff(list(map(int, cells))) > 0).all())
+
+
 def _is_numbering(first: list[str], second: list[str]) -> bool:
     """Regions that are named by number: rising whole numbers, above a row that is not."""
     if not all(map(str.isdecimal, first)) or len(first) < 2:
         return False
-    return bool((np.diff(list(map(int, first))) > 0).all()) and not all(map(str.isdecimal, second))
+    return _counts_up(first) and not all(map(str.isdecimal, second))
 
 
-def read_array(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
+def _row_names(rows: list[list[str]]) -> list[str] | None:
+    """Those that start the rows of a matrix. Its header, if it has one, repeats them."""
+    first, is_square = [row[0] for row in rows], len(rows[-1]) == len(rows)
+    if is_square and rows[0][-len(rows) + 1 :] == first[1:]:
+        # A symmetric matrix repeats its first row too, and its diagonal may be blank.
+        has_corner = first[0] == "" and all(map(str.isdecimal, first[1:])) and _counts_up(first[1:])
+        is_header = has_corner or len(rows[0]) < len(rows) or _numbers(rows[0]) is None
+        return first[1:] if is_header else None
+    is_text = all(_numbers([name]) is None for name in first)
+    return first if is_text and len(rows[-1]) == len(rows) + 1 else None
+
+
+def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None, np.ndarray]:
     """The columns' names, if it has a header, and the values, with NaN for those missing."""
     if Path(path).suffix.lower() in (".npy", ".mat"):
-        return None, _binary(Path(path))
+        return None, _binary(Path(path), is_matrix)
     lines = [line for line in read_text(path).splitlines() if line.strip(" ")]
     comments = list(filter(is_comment, lines))
     lines = [line for line in lines if not is_comment(line)]
@@ -72,9 +91,12 @@ def read_array(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
         rows = list(map(with_decimal_points, rows))
     if all(row[-1] == "" for row in rows):
         rows = [row[:-1] for row in rows]
-    if rows[0][0] == "" and any(rows[0]) and all(row[0] for row in rows[1:]):
+    has_corner = rows[0][0] == "" and any(rows[0]) and all(row[0] for row in rows[1:])
+    if is_matrix and (names := _row_names(rows)):
+        rows = [row[1:] for row in rows[-len(names) :]]
+    elif has_corner and not (is_matrix and _numbers(rows[0])):
         rows = [row[1:] for row in rows]  # The row names that pandas and R write.
-        names: list[str] | None = rows.pop(0)
+        names = rows.pop(0)
     elif _numbers(rows[0]) is None or _is_numbering(rows[0], rows[1]):
         names = rows.pop(0)
     else:
@@ -88,17 +110,6 @@ def read_array(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
     return names, np.array(values)
 
 
-def read_square(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
-    names, matrix = read_array(path)
-    if len(matrix) == matrix.shape[1] + 1 and not names and (np.diff(matrix[0]) > 0).all():
-        names, matrix = [f"{number:g}" for number in matrix[0]], matrix[1:]
-    if len(matrix) != matrix.shape[1]:
-        raise InputError(
-            f"{path}: it has {len(matrix)} rows and {matrix.shape[1]} columns. It must be square."
-        )
-    return names, matrix
-
-
 def write_stack(path: StrPath, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:
     """A float32 .npy file, one part of its first axis at a time."""
     with replacing(path) as partial, partial.open("wb") as file:
@@ -106,18 +117,3 @@ def write_stack(path: StrPath, arrays: Iterable[np.ndarray], shape: tuple[int, .
         np.lib.format.write_array_header_1_0(file, header)
         for array in arrays:
             file.write(array.astype("<f4").tobytes())
-
-
-def read_matrices(paths: Sequence[StrPath]) -> tuple[list[str], Iterator[np.ndarray]]:
-    """The regions' names, and each matrix in turn. All must have the same regions."""
-    names, first = read_square(paths[0])
-
-    def checked(path: StrPath) -> np.ndarray:
-        own, matrix = read_square(path)
-        if len(matrix) != len(first) or (own and names and own != names):
-            raise InputError(
-                f"{path}: its regions are not those of {paths[0]}. Give matrices of one atlas."
-            )
-        return matrix
-
-    return names or [str(n + 1) for n in range(len(first))], map(checked, paths)

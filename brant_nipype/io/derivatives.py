@@ -71,6 +71,7 @@ def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
         "*_boldref.*",
         "*_components.*",
         "*_fieldmap.*",
+        "*_graph.*",
         "*_metrics.*",
         "*_relmat.*",
         "*_timeseries.*",

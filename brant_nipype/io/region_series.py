@@ -11,7 +11,7 @@ from brant_nipype.io.tables import read_labels
 from brant_nipype.io.timeline import FEWEST_FRAMES, Timeline, recorded_timeline
 
 
-def _names(
+def name_columns(
     header: list[str] | None, count: int, path: StrPath, labels_file: StrPath | None
 ) -> dict[int, str]:
     numbers = list(range(1, count + 1))
@@ -52,5 +52,5 @@ def read_region_series(
         series[:, ~(np.isfinite(series).all(axis=0) & (np.ptp(series, axis=0) > 0))] = np.nan
     if np.isnan(series).all():
         raise InputError(f"{path}: every column is flat or has missing values. Check the file.")
-    names = _names(header, series.shape[1], path, labels_file)
+    names = name_columns(header, series.shape[1], path, labels_file)
     return names, series, timeline or Timeline(has_values, is_cut=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.errors import InputError
-from brant_nipype.io.files import StrPath, split_extension
+from brant_nipype.io.files import StrPath, read_text, replacing, split_extension
 from brant_nipype.io.tables import MISSING, read_rows, write_table
 from brant_nipype.settings.quality import ExcludeSettings
 
@@ -106,6 +106,18 @@ def add_choices(rows: Sequence[Row], rules: ExcludeSettings) -> None:
     if path := rules.subjects_file:
         for row, listed in zip(rows, _look_up(rows, _read_subjects(path), path), strict=True):
             row["listed"] = bool(listed)
+
+
+def stack_tables(target: StrPath, tables: Sequence[tuple[str, StrPath]]) -> None:
+    """Tables that we wrote, by subject. Their text is copied, one at a time."""
+    header = read_text(tables[0][1]).partition("\n")[0]
+    with replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        file.write(f"{_ID}\t{header}\n")
+        for subject, path in tables:
+            own, *lines = read_text(path).removesuffix("\n").split("\n")
+            if own != header:
+                raise InputError(f"{path}: its columns are not those of {tables[0][1]}. Run again.")
+            file.writelines(f"{subject}\t{line}\n" for line in lines)
 
 
 def write_rows(path: StrPath, rows: Sequence[Row]) -> None:

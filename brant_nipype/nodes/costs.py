@@ -1,17 +1,24 @@
 """What each step needs, from the size of its main input. `benchmarks/estimates.py` checks it."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from brant_nipype import interfaces as steps
 from brant_nipype.core.grid import Grid
+from brant_nipype.errors import InputError
+from brant_nipype.interfaces.net.metrics import NetworkStep, RunNetworks
+from brant_nipype.interfaces.net.supplied import ImportMatrix
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.masks import LimitMask
 from brant_nipype.io.images import Image
 from brant_nipype.io.templates import standard_grid
+from brant_nipype.nodes.network_costs import network_seconds
+from brant_nipype.settings.networks import NetworkMetricsSettings
 
 INTERPRETER_GB = 0.3
+_SECONDS_WORTH_A_THREAD = 10
 _STANDARD_VOXELS, _STANDARD_BRAIN_VOXELS = standard_grid().size, 71_000
 
 # A raw T1w image, one that BiasCorrect has put on its grid, a raw run, or a run in standard space.
@@ -24,6 +31,8 @@ class DataSize:
     n_frames: int
     n_masked: int
     n_resampled: int = _STANDARD_VOXELS
+    n_regions: int = 400
+    n_matrices: int = 1
 
 
 # Assumed until a node's input exists.
@@ -90,6 +99,25 @@ class Cost:
         )
 
 
+@dataclass(frozen=True)
+class NetworkCost(Cost):
+    options: NetworkMetricsSettings = field(default_factory=NetworkMetricsSettings)
+
+    def memory_gb(self, size: DataSize) -> float:
+        squares = 14 + 7 * self.threads(size) + 50 * self.options.graphml
+        return super().memory_gb(size) + 8 * squares * size.n_regions**2 / 2**30
+
+    def _work(self, size: DataSize) -> float:
+        return size.n_matrices * network_seconds(self.options, size.n_regions)
+
+    def seconds(self, size: DataSize) -> float:
+        return self.usual_seconds + self._work(size)
+
+    def threads(self, size: DataSize) -> int:
+        return min(math.ceil(self._work(size) / _SECONDS_WORTH_A_THREAD), self.max_threads)
+
+
+_NETWORKS = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
 _EDGES = Cost(
     "standard",
     60,
@@ -162,10 +190,17 @@ COSTS: dict[type, Cost] = {
     steps.FetchAtlas: Cost("standard", 120, 0.4),
     steps.ExtractValues: Cost("standard", 60, 0.3),
     steps.ExtractEdges: Cost("standard", 60, 0.7),
+    steps.NetworkMetrics: _NETWORKS,
+    RunNetworks: _NETWORKS,
+    ImportMatrix: Cost("standard", 5, 0.6),
+    steps.ThresholdEstimation: Cost("standard", 60, 0.6),
     steps.Smooth: Cost("standard", 5, 0.1),
 }
 
 
 def cost_of(interface: object) -> Cost:
     """A step that is not listed is taken to hold three copies of its input, on one thread."""
+    if isinstance(interface, NetworkStep):
+        with suppress(InputError):  # The step will report it.
+            return replace(_NETWORKS, options=interface.options(NetworkMetricsSettings))
     return next((COSTS[base] for base in type(interface).__mro__ if base in COSTS), Cost(copies=3))

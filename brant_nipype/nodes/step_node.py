@@ -10,11 +10,18 @@ from nipype import Node
 from nipype.interfaces.base import TraitError
 
 from brant_nipype.core.grid import Grid
+from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.io.images import open_image, read_mask
+from brant_nipype.io.matrices import read_square
 from brant_nipype.io.templates import BOUNDING_BOX
 from brant_nipype.nodes.costs import USUAL_SIZES, DataSize, cost_of
 from brant_nipype.nodes.requests import make_request, qsub_args, sbatch_args, wants_gpu
 from brant_nipype.settings import Settings
+
+
+def _matrix_size(paths: list[str]) -> DataSize:
+    n_regions = len(read_square(paths[0])[1])
+    return replace(USUAL_SIZES["standard"], n_regions=n_regions, n_matrices=len(paths))
 
 
 class StepNode(Node):
@@ -108,6 +115,8 @@ class StepNode(Node):
     def _input_size(self) -> DataSize | None:
         files = self.inputs.get_traitsfree()
         with suppress(KeyError, ValueError):
+            if isinstance(self.interface, NetworkStep):
+                return _matrix_size(files.get("in_files") or [files["matrix_file"]])
             image = open_image(files["in_file"])
             n_masked = image.grid.size
             if image.n_frames > 1 and "mask_file" in files:

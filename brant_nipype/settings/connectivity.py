@@ -14,6 +14,7 @@ Weighting = Literal["hrf", "boxcar", "hann"]
 Shrinkage = Annotated[float, Field(ge=0, lt=1)] | Literal["ledoit_wolf"]
 
 CORRELATIONS = ("pearson", "partial", "semipartial")
+SYMMETRIC = ("pearson", "partial")
 CONDITIONAL = ("partial", "semipartial", "multivariate_regression")  # On the other regions.
 
 

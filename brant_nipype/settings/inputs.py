@@ -11,15 +11,15 @@ Wildcard = Annotated[str, Field(min_length=1)]
 
 
 class InputSettings(Section):
-    layout: Literal["auto", "bids", "fmriprep", "dicom", "folders", "series"] = Field(
+    layout: Literal["auto", "bids", "fmriprep", "dicom", "folders", "series", "matrices"] = Field(
         default="auto",
         description="What the input is. `folders` includes DPABI's; `series` is ready-made "
-        "region series.",
+        "region series, and `matrices` ready-made connectivity.",
     )
     bold: Wildcard | None = Field(
         default=None,
         description="The BOLD files of a subject's folder, such as `brant*.nii`; for DICOM, the "
-        "series' names; for region series, their files. Unset: found, if there is no doubt.",
+        "series' names; for series and matrices, their files. Unset: found, if there is no doubt.",
     )
     t1w: Wildcard | None = Field(
         default=None, description="The same for the T1w image, such as `../T1/co*.nii`."

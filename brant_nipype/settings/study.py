@@ -6,14 +6,19 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import tomli_w
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from brant_nipype.errors import InputError
 from brant_nipype.settings.cluster import ClusterSettings
-from brant_nipype.settings.connectivity import ROIConnectivitySettings, SeedConnectivitySettings
+from brant_nipype.settings.connectivity import (
+    SYMMETRIC,
+    ROIConnectivitySettings,
+    SeedConnectivitySettings,
+)
 from brant_nipype.settings.denoising import DenoiseSettings, Strategy, name_strategies
 from brant_nipype.settings.inputs import InputSettings
 from brant_nipype.settings.messages import explain
+from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import (
     BrainExtractSettings,
     CoregisterSettings,
@@ -57,6 +62,7 @@ Measure = Literal[
     "voxel_correlation",
     "roi_connectivity",
     "seed_connectivity",
+    "network_metrics",
 ]
 Skippable = Literal[
     "drop_volumes",
@@ -84,7 +90,8 @@ class Settings(Section):
     format: Literal[1] = Field(default=1, description="Version of the settings format.")
     measures: tuple[Measure, ...] = Field(
         default=("alff", "reho", "fcd", "roi_connectivity"),
-        description="What to compute from the denoised series.",
+        description="What to compute from the denoised series. `network_metrics` brings "
+        "`roi_connectivity` with it.",
     )
     skip: tuple[Skippable, ...] = Field(default=(), description="Steps to turn off.")
     strategies: tuple[Strategy, ...] = Field(
@@ -120,6 +127,7 @@ class Settings(Section):
     draw_rois: DrawROIsSettings = DrawROIsSettings()
     roi_connectivity: ROIConnectivitySettings = ROIConnectivitySettings()
     seed_connectivity: SeedConnectivitySettings = SeedConnectivitySettings()
+    network_metrics: NetworkMetricsSettings = NetworkMetricsSettings()
     standardize: StandardizeSettings = StandardizeSettings()
     extract: ExtractSettings = ExtractSettings()
     exclude: ExcludeSettings = ExcludeSettings()
@@ -137,6 +145,30 @@ class Settings(Section):
             super().__init__(**values)
         except ValidationError as error:
             raise InputError(explain(error, Settings)) from None
+
+    @field_validator("measures")
+    @classmethod
+    def _add_matrices(cls, measures: tuple[Measure, ...]) -> tuple[Measure, ...]:
+        lacks_them = "network_metrics" in measures and "roi_connectivity" not in measures
+        return ("roi_connectivity", *measures) if lacks_them else measures
+
+    @model_validator(mode="after")
+    def _check_networks(self) -> Self:
+        if "network_metrics" not in self.measures:
+            return self
+        matrices, networks = self.roi_connectivity, self.network_metrics
+        if matrices.sources or not set(matrices.kinds) & set(SYMMETRIC):
+            raise ValueError(
+                "network_metrics needs a symmetric matrix. In [roi_connectivity], leave out "
+                'sources, and have "pearson" or "partial" in kind'
+            )
+        is_plain = "partial" not in matrices.kinds and not matrices.conditions
+        if networks.n_nulls and networks.null_model == "time_series" and not is_plain:
+            raise ValueError(
+                'null_model = "time_series" is for the Pearson matrix of a whole run. Choose '
+                "another, or leave conditions and partial out of [roi_connectivity]"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:

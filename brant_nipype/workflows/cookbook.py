@@ -15,6 +15,12 @@ from brant_nipype.workflows import names
 from brant_nipype.workflows.anatomy import ANATOMY_FOR_BOLD, init_anatomy_wf
 from brant_nipype.workflows.bold import init_bold_wf
 from brant_nipype.workflows.denoising import init_denoising_wf
+from brant_nipype.workflows.networks import (
+    NETWORKS,
+    init_networks_wf,
+    init_supplied_matrix_wf,
+    network_inputs,
+)
 from brant_nipype.workflows.postprocessing import (
     ROIS,
     init_postprocessing_wf,
@@ -27,6 +33,7 @@ from brant_nipype.workflows.recipes import (
     BOLD,
     DENOISING,
     MASKING,
+    MATRIX,
     QUALITY,
     SERIES,
     Recipe,
@@ -50,9 +57,7 @@ class Cookbook:
     def _write(self, route: Route) -> dict[str, Recipe]:
         """By name, each after those that it reads."""
         if route.is_table:
-            build = partial(init_series_wf, route.settings_for(ROIS))
-            own = route.having("labels_file", *_events(route, ROIS))
-            return {SERIES: Recipe(build, names.series_names(), own_files=own)}
+            return _from_table(route)
         settings, saved = route.settings, names.run_names(route)
         reads = {ANATOMY: self.anatomy.offer(ANATOMY_FOR_BOLD)} if route.has_t1w else {}
         recipes = {BOLD: (bold := Recipe(partial(init_bold_wf, route), saved, reads))}
@@ -80,6 +85,29 @@ def _key(*parts: str) -> str:
 
 def _events(route: Route, measure: str) -> list[str]:
     return [EVENTS] if getattr(getattr(route.settings, measure), "conditions", ()) else []
+
+
+def _from_table(route: Route) -> dict[str, Recipe]:
+    saved, own = names.series_names(), route.having("labels_file")
+    if route.is_matrix:
+        build = partial(init_supplied_matrix_wf, route.settings)
+        key, recipe = MATRIX, Recipe(build, {"matrices": "relmat"}, own_files=own)
+    else:
+        own += route.having(*_events(route, ROIS))
+        build = partial(init_series_wf, route.settings_for(ROIS))
+        key, recipe = SERIES, Recipe(build, saved, own_files=own)
+    return {key: recipe} | _networks(route, key, saved, ())
+
+
+def _networks(
+    route: Route, source: str, saved: dict[str, str], variant: tuple[str, ...]
+) -> dict[str, Recipe]:
+    """A stage of their own, so that other thresholds do not read the series again."""
+    if not route.has_networks:
+        return {}
+    reads = {source: {field: field for field in network_inputs(route.settings.network_metrics)}}
+    recipe = Recipe(partial(init_networks_wf, route.settings), saved, reads, variant=variant)
+    return {_key(*variant, NETWORKS): recipe}
 
 
 def _denoising(route: Route, bold: Recipe, label: str, options: DenoiseSettings) -> Recipe:
@@ -113,7 +141,9 @@ def _measuring(route: Route, label: str, measure: str, atlas: Atlas | None) -> d
     variant = (label, seg if measure != ROIS or route.settings.atlases else "")
     key, saved = _key(*variant, measure), names.measure_names(route, measure, label, seg)
     recipes = {key: Recipe(build, saved, reads, route.having(*_events(route, measure)), variant)}
-    if measure != ROIS and route.settings.smooths:
+    if measure == ROIS:
+        return recipes | _networks(route, key, saved, variant)
+    if route.settings.smooths:
         maps = f"{measure}_maps"
         recipes[f"{key}_smoothing"] = Recipe(
             partial(init_smoothing_wf, route.settings, measure),

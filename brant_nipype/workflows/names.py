@@ -69,6 +69,8 @@ def series_names(signal: str = "mean", desc: str = "") -> dict[str, str]:
         "timeseries_file": f"stat-{signal}{desc}_timeseries",
         "matrices": f"{{entities}}{desc}_relmat",
         "windows_file": f"stat-windows{desc}_relmat",
+        "network_tables": f"{{entities}}{desc}_metrics",
+        "graphml_files": f"{{entities}}{desc}_graph",
     }
 
 

@@ -5,8 +5,14 @@ from nipype import Node, Workflow
 from brant_nipype import interfaces as steps
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.denoising import FOR_POSTPROCESSING
+from brant_nipype.workflows.networks import (
+    NETWORK_OUTPUTS,
+    NETWORKS,
+    init_networks_wf,
+    network_inputs,
+)
 from brant_nipype.workflows.regions import ATLAS_FILES, MATRIX_OUTPUTS, feed_atlas, matrix_outputs
-from brant_nipype.workflows.wiring import link, node_maker, ports
+from brant_nipype.workflows.wiring import connected_outputs, link, node_maker, ports
 
 MAP_MEASURES = {
     "alff": steps.ALFF,
@@ -48,12 +54,13 @@ def init_smoothing_wf(settings: Settings, measure: str, *, name: str, n_procs: i
 class _Builder:
     def __init__(self, settings: Settings, name: str, n_procs: int) -> None:
         self.settings, self.wf, self.step = settings, Workflow(name), node_maker(settings, n_procs)
+        self.n_procs = n_procs
         self.inputnode = ports("inputnode", FOR_POSTPROCESSING)
         self.wf.add_nodes([self.inputnode])
         # Where each field of the outputnode comes from; None if it stays undefined.
         raw_maps = (field for fields in _RAW_MAPS.values() for field in fields)
         self.outputs: dict[str, tuple[Node | Workflow, str] | None] = dict.fromkeys(
-            (*raw_maps, *MATRIX_OUTPUTS, *ATLAS_FILES)
+            (*raw_maps, *MATRIX_OUTPUTS, *ATLAS_FILES, *NETWORK_OUTPUTS)
         )
 
     def offer(self, source: Node | Workflow | None, endings: set[str], **fields: str) -> None:
@@ -90,9 +97,18 @@ class _Builder:
             if measure == ROIS:
                 self.offer(node, endings, **{field: field for field in matrix_outputs(options)})
                 self.offer(source, endings, **{field: field for field in ATLAS_FILES})
+                if NETWORKS in self.settings.measures:
+                    self.add_networks(node, endings)
             else:
                 self.offer(node, endings, seed_timeseries_file="timeseries_file")
                 self.offer_maps(node, measure, endings)
+
+    def add_networks(self, matrices: Node, endings: set[str]) -> None:
+        networks = init_networks_wf(
+            self.settings, name=f"{matrices.name}_networks", n_procs=self.n_procs
+        )
+        link(self.wf, matrices, networks, *network_inputs(self.settings.network_metrics))
+        self.offer(networks, endings, **{field: field for field in connected_outputs(networks)})
 
     def finish(self) -> Workflow:
         outputnode = ports("outputnode", self.outputs)
@@ -113,10 +129,12 @@ def init_postprocessing_wf(
 
     outputnode: the raw maps, such as `alff`; for each measure, every map in `MEASURE_maps` and
     their smoothed copies in `MEASURE_smoothed`; ROIConnectivity's outputs, with `atlas_file` and
-    `labels_file` if a node makes them; and `seed_timeseries_file`. Those of regions are the first
+    `labels_file` if a node makes them; `seed_timeseries_file`; and `network_global_file`,
+    `network_nodal_file`, `network_tables` and `graphml_files`. Those of regions are the first
     atlas's, and each has its own, such as `matrix_file_aal`.
     """
     builder = _Builder(settings or Settings(), name, n_procs)
     for measure in dict.fromkeys(builder.settings.measures):
-        (builder.add_maps if measure in MAP_MEASURES else builder.add_regions)(measure)
+        if measure != NETWORKS:  # They come with each atlas's matrices.
+            (builder.add_maps if measure in MAP_MEASURES else builder.add_regions)(measure)
     return builder.finish()

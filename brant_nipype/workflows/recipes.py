@@ -16,7 +16,7 @@ from brant_nipype.nodes import StepNode
 from brant_nipype.workflows.wiring import connected_outputs
 
 ANATOMY, BOLD, QUALITY, DENOISING = "anatomy", "preprocessing", "quality", "denoising"
-MASKING, SERIES = "masking", "series_connectivity"
+MASKING, SERIES, MATRIX = "masking", "series_connectivity", "import_matrix"
 
 Reads = Mapping[str, Mapping[str, str]]  # By what is read: the field there, by the field here.
 

@@ -13,6 +13,7 @@ from brant_nipype.io.spaces import TemplateFiles, find_template, is_mni
 from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import Connectivity
 from brant_nipype.settings.denoising import DenoiseSettings
+from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings
 from brant_nipype.settings.regions import Atlas
 from brant_nipype.settings.strategies import STRATEGIES
@@ -39,6 +40,7 @@ class Route:
     tissue_columns: tuple[str, ...] = ()
     own_files: tuple[str, ...] = ()
     is_table: bool = False
+    is_matrix: bool = False
 
     @classmethod
     def of(cls, run: Scan, has_t1w: bool, settings: Settings, template: TemplateFiles) -> "Route":
@@ -55,6 +57,7 @@ class Route:
             tissue_columns=run.tissue_columns,
             own_files=tuple(dict(run.own_files)),
             is_table=run.is_table,
+            is_matrix=run.is_matrix,
         )
 
     def does(self, step: str) -> bool:
@@ -135,14 +138,20 @@ class Route:
         )
 
     @property
+    def has_networks(self) -> bool:
+        return self.is_matrix or "network_metrics" in self.settings.measures
+
+    @property
     def measures(self) -> tuple[str, ...]:
+        """Those that read the series."""
         if self.is_table:
-            return ("roi_connectivity",)
+            return () if self.is_matrix else ("roi_connectivity",)
         return tuple(
             measure
             for measure in dict.fromkeys(self.settings.measures)
             if (self.regions_of(measure) or not self.settings.regions_of(measure))
             and (self.space or measure != "vmhc")
+            and measure != "network_metrics"
         )
 
     def remarks(self) -> list[str]:
@@ -150,10 +159,12 @@ class Route:
         settings, remarks = self.settings, []
         if settings.uses_events and not self.having(EVENTS):
             remarks.append("It has no events table, so it gets no task regressors or conditions.")
+        if settings.network_metrics != NetworkMetricsSettings() and not self.has_networks:
+            remarks.append('[network_metrics] is not used, since measures lacks "network_metrics".')
         if self.is_table:
             asked = {"denoise", "strategies", "atlases", "seeds"}
             if any(settings.model_dump(include=asked, exclude_defaults=True).values()):
-                remarks.append("Region series are taken as they are: only their matrices are made.")
+                remarks.append("It is a table, so denoising, atlases and seeds do not apply.")
             return remarks
         if self.normalizes and self.does("anatomy") and not self.has_t1w:
             remarks.append("There is no T1w image, so the run itself is fitted to the template.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from brant_nipype.core.parallel import over_blocks
 from brant_nipype.errors import InputError
-from brant_nipype.settings.connectivity import CONDITIONAL, CORRELATIONS, Kind, Shrinkage
+from brant_nipype.settings.connectivity import CONDITIONAL, CORRELATIONS, SYMMETRIC, Kind, Shrinkage
 
 # Below this eigenvalue, an inverse reflects the filter's leakage and rounding, not the data.
 _SINGULAR = 1e-7
@@ -86,7 +86,7 @@ class Sources:
         if self._kind == "semipartial":
             values = values / np.sqrt(own * np.maximum(1 - values**2, 1e-300))
         matrix = self._scaled(values, slopes, self._lengths)
-        is_symmetric = self._kind in ("pearson", "partial")
+        is_symmetric = self._kind in SYMMETRIC
         np.fill_diagonal(matrix, 1 if is_symmetric else np.nan)
         result[np.ix_(self._usable, self._usable)] = (
             (matrix + matrix.T) / 2 if is_symmetric else matrix

@@ -14,7 +14,7 @@ from brant_nipype.settings import Settings
 
 MAP = "_boldmap.nii.gz"
 # Correlations are averaged as Fisher z.
-_MATRIX = re.compile(r"_stat-[a-z]+(z|regression)(_desc-[^_]+)?_relmat\.tsv$")
+_MATRIX = re.compile(r"_stat-[a-z]*(z|regression|given)(_desc-[^_]+)?_relmat\.tsv$")
 _DESC = re.compile("_desc-([^_]+)")
 
 

@@ -53,7 +53,7 @@ class Run:
     name: str  # Without the subject, so that it is the same for everyone who has this run.
     files: dict[str, Path]  # By their names, without the subject.
     has_poor_fit: bool
-    is_table: bool  # Of region series, and so without any image.
+    is_table: bool  # Of region series or a matrix, and so without any image.
 
     def find(self, ending: str) -> Path | None:
         return next((path for name, path in self.files.items() if name.endswith(ending)), None)
@@ -84,9 +84,8 @@ def finished_runs(ledger: Ledger, units: Sequence[str]) -> Iterator[Run]:
         for scan in plan.subject.bold:
             place = Path(scan.prefix).name
             # What is left of a longer run's name has an entity in it, and so a hyphen.
-            own = [
-                r for n, r in receipts.items() if "-" not in n.removeprefix(workflow_name(place))
-            ]
+            start = f"{workflow_name(place)}_"
+            own = [r for n, r in receipts.items() if "-" not in n.removeprefix(start)]
             paths = (Path(p) for r in own if r is not receipts.get(ANATOMY) for p in r.sizes)
             yield Run(
                 plan.unit,

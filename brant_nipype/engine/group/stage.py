@@ -10,6 +10,7 @@ from brant_nipype.engine.group.extracting import extract_tables
 from brant_nipype.engine.group.folder import GroupFolder
 from brant_nipype.engine.group.means import average, averaged
 from brant_nipype.engine.group.members import Run, finished_runs, roll_call
+from brant_nipype.engine.group.networks import collect_networks
 from brant_nipype.engine.group.quality import by_start, judge
 from brant_nipype.engine.group.standardizing import standardize_maps
 from brant_nipype.engine.ledger import GROUP, Ledger, Plan
@@ -55,6 +56,7 @@ def summarize_group(
             average(members, settings, folder, progress)
             remarks.update(standardize_maps(members, settings, folder))
             extract_tables(members, settings.extract, folder)
+            remarks.update(collect_networks(members, settings.network_metrics, folder))
 
     n_kept = len({run.unit for run in kept})
     notes = [f"{n_kept} of {len(results)} subjects are included.", *sorted(remarks)]

@@ -10,13 +10,13 @@ from brant_nipype.core.regions.signals import finite_means
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, output_file
 from brant_nipype.interfaces.stat import GroupStep
-from brant_nipype.io.arrays import read_matrices, read_square
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import open_image, read_mask
+from brant_nipype.io.matrices import read_matrices, read_square
 from brant_nipype.io.subject_tables import guess_names
 from brant_nipype.io.tables import read_labels, write_table
 
-_FIRST_COLUMNS = ("participant_id", "run", "file")
+FIRST_COLUMNS = ("participant_id", "run", "file")
 
 
 class CollectorInputs(StepInputs):
@@ -80,7 +80,7 @@ class ExtractValues(Collector):
                         *finite_means(frame, inside, list(atlas.names)),
                     ]
 
-        header = [*_FIRST_COLUMNS, *["volume"] * is_4d, *atlas.names.values()]
+        header = [*FIRST_COLUMNS, *["volume"] * is_4d, *atlas.names.values()]
         found = list(rows())
         write_table(self.output("table_file", "values.tsv"), header, found)
 
@@ -118,7 +118,7 @@ class ExtractEdges(Collector):
                     raise InputError(f"{cells[-1]}: it is not symmetric. Set symmetric to false.")
                 yield [*cells, *matrix[wanted].tolist()]
 
-        header = [*_FIRST_COLUMNS, *(f"{names[i]}~{names[j]}" for i, j in np.argwhere(wanted))]
+        header = [*FIRST_COLUMNS, *(f"{names[i]}~{names[j]}" for i, j in np.argwhere(wanted))]
         write_table(self.output("table_file", "edges.tsv"), header, rows())
 
 

@@ -1,0 +1,1 @@
+"""Undirected networks: making, measuring and randomising them."""

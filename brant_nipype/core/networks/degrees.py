@@ -1,0 +1,102 @@
+"""How degrees are spread over a network, and who links to whom."""
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from brant_nipype.core.networks.graph import Graph, ratio
+from brant_nipype.core.parallel import compiled
+
+_NO_SPREAD = 1e-20  # A variance under this share of the squared mean is rounding.
+
+
+@compiled
+def _sum_over_neighbors(ends: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(len(values))
+    for edge in range(len(ends)):
+        a, b = ends[edge, 0], ends[edge, 1]
+        sums[a] += weights[edge] * values[b]
+        sums[b] += weights[edge] * values[a]
+    return sums
+
+
+def neighbor_degree(graph: Graph) -> np.ndarray:
+    """The weighted mean of the neighbours' strengths."""
+    return ratio(_sum_over_neighbors(graph.ends, graph.weights, graph.strengths), graph.strengths)
+
+
+@compiled
+def _correlation_at_ends(ends: np.ndarray, weights: np.ndarray, values: np.ndarray) -> float:
+    total, mean, variance, covariance = 0.0, 0.0, 0.0, 0.0
+    for edge in range(len(ends)):
+        total += 2 * weights[edge]
+        mean += weights[edge] * (values[ends[edge, 0]] + values[ends[edge, 1]])
+    mean /= total
+    for edge in range(len(ends)):
+        a, b = values[ends[edge, 0]] - mean, values[ends[edge, 1]] - mean
+        variance += weights[edge] * (a * a + b * b)
+        covariance += 2 * weights[edge] * a * b
+    return covariance / variance if variance > _NO_SPREAD * mean * mean * total else np.nan
+
+
+def assortativity(graph: Graph, form: str | None) -> float:
+    """NaN if all ends of edges are alike."""
+    if form == "weighted_degree" or not graph.weighted:
+        return _correlation_at_ends(graph.ends, graph.weights, graph.degrees.astype(float))
+    return _correlation_at_ends(graph.ends, np.ones(graph.n_edges), graph.strengths)
+
+
+@compiled
+def hierarchy(strengths: np.ndarray, clustering: np.ndarray) -> float:
+    """Minus the slope of ln C on ln k, over the nodes with C > 0. NaN if they have one degree."""
+    x, y = np.log(strengths[clustering > 0]), np.log(clustering[clustering > 0])
+    x -= x.sum() / len(x)
+    spread = (x * x).sum()
+    return -(x * (y - y.sum() / len(y))).sum() / spread if spread > _NO_SPREAD * len(x) else np.nan
+
+
+def synchronization(graph: Graph) -> float:
+    """The Laplacian's second eigenvalue over its largest; exactly 0 if disconnected."""
+    if graph.n_components > 1:
+        return 0.0
+    values = eigvalsh(np.diag(graph.strengths) - graph.matrix(), check_finite=False)
+    return values[1] / values[-1]
+
+
+@compiled
+def _clubs(
+    degrees: np.ndarray, ends: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes, edges and weight among those of at least each degree."""
+    n_nodes, n_edges = np.zeros(len(degrees) + 1), np.zeros(len(degrees) + 1, np.int64)
+    weight = np.zeros(len(degrees) + 1)
+    for degree in degrees:
+        n_nodes[degree] += 1
+    for edge in range(len(ends)):
+        level = np.uint64(min(degrees[ends[edge, 0]], degrees[ends[edge, 1]]))
+        n_edges[level] += 1
+        weight[level] += weights[edge]
+    for degree in range(len(degrees) - 1, -1, -1):
+        n_nodes[degree] += n_nodes[degree + 1]
+        n_edges[degree] += n_edges[degree + 1]
+        weight[degree] += weight[degree + 1]
+    return n_nodes, n_edges, weight
+
+
+def rich_club(graph: Graph, form: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficient for k = 0, 1, …; and each k > 0 whose club has edges but not all nodes."""
+    clubs = _clubs(graph.degrees, graph.ends, graph.weights)
+    is_inclusive = graph.weighted and form == "at_least"
+    n_nodes, n_edges, weight = (club[:-1] if is_inclusive else club[1:] for club in clubs)
+    if graph.weighted:
+        strongest = np.r_[0, np.cumsum(np.sort(graph.weights)[::-1])]
+        values = ratio(weight, strongest[n_edges])
+    else:
+        values = ratio(2 * n_edges, n_nodes * (n_nodes - 1))
+    return values, np.flatnonzero((n_edges[1:] > 0) & (n_nodes[1:] < graph.n_nodes)) + 1
+
+
+def resilience(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct strength, and the share of nodes that have at least that."""
+    ascending = np.sort(graph.strengths)
+    is_new = np.r_[True, np.diff(ascending) > 1e-12 * ascending[1:]]
+    return ascending[is_new], 1 - np.flatnonzero(is_new) / graph.n_nodes

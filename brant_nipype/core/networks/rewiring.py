@@ -1,0 +1,91 @@
+"""Maslov and Sneppen's random networks, in which every node keeps its degree."""
+
+import numpy as np
+
+from brant_nipype.core.networks.graph import Graph, spanning_forest
+from brant_nipype.core.parallel import compiled
+
+_U = np.uint64
+_STEP = _U(0x9E3779B97F4A7C15)
+
+
+@compiled
+def _scrambled(state: np.uint64) -> np.uint64:
+    """SplitMix64. A call to NumPy's generators would take longer than the swap."""
+    state = (state ^ (state >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> _U(27))) * _U(0x94D049BB133111EB)
+    return state ^ (state >> _U(31))
+
+
+@compiled
+def _pair(a: np.uint32, b: np.uint32) -> np.uint64:
+    """Its place in a packed triangle."""
+    high = _U(max(a, b))
+    return (high * (high + _U(1)) >> _U(1)) + _U(min(a, b))
+
+
+@compiled
+def _try_swaps(ends: np.ndarray, taken: np.ndarray, n_tries: int, state: np.uint64) -> int:
+    """Exchange two random ends, unless that makes a loop or repeats an edge. Returns how often."""
+    n_ends, n_swaps = _U(len(ends)), 0
+    for _ in range(n_tries):
+        state += _STEP
+        random = _scrambled(state)
+        p, q = (random >> _U(32)) * n_ends >> _U(32), (random & _U(0xFFFFFFFF)) * n_ends >> _U(32)
+        a, b, c, d = ends[p], ends[p ^ _U(1)], ends[q], ends[q ^ _U(1)]
+        first, second = _pair(c, b), _pair(a, d)
+        # Without a branch, which would be mispredicted half of the time.
+        refused = taken[first] | taken[second]
+        swaps = refused ^ np.uint8(1)
+        taken[first] |= swaps
+        taken[second] |= swaps
+        taken[_pair(a, b)] = taken[_pair(c, d)] = refused
+        change = (a ^ c) * swaps
+        ends[p], ends[q] = a ^ change, c ^ change
+        n_swaps += swaps
+    return n_swaps
+
+
+@compiled
+def _mark(taken: np.ndarray, edges: np.ndarray, value: int) -> None:
+    for edge in range(len(edges)):
+        taken[_pair(edges[edge, 0], edges[edge, 1])] = value
+
+
+@compiled
+def _rewire(
+    n_nodes: int, edges: np.ndarray, n_tries: int, most_components: int, state: np.uint64
+) -> int:
+    """Swaps are checked in batches. One that splits the network is undone, and the next halved."""
+    taken = np.zeros(n_nodes * (n_nodes + 1) // 2, np.uint8)
+    for node in range(n_nodes):
+        taken[_pair(np.uint32(node), np.uint32(node))] = 1
+    _mark(taken, edges, 1)
+    ends, n_swaps = edges.reshape(edges.size), 0
+    if most_components >= n_nodes:
+        return _try_swaps(ends, taken, n_tries, state)
+    batch = n_tries // 2 + 1
+    while n_tries > 0:
+        before, batch = edges.copy(), min(batch, n_tries)
+        n_new = _try_swaps(ends, taken, batch, state)
+        state += _U(batch) * _STEP
+        if not n_new or n_nodes - len(spanning_forest(n_nodes, edges)[0]) <= most_components:
+            n_tries, n_swaps, batch = n_tries - batch, n_swaps + n_new, batch + batch // 4 + 1
+        else:
+            _mark(taken, edges, 0)
+            _mark(taken, before, 1)
+            for end, node in enumerate(before.flat):
+                ends[end] = node
+            n_tries, batch = n_tries - (batch == 1), max(batch // 2, 1)
+    return n_swaps
+
+
+def rewire(graph: Graph, tries_per_edge: float, connected: bool, seed: int) -> tuple[Graph, int]:
+    """A null, and the swaps that made it. Each edge carries its weight along.
+
+    Refused swaps count too: so it always ends, and no arrangement is favoured over another.
+    """
+    edges, n_tries = graph.ends.copy(), round(tries_per_edge * graph.n_edges)
+    most_components = graph.n_components if connected else graph.n_nodes
+    n_swaps = _rewire(graph.n_nodes, edges, n_tries, most_components, _U(seed))
+    return Graph(graph.n_nodes, edges, graph.weights, graph.weighted), n_swaps

@@ -1,0 +1,129 @@
+"""The graph measures of connectivity matrices."""
+
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+
+from brant_nipype.core.networks.analysis import analyze, prepare
+from brant_nipype.core.networks.remarks import on_levels, on_matrix
+from brant_nipype.core.networks.weights import make_connectome
+from brant_nipype.errors import naming
+from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, with_parameters
+from brant_nipype.interfaces.base.step import Step
+from brant_nipype.interfaces.net.tables import make_tables
+from brant_nipype.io.derivatives import join_entities
+from brant_nipype.io.graphs import as_networkx, write_graphml
+from brant_nipype.io.matrices import read_named_square
+from brant_nipype.io.region_series import read_region_series
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.tables import write_table
+from brant_nipype.settings.connectivity import SYMMETRIC
+from brant_nipype.settings.networks import CONVENTIONS, NetworkMetricsSettings
+
+
+def _table(desc: str) -> Any:
+    return OutputMultiObject(File(exists=True), is_list=True, desc=desc)
+
+
+class NetworkOutputs(TraitedSpec):
+    global_file = _table("The measures of the whole network, with a row for each threshold.")
+    nodal_file = _table("The measures of each node, with a row for each threshold and node.")
+    global_auc_file = _table("The global measures' areas over each kind of threshold.")
+    nodal_auc_file = _table("The nodal measures' areas over each kind of threshold.")
+    rich_club_file = _table("The rich-club coefficient, by threshold and degree k.")
+    resilience_file = _table("The share of nodes with at least each strength, by threshold.")
+    graphml_files = traits.List(
+        File(exists=True), is_list=True, desc="The network at each threshold, with its measures."
+    )
+    tables = traits.List(File(exists=True), desc="Every table that was made.")
+
+
+@with_parameters(NetworkMetricsSettings)
+class NetworkInputs(StepInputs):
+    timeseries_file = InputFile("The regions' series, for the nulls that are made from them.")
+
+
+class NetworkStep(Step):
+    output_spec = NetworkOutputs
+
+    def measure(self, path: str, labels_file: str | None, entities: dict[str, str]) -> list[str]:
+        """Writes one matrix's outputs. Returns remarks."""
+        options = self.options(NetworkMetricsSettings).resolved()
+        names, matrix = read_named_square(path, labels_file)
+        series = None
+        if options.null_model == "time_series" and self.given("timeseries_file"):
+            series = read_region_series(self.inputs.timeseries_file)[1]
+        with naming(path):
+            connectome = make_connectome(matrix, options)
+            surrogates = prepare(connectome, options, series)
+        levels = analyze(connectome, options, surrogates, self.n_threads)
+        facts = {
+            "Conventions": {name: getattr(options, name) for name in CONVENTIONS},
+            "NodeCount": len(connectome.weights),
+            "MissingNodes": list(compress(names, ~connectome.present)),
+        }
+
+        def output(field: str, own: dict[str, str], extension: str) -> Any:
+            ending = join_entities(own).removeprefix("net-") + extension
+            return self.output(field, ending, facts | {"Entities": entities | own}, path)
+
+        for field, table in make_tables(levels, names, connectome.present).items():
+            kind = field.removesuffix("_file").replace("_", "")
+            write_table(target := output(field, {"net": kind}, ".tsv"), *table)
+            self._results.setdefault("tables", []).append(str(target))
+        for level in levels if options.graphml else ():
+            kind, value = level.threshold
+            whole = {
+                "threshold_type": kind,
+                "threshold": value,
+                **level.facts,
+                **level.columns.whole,
+            }
+            nodes = list(compress(names, connectome.present))
+            label = np.format_float_positional(value, trim="-").replace(".", "p")
+            write_graphml(
+                output("graphml_files", {kind: label}, ".graphml"),
+                as_networkx(level.graph, nodes, whole, level.columns.nodal),
+            )
+        return [*on_matrix(connectome), *on_levels(levels)]
+
+
+class NetworkMetricsInputs(NetworkInputs):
+    matrix_file = InputFile(
+        "A symmetric matrix of any modality: text, .npy or .mat.", mandatory=True, is_main=True
+    )
+    labels_file = InputFile("Each node's number and name. Unset: the header's, or numbers.")
+
+
+class NetworkMetrics(NetworkStep):
+    """Threshold a matrix, measure each network, and compare it with random ones."""
+
+    input_spec = NetworkMetricsInputs
+
+    def compute(self) -> None:
+        for remark in self.measure(self.inputs.matrix_file, self.given("labels_file"), {}):
+            self.note(remark)
+
+
+class RunNetworksInputs(NetworkInputs):
+    in_files = input_files("Every matrix of a run and atlas.")
+
+
+class RunNetworks(NetworkStep):
+    """NetworkMetrics for each of a run's matrices that is a network. Internal to the workflows."""
+
+    input_spec = RunNetworksInputs
+
+    def compute(self) -> None:
+        found = {path: read_sidecar(path).get("Entities", {}) for path in self.inputs.in_files}
+        networks = {path: own for path, own in found.items() if is_network(own)}
+        for path, entities in networks.items():
+            for remark in self.measure(path, None, entities):
+                self.note(f"{join_entities(entities)}: {remark}" if len(networks) > 1 else remark)
+
+
+def is_network(entities: dict[str, str]) -> bool:
+    """A matrix that the user supplied has no `stat` of ours."""
+    return entities.get("stat") in (None, *SYMMETRIC)

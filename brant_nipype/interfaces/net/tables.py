@@ -1,0 +1,56 @@
+"""The tidy tables of a matrix's networks."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brant_nipype.core.networks.analysis import Level, areas
+from brant_nipype.core.networks.measures import Columns
+
+_AT, _OVER = (
+    ("threshold_type", "threshold"),
+    ("threshold_type", "first_threshold", "last_threshold"),
+)
+
+
+class Table(NamedTuple):
+    header: list[str]
+    rows: Iterable[Sequence[Any]]
+
+
+def _stacked(
+    keys: Sequence[str], parts: Sequence[tuple[Sequence[Any], Mapping[str, Any]]]
+) -> Table:
+    """Each part has its values of the keys, and columns of one length."""
+
+    def rows() -> Iterator[list[Any]]:
+        for values, columns in parts:
+            lists = (np.atleast_1d(column).tolist() for column in columns.values())
+            yield from ([*values, *row] for row in zip(*lists, strict=True))
+
+    return Table([*keys, *parts[0][1]], rows())
+
+
+def make_tables(
+    levels: Sequence[Level], names: Sequence[str], present: np.ndarray
+) -> dict[str, Table]:
+    """By their outputs' names. A missing node keeps its rows."""
+
+    def by_node(columns: Columns) -> dict[str, Any]:
+        filled = np.full((len(columns.nodal), len(names)), np.nan)
+        filled[:, present] = np.reshape(list(columns.nodal.values()), (-1, present.sum()))
+        return {"node": names, **dict(zip(columns.nodal, filled, strict=True))}
+
+    tables = {
+        "global_file": _stacked(_AT, [(v.threshold, v.facts | v.columns.whole) for v in levels]),
+        "nodal_file": _stacked(_AT, [(v.threshold, by_node(v.columns)) for v in levels]),
+    }
+    if spans := [((*first, last.value), columns) for first, last, columns in areas(levels)]:
+        tables["global_auc_file"] = _stacked(_OVER, [(span, c.whole) for span, c in spans])
+        tables["nodal_auc_file"] = _stacked(_OVER, [(span, by_node(c)) for span, c in spans])
+    if levels[0].rich_club:
+        tables["rich_club_file"] = _stacked(_AT, [(v.threshold, v.rich_club) for v in levels])
+    if levels[0].resilience:
+        tables["resilience_file"] = _stacked(_AT, [(v.threshold, v.resilience) for v in levels])
+    return tables
