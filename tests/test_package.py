@@ -6,7 +6,7 @@ from importlib import import_module
 
 import pytest
 
-from brant_nipype import run, status, workflows
+from brant_nipype import run, status, to_networkx, workflows
 from helpers import CLEAN, MASK, ROOT, brant, python
 
 MODULES = [
@@ -26,7 +26,8 @@ def test_the_public_names_are_those_in_the_docs(module):
 
 
 @pytest.mark.parametrize(
-    "function", [run, status, *(getattr(workflows, name) for name in workflows.__all__)]
+    "function",
+    [run, status, to_networkx, *(getattr(workflows, name) for name in workflows.__all__)],
 )
 def test_the_signatures_are_those_in_the_docs(function):
     signature = inspect.signature(function)

@@ -13,6 +13,7 @@ from nipype.pipeline.plugins import LinearPlugin, MultiProcPlugin
 
 from brant_nipype.engine.logs import start_logging
 from brant_nipype.errors import BrantError
+from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.machine import end_with_parent
 
 logger = logging.getLogger(__name__)
@@ -88,6 +89,8 @@ class MultiProc(MultiProcPlugin):
             super()._send_procs_to_workers(updatehash, graph)
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        if isinstance(node.interface, Step) and self._context.get_start_method() == "fork":
+            node.interface.preload()
         receiver, sender = self._context.Pipe(duplex=False)
         worker = self._context.Process(target=_work, args=(node, sender, self._log_file))
         worker.start()

@@ -53,6 +53,10 @@ def _counts_up(cells: list[str]) -> bool:
     return bool((np.diff(list(map(int, cells))) > 0).all())
 
 
+def _are_ids(cells: list[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells)
+
+
 def _is_numbering(first: list[str], second: list[str]) -> bool:
     """Regions that are named by number: rising whole numbers, above a row that is not."""
     if not all(map(str.isdecimal, first)) or len(first) < 2:
@@ -67,6 +71,7 @@ def _row_names(rows: list[list[str]]) -> list[str] | None:
         # A symmetric matrix repeats its first row too, and its diagonal may be blank.
         has_corner = first[0] == "" and all(map(str.isdecimal, first[1:])) and _counts_up(first[1:])
         is_header = has_corner or len(rows[0]) < len(rows) or _numbers(rows[0]) is None
+        is_header &= _numbers(first[1:]) is None or _are_ids(first[1:])  # Not one damaged cell.
         return first[1:] if is_header else None
     is_text = all(_numbers([name]) is None for name in first)
     return first if is_text and len(rows[-1]) == len(rows) + 1 else None
@@ -105,7 +110,8 @@ def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None
     width, values = len(names or rows[0]), []
     for number, row in enumerate(rows, start=1):
         if len(row) != width or (numbers := _numbers(row)) is None:
-            raise InputError(f"{path}: row {number} is not {width} numbers. Correct it.")
+            text = "".join([f": it holds '{c[:40]}'" for c in row if _numbers([c]) is None][:1])
+            raise InputError(f"{path}: row {number} is not {width} numbers{text}. Correct it.")
         values.append(numbers)
     return names, np.array(values)
 

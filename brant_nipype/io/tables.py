@@ -17,6 +17,7 @@ from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.files import StrPath, read_text, write_text
 
 MISSING = "n/a"
+_NOT_FINITE = {"nan": MISSING, "inf": "Inf", "-inf": "-Inf"}
 # fMRIPrep's column names before version 1.2, and the stems of its numbered columns.
 _OLD_NAMES = {
     **dict(zip(("X", "Y", "Z", "RotX", "RotY", "RotZ"), MOTION_COLUMNS, strict=True)),
@@ -41,9 +42,8 @@ def _cell(value: Any) -> str:
         text = " ".join(value.split()) or MISSING
         # A spreadsheet would run text that starts like a formula.
         return f"'{text}" if text[0] in "=+-@" else text
-    if math.isnan(value):
-        return MISSING
-    return f"{value + 0:.12g}".replace("inf", "Inf")
+    text = f"{value + 0:.12g}"
+    return _NOT_FINITE.get(text, text)
 
 
 def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

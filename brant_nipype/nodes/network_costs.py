@@ -8,11 +8,12 @@ _NANOSECOND = 1e-9
 def _measuring(metrics: tuple[str, ...], n: int, density: float, weighted: bool) -> float:
     """In nanoseconds, rounded up from `benchmarks/networks.py`."""
     if weighted:
-        each = {"path_length": 0.3, "local_efficiency": 0.5 * n * density**3, "hierarchy": density}
+        each = {"path_length": 0.12, "hierarchy": 0.15 * density}
+        each["local_efficiency"] = 0.15 * n * density**3
     else:
         each = {"path_length": 0.02 * density, "local_efficiency": 0.0005 * n * density}
-    each |= {"synchronization": 0.4, "modularity": 5, "betweenness": 2, "vulnerability": 5}
-    each["fault_tolerance"] = 0 if "vulnerability" in metrics else 5
+    each |= {"synchronization": 0.2, "modularity": 1, "betweenness": 0.4, "vulnerability": 1.5}
+    each["fault_tolerance"] = 0 if "vulnerability" in metrics else 1.5
     return 2e5 + 40 * n**2 * density + n**3 * sum(each.get(metric, 0) for metric in metrics)
 
 

@@ -12,6 +12,7 @@ from nipype.interfaces.io import DataSink
 from brant_nipype import Settings, run, status
 from brant_nipype.demo.simulation import SimulatedSubject
 from brant_nipype.workflows import init_postprocessing_wf
+from graphs import modular_series
 from helpers import BRANT, CLEAN, MASK, assert_same_map, brant, save
 from queues import describe, final_status, is_slurm, jobs, shell
 from studies import AWKWARD, BLANK, config, differing, intermediates, statuses, wait_for
@@ -68,6 +69,17 @@ def test_raw_scans_in_a_job_for_each_step_and_on_one_thread(tmp_path):
     assert statuses(final_status("SLURMGraph", out)) == {"01": "done"}
     assert differing(out, tmp_path / "here") == []
     assert (len(scripts(out)), intermediates(out)) == (11, [])
+
+
+@pytest.mark.parametrize(("plugin", "job_per"), [("SLURMGraph", "step"), ("SGE", "subject")])
+def test_a_folder_of_matrices(tmp_path, plugin, job_per):
+    (tmp_path / "matrices").mkdir()
+    np.save("matrices/A.npy", np.corrcoef(modular_series().T))
+    settings, out = Settings(cluster={"job_per": job_per}), tmp_path / AWKWARD
+    assert run("matrices", "here", settings, progress=False).ok
+    run("matrices", out, settings, plugin=plugin, progress=False)
+    assert statuses(final_status(plugin, out)) == {"A": "done"}
+    assert differing(out, tmp_path / "here") == []
 
 
 @pytest.mark.parametrize("plugin", ["SLURM", "SGEGraph"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +14,7 @@ from brant_nipype.core.networks.measures import Columns, Measures
 from brant_nipype.core.networks.nulls import Comparison, measure_nulls
 from brant_nipype.core.networks.surrogates import RandomCorrelations, RandomPhases, Surrogates
 from brant_nipype.core.networks.thresholds import Ranking, count_pairs
-from brant_nipype.core.networks.weights import Connectome, require_finite
+from brant_nipype.core.networks.weights import Connectome, make_connectome, require_finite
 from brant_nipype.core.parallel import over_blocks
 from brant_nipype.errors import InputError
 from brant_nipype.settings.networks import NetworkMetricsSettings, Threshold
@@ -95,6 +96,18 @@ def analyze(
     return levels
 
 
+@cache
+def load_loops(weighted: bool) -> None:
+    """Numba takes a third as long to load them as a usual matrix takes to analyse."""
+    options = NetworkMetricsSettings(weighted=weighted, sparsity=(0.5,), n_nulls=1)
+    analyze(make_connectome(np.ones((4, 4)), options), options)
+
+
+def _area(values: Sequence[Any], at: Sequence[float]) -> np.ndarray:
+    """NaN unless every value is finite."""
+    return np.trapezoid(np.where(np.isfinite(values), values, np.nan), at, axis=0)
+
+
 def areas(levels: Sequence[Level]) -> Iterator[tuple[Threshold, Threshold, Columns]]:
     """For each kind of threshold that has several: the first, the last, and the trapezoid rule."""
     for _, group in groupby(levels, lambda level: level.threshold.kind):
@@ -102,7 +115,7 @@ def areas(levels: Sequence[Level]) -> Iterator[tuple[Threshold, Threshold, Colum
             at = [level.threshold.value for level in own]
             whole, nodal = (
                 {
-                    name: np.trapezoid([table[name] for table in tables], at, axis=0)
+                    name: _area([table[name] for table in tables], at)
                     for name in tables[0]
                     if name not in _NO_AREA
                 }

@@ -25,24 +25,25 @@ def neighbor_degree(graph: Graph) -> np.ndarray:
 
 
 @compiled
-def _correlation_at_ends(ends: np.ndarray, weights: np.ndarray, values: np.ndarray) -> float:
-    total, mean, variance, covariance = 0.0, 0.0, 0.0, 0.0
+def _correlation_at_ends(
+    ends: np.ndarray, weights: np.ndarray, node_weights: np.ndarray, values: np.ndarray
+) -> float:
+    """`node_weights` are the sums of `weights` at each node."""
+    total, covariance = node_weights.sum(), 0.0
+    mean = (node_weights * values).sum() / total
+    centered = values - mean
+    variance = (node_weights * centered**2).sum()
     for edge in range(len(ends)):
-        total += 2 * weights[edge]
-        mean += weights[edge] * (values[ends[edge, 0]] + values[ends[edge, 1]])
-    mean /= total
-    for edge in range(len(ends)):
-        a, b = values[ends[edge, 0]] - mean, values[ends[edge, 1]] - mean
-        variance += weights[edge] * (a * a + b * b)
-        covariance += 2 * weights[edge] * a * b
-    return covariance / variance if variance > _NO_SPREAD * mean * mean * total else np.nan
+        covariance += weights[edge] * centered[ends[edge, 0]] * centered[ends[edge, 1]]
+    return 2 * covariance / variance if variance > _NO_SPREAD * mean**2 * total else np.nan
 
 
 def assortativity(graph: Graph, form: str | None) -> float:
     """NaN if all ends of edges are alike."""
+    degrees = graph.degrees.astype(float)
     if form == "weighted_degree" or not graph.weighted:
-        return _correlation_at_ends(graph.ends, graph.weights, graph.degrees.astype(float))
-    return _correlation_at_ends(graph.ends, np.ones(graph.n_edges), graph.strengths)
+        return _correlation_at_ends(graph.ends, graph.weights, graph.strengths, degrees)
+    return _correlation_at_ends(graph.ends, np.ones(graph.n_edges), degrees, graph.strengths)
 
 
 @compiled

@@ -9,6 +9,7 @@ from brant_nipype.core.networks.graph import Graph
 from brant_nipype.core.parallel import compiled
 
 _NO_GAIN = 1e-10  # In modularity.
+_TIE = 1e-12  # Two leaves of one node tie whatever their weights, and rounding may not decide.
 
 
 @compiled
@@ -20,15 +21,14 @@ def _best_partner(
     for other in range(module + 1, len(links)):
         if links[module, other] > 0:
             score = _danon_score(links[module, other], strengths[module], strengths[other], total)
-            if score > best:
+            if score > best + _TIE:
                 partner, best = other, score
     return partner, best
 
 
 @compiled
 def _danon_score(link: float, first: float, second: float, total: float) -> float:
-    # Not in shares of the total, so that whole weights give exact ties.
-    return (link * total - first * second) / min(first, second)
+    return (link - first * second / total) / min(first, second)
 
 
 @compiled
@@ -40,21 +40,20 @@ def _greedy(links: np.ndarray) -> np.ndarray:
         partners[module], scores[module] = _best_partner(links, strengths, total, module)
     labels, best_labels, gained, most_gained = np.arange(n_nodes), np.arange(n_nodes), 0.0, 0.0
     while scores.max() > -np.inf:
-        kept = scores.argmax()
+        kept = (scores >= scores.max() - _TIE).argmax()
         gone = partners[kept]
         gained += 2 * (links[kept, gone] * total - strengths[kept] * strengths[gone]) / total**2
         strengths[kept] += strengths[gone]
         for other in range(n_nodes):
             links[other, kept] = links[kept, other] = links[kept, other] + links[gone, other]
-            links[other, gone] = 0
             labels[other] = kept if labels[other] == gone else labels[other]
-        links[gone], partners[gone], scores[gone] = 0, -1, -np.inf
+        links[gone], links[:, gone], partners[gone], scores[gone] = 0, 0, -1, -np.inf
         for module in range(gone):
             if partners[module] in (kept, gone):
                 partners[module], scores[module] = _best_partner(links, strengths, total, module)
             elif module < kept and links[module, kept] > 0:
                 score = _danon_score(links[module, kept], strengths[module], strengths[kept], total)
-                if score > scores[module] or (score == scores[module] and kept < partners[module]):
+                if score > scores[module] + (-_TIE if kept < partners[module] else _TIE):
                     partners[module], scores[module] = kept, score
         if gained > most_gained + _NO_GAIN:
             best_labels[:], most_gained = labels, gained

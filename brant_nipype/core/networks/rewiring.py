@@ -7,6 +7,7 @@ from brant_nipype.core.parallel import compiled
 
 _U = np.uint64
 _STEP = _U(0x9E3779B97F4A7C15)
+_DRAWN_AHEAD = 256
 
 
 @compiled
@@ -18,38 +19,30 @@ def _scrambled(state: np.uint64) -> np.uint64:
 
 
 @compiled
-def _pair(a: np.uint32, b: np.uint32) -> np.uint64:
-    """Its place in a packed triangle."""
-    high = _U(max(a, b))
-    return (high * (high + _U(1)) >> _U(1)) + _U(min(a, b))
-
-
-@compiled
 def _try_swaps(ends: np.ndarray, taken: np.ndarray, n_tries: int, state: np.uint64) -> int:
     """Exchange two random ends, unless that makes a loop or repeats an edge. Returns how often."""
-    n_ends, n_swaps = _U(len(ends)), 0
-    for _ in range(n_tries):
-        state += _STEP
-        random = _scrambled(state)
-        p, q = (random >> _U(32)) * n_ends >> _U(32), (random & _U(0xFFFFFFFF)) * n_ends >> _U(32)
-        a, b, c, d = ends[p], ends[p ^ _U(1)], ends[q], ends[q ^ _U(1)]
-        first, second = _pair(c, b), _pair(a, d)
-        # Without a branch, which would be mispredicted half of the time.
-        refused = taken[first] | taken[second]
-        swaps = refused ^ np.uint8(1)
-        taken[first] |= swaps
-        taken[second] |= swaps
-        taken[_pair(a, b)] = taken[_pair(c, d)] = refused
-        change = (a ^ c) * swaps
-        ends[p], ends[q] = a ^ change, c ^ change
-        n_swaps += swaps
+    n_ends, n_swaps, picks = _U(len(ends)), 0, np.empty((2, _DRAWN_AHEAD), np.uint32)
+    for start in range(0, n_tries, _DRAWN_AHEAD):
+        count = min(_DRAWN_AHEAD, n_tries - start)
+        for k in range(count):
+            state += _STEP
+            random = _scrambled(state)
+            picks[0, k] = (random >> _U(32)) * n_ends >> _U(32)
+            picks[1, k] = (random & _U(0xFFFFFFFF)) * n_ends >> _U(32)
+        for k in range(count):
+            p, q = _U(picks[0, k]), _U(picks[1, k])
+            a, b, c, d = ends[p], ends[p ^ _U(1)], ends[q], ends[q ^ _U(1)]
+            if not taken[c, b] | taken[a, d]:
+                taken[c, b] = taken[b, c] = taken[a, d] = taken[d, a] = 1
+                taken[a, b] = taken[b, a] = taken[c, d] = taken[d, c] = 0
+                ends[p], ends[q], n_swaps = c, a, n_swaps + 1
     return n_swaps
 
 
 @compiled
 def _mark(taken: np.ndarray, edges: np.ndarray, value: int) -> None:
     for edge in range(len(edges)):
-        taken[_pair(edges[edge, 0], edges[edge, 1])] = value
+        taken[edges[edge, 0], edges[edge, 1]] = taken[edges[edge, 1], edges[edge, 0]] = value
 
 
 @compiled
@@ -57,9 +50,7 @@ def _rewire(
     n_nodes: int, edges: np.ndarray, n_tries: int, most_components: int, state: np.uint64
 ) -> int:
     """Swaps are checked in batches. One that splits the network is undone, and the next halved."""
-    taken = np.zeros(n_nodes * (n_nodes + 1) // 2, np.uint8)
-    for node in range(n_nodes):
-        taken[_pair(np.uint32(node), np.uint32(node))] = 1
+    taken = np.eye(n_nodes, dtype=np.uint8)
     _mark(taken, edges, 1)
     ends, n_swaps = edges.reshape(edges.size), 0
     if most_components >= n_nodes:

@@ -26,32 +26,40 @@ def _triangle_products(
 ) -> tuple[np.ndarray, float]:
     """The product of each triangle's values: summed by node; and in all, times their sum.
 
-    A triangle is met once, from its node of least degree.
+    A triangle is met once, from its node of least degree. Four of its neighbours go at a time.
     """
-    n_nodes = len(degrees)
-    matrix, sums, by_perimeter = np.zeros((n_nodes, n_nodes)), np.zeros(n_nodes), 0.0
+    n_nodes, order = len(degrees), np.argsort(-degrees, kind="mergesort")
+    ranks, lower = np.empty(n_nodes, NODE), np.zeros((n_nodes, n_nodes))
+    ranks[order] = np.arange(n_nodes)
     for edge in range(len(ends)):
-        matrix[ends[edge, 0], ends[edge, 1]] = matrix[ends[edge, 1], ends[edge, 0]] = values[edge]
-    later, arms, credit = np.empty(n_nodes, NODE), np.empty(n_nodes), np.empty(n_nodes)
-    ranks = degrees * n_nodes + np.arange(n_nodes)
+        a, b = ranks[ends[edge, 0]], ranks[ends[edge, 1]]
+        lower[max(a, b), min(a, b)] = values[edge]
+    hubs, arms, credit = np.zeros(n_nodes + 4, NODE), np.empty(n_nodes + 4), np.empty(n_nodes + 4)
+    sums, by_perimeter = np.zeros(n_nodes), 0.0
     for node in range(n_nodes):
-        count = np.uint64(0)
-        for other in range(n_nodes):
-            later[count], arms[count] = other, matrix[node, other]
-            count += np.uint64((matrix[node, other] > 0) & (ranks[other] > ranks[node]))
+        count = 0
+        for other in range(node):
+            hubs[np.uint64(count)], arms[np.uint64(count)] = other, lower[node, other]
+            count += lower[node, other] > 0
+        arms[count : count + 4], credit[: count + 4] = 0, 0
+        for i in range(0, count, 4):
+            h0, h1, h2, h3 = hubs[i], hubs[i + 1], hubs[i + 2], hubs[i + 3]
+            a0, a1, a2, a3 = arms[i], arms[i + 1], arms[i + 2], arms[i + 3]
+            t0, t1, t2, t3 = 0.0, 0.0, 0.0, 0.0
+            for j in range(np.uint64(min(i + 3, count))):
+                third, arm = hubs[j], arms[j]
+                b0, b1 = lower[h0, third], lower[h1, third]
+                b2, b3 = lower[h2, third], lower[h3, third]
+                t0, t1, t2, t3 = t0 + arm * b0, t1 + arm * b1, t2 + arm * b2, t3 + arm * b3
+                credit[j] += a0 * b0 + a1 * b1 + a2 * b2 + a3 * b3
+                by_perimeter += arm * (a0 * b0 * b0 + a1 * b1 * b1 + a2 * b2 * b2 + a3 * b3 * b3)
+            for k, total in enumerate((t0, t1, t2, t3)):
+                credit[i + k] += total
         for i in range(count):
-            first, total, by_base = later[i], 0.0, 0.0
-            for j in range(i):
-                base = matrix[first, later[j]]
-                product = arms[i] * arms[j] * base
-                total, by_base = total + product, by_base + product * base
-                credit[j] += product
-            credit[i], by_perimeter = total, by_perimeter + by_base
-            sums[node] += total
-        for i in range(count):
-            sums[later[i]] += credit[i]
-            by_perimeter += credit[i] * arms[i]
-    return sums, by_perimeter
+            sums[hubs[i]] += credit[i] * arms[i]
+            sums[node] += credit[i] * arms[i] / 2
+            by_perimeter += credit[i] * arms[i] ** 2
+    return sums[ranks], by_perimeter
 
 
 def _pairs_of_neighbors(graph: Graph) -> np.ndarray:

@@ -52,6 +52,9 @@ class Step(SimpleInterface):
     def compute(self) -> None:
         raise NotImplementedError
 
+    def preload(self) -> None:
+        """Called in a process that is about to fork workers, for what each would otherwise load."""
+
     def _run_interface(self, runtime: Any) -> Any:
         self._results: dict[str, Any] = {}
         self._folder = Path.cwd()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
 
-from brant_nipype.core.networks.analysis import analyze, prepare
+from brant_nipype.core.networks.analysis import analyze, load_loops, prepare
 from brant_nipype.core.networks.remarks import on_levels, on_matrix
 from brant_nipype.core.networks.weights import make_connectome
 from brant_nipype.errors import naming
@@ -47,6 +47,9 @@ class NetworkInputs(StepInputs):
 
 class NetworkStep(Step):
     output_spec = NetworkOutputs
+
+    def preload(self) -> None:
+        load_loops(self.inputs.weighted)
 
     def measure(self, path: str, labels_file: str | None, entities: dict[str, str]) -> list[str]:
         """Writes one matrix's outputs. Returns remarks."""
