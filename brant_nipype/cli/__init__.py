@@ -13,7 +13,7 @@ ALL_DONE, SOME_FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="brant",
-        description="Resting-state fMRI from scanner files to voxel maps and connectivity.",
+        description="Resting-state fMRI from scanner files to group statistics.",
         epilog="Exit status: 0 all done; 1 a subject failed; 2 bad input, found before any work.",
         allow_abbrev=False,
     )
@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         nargs="?",
         choices=["participant", "group"],
         default="participant",
-        help="each subject (default), or means over those that finished",
+        help="each subject (default), or means and tests over those that finished",
     )
     run.add_argument("--config", metavar="FILE", help="a TOML settings file")
     run.add_argument(

@@ -20,18 +20,18 @@ def true_motion_file(root: Path, label: str) -> Path:
     return root / "sourcedata" / "truth" / f"sub-{label}_motion.tsv"
 
 
-def write_dataset(root: Path, seed: int) -> None:
-    """Write what is missing of the study, so that a second demo reuses the first one's work."""
-    description = {
-        "Name": f"Simulated study, seed {seed}",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "raw",
-    }
+def claim_folder(root: Path, name: str) -> None:
+    description = {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "raw"}
     description_file = root / "dataset_description.json"
     is_ours = description_file.is_file() and read_json(description_file) == description
     if not is_ours and root.exists() and any(root.iterdir()):
         raise InputError(f"{root}: it already holds other data. Give the demo a new folder.")
     write_json(description_file, description)
+
+
+def write_dataset(root: Path, seed: int) -> None:
+    """Write what is missing of the study, so that a second demo reuses the first one's work."""
+    claim_folder(root, f"Simulated study, seed {seed}")
     write_json(root / "sourcedata" / "truth" / "networks.json", NETWORKS)
 
     for label, subject in demo_subjects(seed).items():

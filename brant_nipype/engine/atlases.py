@@ -15,7 +15,7 @@ from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSet
 from brant_nipype.workflows.regions import ATLAS_FILES, deriving_step, stocked
 
 
-def _stock(atlas: Atlas, folder: Path) -> None:
+def stock_atlas(atlas: Atlas, folder: Path) -> None:
     targets = [Path(getattr(stocked(atlas, folder), field)) for field in ATLAS_FILES]
     if all(map(Path.is_file, targets)):
         return
@@ -43,7 +43,7 @@ def prepare_atlases(launch: Launch) -> dict[tuple[str, str], int]:
     for measure in launch.settings.measures:
         for atlas in launch.settings.regions_of(measure):
             if atlas.is_fetched:
-                _stock(atlas, launch.atlas_folder)
+                stock_atlas(atlas, launch.atlas_folder)
             sources = getattr(getattr(launch.settings, measure), "sources", None)
             try:
                 names = _region_names(stocked(atlas, launch.atlas_folder))

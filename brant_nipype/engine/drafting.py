@@ -1,18 +1,24 @@
 """From a dataset to draft plans; or to an error, if there is nothing that could run."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from brant_nipype.datasets.discovery import Dataset
-from brant_nipype.engine.atlases import prepare_atlases
+from brant_nipype.datasets.listing import top_folder
+from brant_nipype.engine.atlases import prepare_atlases, stock_atlas
 from brant_nipype.engine.checks import draft_plan
-from brant_nipype.engine.group.members import plan_group, roll_call
+from brant_nipype.engine.group.design_checks import check_designs
+from brant_nipype.engine.group.members import roll_call
+from brant_nipype.engine.group.request import plan_group
 from brant_nipype.engine.ledger import Launch, Ledger, Plan
 from brant_nipype.engine.requirements import check_devices, check_programs
+from brant_nipype.engine.survey import current_plans
 from brant_nipype.errors import InputError
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.subject_tables import add_choices
 from brant_nipype.io.templates import check_bundled_files
+from brant_nipype.workflows.regions import stocked
 from brant_nipype.workflows.routes import study_template
 
 
@@ -47,7 +53,7 @@ def draft_subjects(dataset: Dataset, labels: Sequence[str] | None, launch: Launc
 def draft_group(
     dataset: Dataset, labels: Sequence[str] | None, launch: Launch, ledger: Ledger
 ) -> Plan:
-    plan = plan_group(launch, [f"sub-{label}" for label in dataset.choose(labels)])
+    plan = plan_group(launch, [f"sub-{label}" for label in dataset.choose(labels)], ledger)
     results = roll_call(plan, ledger)
     if all(result.status == "skipped" for result in results.values()):
         raise InputError(
@@ -57,4 +63,21 @@ def draft_group(
     add_choices([{"participant_id": u, "run": ""} for u in plan.members], launch.settings.exclude)
     if (extract := launch.settings.extract).atlas_file:
         read_atlas(extract.atlas_file, extract.labels_file)
+    if atlas := launch.settings.statistics.atlas:
+        if atlas.is_fetched:
+            stock_atlas(atlas, launch.atlas_folder)
+        atlas = stocked(atlas, launch.atlas_folder)
+        read_atlas(str(atlas.atlas_file), atlas.labels_file)
+    awaited = current_plans(ledger, (u for u, r in results.items() if r.status != "skipped"))
+    runs = (scan for own in awaited if own.subject for scan in own.subject.bold)
+    check_designs(launch, [Path(scan.prefix).name for scan in runs])
     return plan
+
+
+def find_table(dataset: Dataset) -> Path | None:
+    """The user's, or the dataset's own. Derivatives may lie inside the dataset that has it."""
+    if named := dataset.settings.statistics.table_file:
+        return Path(named)
+    root = top_folder(dataset.source)
+    raw = (folder.parent for folder in list(root.parents)[:2] if folder.name == "derivatives")
+    return next(filter(Path.is_file, (f / "participants.tsv" for f in (root, *raw))), None)

@@ -104,9 +104,8 @@ class Executor:
         try:
             self._ledger.mark_started(work.plan, work.job)
             if work.plan.unit == GROUP:
-                settings = self._launch.settings
                 work.notes.update(
-                    summarize_group(work.plan, settings, self._ledger, self._progress)
+                    summarize_group(work.plan, self._launch, self._ledger, self._progress)
                 )
                 work.saved.add(GROUP)
             else:

@@ -41,6 +41,7 @@ class Launch:
     scheduler: str | None
     template: TemplateFiles = field(default_factory=TemplateFiles)  # Found before any job starts.
     atlas_folder: Path = Path("atlases")  # Filled before any job starts.
+    table_file: Path | None = None  # The subjects' table, for the group's tests.
 
     def cookbook(self) -> Cookbook:
         return Cookbook(self.settings, self.template, self.atlas_folder)

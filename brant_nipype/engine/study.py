@@ -13,7 +13,7 @@ from brant_nipype.datasets.discovery import open_dataset
 from brant_nipype.datasets.listing import top_folder
 from brant_nipype.engine import summaries
 from brant_nipype.engine.cluster_plugins import CLUSTER_PLUGINS
-from brant_nipype.engine.drafting import check_study, draft_group, draft_subjects
+from brant_nipype.engine.drafting import check_study, draft_group, draft_subjects, find_table
 from brant_nipype.engine.group.members import roll_call
 from brant_nipype.engine.group.stage import with_exclusions
 from brant_nipype.engine.launching import Launcher
@@ -63,7 +63,8 @@ def run(
     Raises `InputError`, before any processing, if the arguments are wrong or no run is usable.
     Otherwise one subject's fault does not stop the others: see the result's `ok` and `subjects`.
 
-    `level="group"` averages the subjects that finished; its settings default to the folder's.
+    `level="group"` averages the subjects that finished, and tests the settings' contrasts; its
+    settings default to the folder's.
     `n_procs` defaults to every available core, or on a cluster to 2 for each job. `work_dir`
     defaults to `.work` in `out_dir`, and is emptied as results are saved unless `keep_work` is set.
     `dry_run` prints the plan and writes nothing. `progress` shows a bar and a summary.
@@ -91,13 +92,15 @@ def run(
         dataset = open_dataset(source, launch.settings, store, ours=(out_dir, work_dir))
         for place in dataset.places:
             derivatives.check_outside(place, out_dir, work_dir)
+        atlases = converted / "atlases"
+        if dry_run and (out_dir / atlases.name).is_dir():
+            shutil.copytree(out_dir / atlases.name, atlases)
+        launch = replace(launch, atlas_folder=atlases)
         if level == "group":
+            launch = replace(launch, table_file=find_table(dataset))
             drafts = [draft_group(dataset, labels, launch, ledger)]
         else:
-            atlases = converted / "atlases"
-            if dry_run and (out_dir / atlases.name).is_dir():
-                shutil.copytree(out_dir / atlases.name, atlases)
-            launch = replace(launch, template=check_study(launch), atlas_folder=atlases)
+            launch = replace(launch, template=check_study(launch))
             drafts = draft_subjects(dataset, labels, launch)
         if dry_run:
             standings = _rehearse(drafts, launch, ledger, progress)

@@ -35,17 +35,24 @@ from brant_nipype.interfaces.spon.homotopy import VMHC
 from brant_nipype.interfaces.spon.local import ALFF, Amplitude, PerAF, ReHo
 from brant_nipype.interfaces.spon.standardize import Standardize
 from brant_nipype.interfaces.spon.unthresholded import EigenvectorCentrality, VoxelCorrelation
+from brant_nipype.interfaces.stat.correction import MultipleComparisons
+from brant_nipype.interfaces.stat.group_test import GroupTest
+from brant_nipype.interfaces.stat.meta_analysis import MetaAnalysis
+from brant_nipype.interfaces.stat.motion import MotionConnectivity
+from brant_nipype.interfaces.stat.sites import ICC, ComBat
 from brant_nipype.interfaces.utilities import Reslice, Smooth
 
 __all__ = [
     "ALFF",
     "FCD",
+    "ICC",
     "TSNR",
     "VMHC",
     "Amplitude",
     "BiasCorrect",
     "BrainExtract",
     "BrainMask",
+    "ComBat",
     "ConvertDICOM",
     "Coregister",
     "CoverageMask",
@@ -61,10 +68,14 @@ __all__ = [
     "FindScans",
     "GroupMask",
     "GroupTSNR",
+    "GroupTest",
     "HeadMotion",
     "MergeROIs",
     "MergeVolumes",
+    "MetaAnalysis",
+    "MotionConnectivity",
     "MotionSummary",
+    "MultipleComparisons",
     "NetworkMetrics",
     "Normalize",
     "PerAF",

@@ -118,7 +118,8 @@ def find_leftovers(folder: Path, saved: Collection[Path]) -> list[Path]:
 def analysis_digest(settings: Settings) -> str:
     """Equal for settings that give a subject the same results."""
     unused: Any = dict.fromkeys(
-        ("cluster", "exclude", "extract", "group_mask", "standardize"), True
+        ("cluster", "contrasts", "exclude", "extract", "group_mask", "standardize", "statistics"),
+        True,
     )
     values = settings.model_dump(exclude=unused | {"space": {"download"}}, exclude_defaults=True)
     # Stored settings may spell out `global_signal = false` where it changes nothing.

@@ -122,5 +122,5 @@ def stack_tables(target: StrPath, tables: Sequence[tuple[str, StrPath]]) -> None
 
 def write_rows(path: StrPath, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys(column for row in rows for column in row))
-    columns.sort(key=lambda column: column in ("included", "reason"))
+    columns.sort(key=lambda column: column in ("included", "reason", "notes"))
     write_table(path, columns, [[row.get(column, "") for column in columns] for row in rows])

@@ -15,7 +15,9 @@ from brant_nipype.interfaces.preprocess.masks import LimitMask
 from brant_nipype.io.images import Image
 from brant_nipype.io.templates import standard_grid
 from brant_nipype.nodes.network_costs import network_seconds
+from brant_nipype.nodes.statistics_costs import contrast_memory_gb, contrast_seconds
 from brant_nipype.settings.networks import NetworkMetricsSettings
+from brant_nipype.settings.statistics import Inference
 
 INTERPRETER_GB = 0.3
 _SECONDS_WORTH_A_THREAD = 10
@@ -33,6 +35,7 @@ class DataSize:
     n_resampled: int = _STANDARD_VOXELS
     n_regions: int = 400
     n_matrices: int = 1
+    n_scans: int = 100  # Of a group.
 
 
 # Assumed until a node's input exists.
@@ -117,6 +120,22 @@ class NetworkCost(Cost):
         return min(math.ceil(self._work(size) / _SECONDS_WORTH_A_THREAD), self.max_threads)
 
 
+@dataclass(frozen=True)
+class GroupCost(Cost):
+    options: Inference = field(default_factory=lambda: Inference(n_permutations=0))
+
+    def memory_gb(self, size: DataSize) -> float:
+        own = contrast_memory_gb(size.n_scans, size.n_masked, self.threads(size))
+        return super().memory_gb(size) + own
+
+    def seconds(self, size: DataSize) -> float:
+        return self.usual_seconds + contrast_seconds(self.options, size.n_scans, size.n_masked)
+
+    def threads(self, size: DataSize) -> int:
+        return self.max_threads if self.options.n_permutations else 1
+
+
+_GROUP = GroupCost("standard", 60, max_threads=16)
 _NETWORKS = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
 _EDGES = Cost(
     "standard",
@@ -194,13 +213,21 @@ COSTS: dict[type, Cost] = {
     RunNetworks: _NETWORKS,
     ImportMatrix: Cost("standard", 5, 0.6),
     steps.ThresholdEstimation: Cost("standard", 60, 0.6),
+    steps.GroupTest: _GROUP,
+    steps.MetaAnalysis: _GROUP,
+    steps.ComBat: _GROUP,
+    steps.ICC: _GROUP,
+    steps.MotionConnectivity: _GROUP,
+    steps.MultipleComparisons: Cost("standard", 120, 1.0, max_threads=8),
     steps.Smooth: Cost("standard", 5, 0.1),
 }
 
 
 def cost_of(interface: object) -> Cost:
     """A step that is not listed is taken to hold three copies of its input, on one thread."""
-    if isinstance(interface, NetworkStep):
-        with suppress(InputError):  # The step will report it.
+    with suppress(InputError):  # The step will report it.
+        if isinstance(interface, NetworkStep):
             return replace(_NETWORKS, options=interface.options(NetworkMetricsSettings))
+        if isinstance(interface, steps.GroupTest):
+            return replace(_GROUP, options=interface.options(Inference))
     return next((COSTS[base] for base in type(interface).__mro__ if base in COSTS), Cost(copies=3))

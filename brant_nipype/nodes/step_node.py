@@ -14,14 +14,24 @@ from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.templates import BOUNDING_BOX
-from brant_nipype.nodes.costs import USUAL_SIZES, DataSize, cost_of
+from brant_nipype.nodes.costs import USUAL_SIZES, DataSize, GroupCost, cost_of
 from brant_nipype.nodes.requests import make_request, qsub_args, sbatch_args, wants_gpu
 from brant_nipype.settings import Settings
+from brant_nipype.settings.regions import is_image_name
 
 
 def _matrix_size(paths: list[str]) -> DataSize:
     n_regions = len(read_square(paths[0])[1])
     return replace(USUAL_SIZES["standard"], n_regions=n_regions, n_matrices=len(paths))
+
+
+def _group_size(paths: list[str], mask_file: str | None) -> DataSize:
+    if is_image_name(paths[0]):
+        grid = open_image(paths[0]).grid
+        n_elements = int(read_mask(mask_file, grid).sum()) if mask_file else grid.size
+    else:
+        n_elements = Path(paths[0]).stat().st_size // 6  # Numbers are seldom shorter.
+    return DataSize(n_elements, 1, n_elements, n_scans=len(paths))
 
 
 class StepNode(Node):
@@ -117,6 +127,8 @@ class StepNode(Node):
         with suppress(KeyError, ValueError):
             if isinstance(self.interface, NetworkStep):
                 return _matrix_size(files.get("in_files") or [files["matrix_file"]])
+            if isinstance(cost_of(self.interface), GroupCost):
+                return _group_size(files["in_files"], files.get("mask_file"))
             image = open_image(files["in_file"])
             n_masked = image.grid.size
             if image.n_frames > 1 and "mask_file" in files:

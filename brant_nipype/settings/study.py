@@ -34,6 +34,7 @@ from brant_nipype.settings.quality import ExcludeSettings, GroupMaskSettings, TS
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, ExtractSettings, is_image_name
 from brant_nipype.settings.run_files import RunFilesSettings
 from brant_nipype.settings.section import RUN_FOLDER, Section
+from brant_nipype.settings.statistics import Contrast, StatisticsSettings
 from brant_nipype.settings.steps import (
     ALFFSettings,
     AmplitudeSettings,
@@ -101,6 +102,9 @@ class Settings(Section):
         default=(), description="The regions of `roi_connectivity`. Unset: those of [draw_rois]."
     )
     seeds: tuple[Atlas, ...] = Field(default=(), description="The regions of `seed_connectivity`.")
+    contrasts: tuple[Contrast, ...] = Field(
+        default=(), description="What the group stage tests, on every measure."
+    )
     input: InputSettings = InputSettings()
     run_files: RunFilesSettings = RunFilesSettings()
     space: SpaceSettings = SpaceSettings()
@@ -132,6 +136,7 @@ class Settings(Section):
     extract: ExtractSettings = ExtractSettings()
     exclude: ExcludeSettings = ExcludeSettings()
     group_mask: GroupMaskSettings = GroupMaskSettings()
+    statistics: StatisticsSettings = StatisticsSettings()
     cluster: ClusterSettings = ClusterSettings()
 
     def __init__(self, /, **values: Any) -> None:
@@ -173,7 +178,7 @@ class Settings(Section):
     @model_validator(mode="after")
     def _check_lists(self) -> Self:
         name_strategies(self.denoise, self.strategies)
-        for key in ("atlases", "seeds"):
+        for key in ("atlases", "seeds", "contrasts"):
             names = [atlas.name.lower() for atlas in getattr(self, key)]
             for name in (name for name in names if names.count(name) > 1):
                 raise ValueError(f"In {key}, two are called '{name}'. Give each its own name")
@@ -231,6 +236,6 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     if not isinstance(value, str) or not value or value.startswith(RUN_FOLDER):
         return value
     is_path = key.endswith(("_file", "_files")) or (
-        key in ("atlases", "seeds") and is_image_name(value)
+        key in ("atlases", "seeds", "atlas") and is_image_name(value)
     )
     return folder / Path(value).expanduser() if is_path else value

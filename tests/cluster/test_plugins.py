@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import sys
 
 import numpy as np
@@ -12,6 +13,7 @@ from nipype.interfaces.io import DataSink
 from brant_nipype import Settings, run, status
 from brant_nipype.demo.simulation import SimulatedSubject
 from brant_nipype.workflows import init_postprocessing_wf
+from cohorts import people, save_matrices, save_table
 from graphs import modular_series
 from helpers import BRANT, CLEAN, MASK, assert_same_map, brant, save
 from queues import describe, final_status, is_slurm, jobs, shell
@@ -80,6 +82,19 @@ def test_a_folder_of_matrices(tmp_path, plugin, job_per):
     run("matrices", out, settings, plugin=plugin, progress=False)
     assert statuses(final_status(plugin, out)) == {"A": "done"}
     assert differing(out, tmp_path / "here") == []
+
+
+def test_a_contrast_as_a_job(tmp_path):
+    frame, out = people(n=7), tmp_path / AWKWARD
+    save_matrices(frame, [np.corrcoef(modular_series(seed, 8).T) for seed in frame.index])
+    save_table(frame, "scans/participants.tsv")
+    contrasts = [{"name": "age", "correlate": "age", "select": "given"}]
+    settings = Settings(network_metrics={"n_nulls": 0, "metrics": ["degree"]}, contrasts=contrasts)
+    for level in ("participant", "group"):
+        assert run("scans", "here", settings, level=level, progress=False).ok
+    shutil.copytree("here", out, ignore=shutil.ignore_patterns("group"))
+    assert run("scans", out, settings, level="group", plugin="SLURM", progress=False).ok
+    assert differing(out, tmp_path / "here", "group/statistics/*/*/*.tsv") == []
 
 
 @pytest.mark.parametrize("plugin", ["SLURM", "SGEGraph"])

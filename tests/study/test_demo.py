@@ -44,6 +44,16 @@ def test_it_says_where_to_look_and_keeps_nipype_in_the_log(demo):
     assert [(demo.out / "sub-01/func" / name).is_file() for name in named] == [True] * 3
 
 
+def test_it_ends_with_the_planted_difference_between_the_groups(demo):
+    *_, planted, first, second, where = demo.finished.stdout.splitlines()
+    assert ("Planted: less" in planted, "Found: lower" in first, "Found: lower" in second) == (
+        True,
+    ) * 3
+    found = pd.read_csv(where.removeprefix("  See "), sep="\t").query("p_cluster_size <= 0.05")
+    peaks = found.sort_values("y", ascending=False)[["x", "y", "z"]]
+    assert np.linalg.norm(peaks - np.array(NETWORKS["language"]), axis=1).max() <= 12
+
+
 def test_the_outputs_are_the_promised_ones_each_with_a_sidecar(demo):
     maps = [
         f"{SPACE}_stat-{stat}{norm}{fwhm}_boldmap.nii.gz"

@@ -8,7 +8,8 @@ from brant_nipype.engine.group.members import Run
 from brant_nipype.engine.group.quality import COVERAGE_MASK, TSNR_MAP, names_of
 from brant_nipype.engine.progress import Progress
 from brant_nipype.interfaces import GroupMask, GroupTSNR
-from brant_nipype.interfaces.stat import GroupStep, MeanMap, MeanMatrix
+from brant_nipype.interfaces.stat.base import GroupStep
+from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
 from brant_nipype.io.files import split_extension
 from brant_nipype.settings import Settings
 
@@ -18,9 +19,12 @@ _MATRIX = re.compile(r"_stat-[a-z]*(z|regression|given)(_desc-[^_]+)?_relmat\.ts
 _DESC = re.compile("_desc-([^_]+)")
 
 
+def is_averaged(name: str) -> bool:
+    return bool(name.endswith(MAP) or _MATRIX.search(name)) and not name.endswith(TSNR_MAP)
+
+
 def averaged(runs: Sequence[Run]) -> list[str]:
-    names = dict.fromkeys(name for run in runs for name in run.files)
-    return [n for n in names if (n.endswith(MAP) or _MATRIX.search(n)) and not n.endswith(TSNR_MAP)]
+    return list(filter(is_averaged, dict.fromkeys(name for run in runs for name in run.files)))
 
 
 def zero_is_missing(name: str) -> bool:

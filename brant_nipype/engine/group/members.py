@@ -4,29 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from brant_nipype.engine.ledger import GROUP, Job, Launch, Ledger, Plan
+from brant_nipype.engine.ledger import Ledger, Plan
 from brant_nipype.engine.results import SubjectResult
 from brant_nipype.engine.survey import assess, assess_now, current_plans
 from brant_nipype.errors import BrantError
 from brant_nipype.interfaces.base.step import POOR_FIT
-from brant_nipype.io.derivatives import analysis_digest
 from brant_nipype.io.receipts import read_receipts
-from brant_nipype.nodes.requests import make_request
 from brant_nipype.workflows.recipes import ANATOMY
 from brant_nipype.workflows.stages import workflow_name
-
-_MEMORY_GB = 1.0
-_SECONDS_PER_SUBJECT = 5
-
-
-def plan_group(launch: Launch, members: Sequence[str]) -> Plan:
-    settings = launch.settings
-    extracts = bool(settings.extract.atlas_file or settings.extract.edges)
-    n_passes = len(settings.denoisings) * (1 + extracts + len(settings.standardize.methods))
-    seconds = _SECONDS_PER_SUBJECT * len(members) * n_passes
-    job = Job(GROUP, request=make_request(1, _MEMORY_GB, seconds, False, launch.settings.cluster))
-    analysis = analysis_digest(launch.settings)
-    return Plan(GROUP, launch.name, launch.scheduler, analysis, members=tuple(members), jobs=(job,))
 
 
 def roll_call(group: Plan, ledger: Ledger) -> dict[str, SubjectResult]:

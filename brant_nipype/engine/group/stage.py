@@ -1,36 +1,38 @@
-"""The group stage: means over the runs that finished and pass the rules, and a list of the rest."""
+"""The group stage: means and tests over the runs that finished and pass the rules."""
 
 import tempfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from brant_nipype.engine.group.contrasts import STATISTICS, run_contrast, run_retest
+from brant_nipype.engine.group.denoising import compare_denoising
+from brant_nipype.engine.group.design_checks import check_designs
 from brant_nipype.engine.group.extracting import extract_tables
 from brant_nipype.engine.group.folder import GroupFolder
 from brant_nipype.engine.group.means import average, averaged
+from brant_nipype.engine.group.measures import Measures
 from brant_nipype.engine.group.members import Run, finished_runs, roll_call
 from brant_nipype.engine.group.networks import collect_networks
 from brant_nipype.engine.group.quality import by_start, judge
 from brant_nipype.engine.group.standardizing import standardize_maps
-from brant_nipype.engine.ledger import GROUP, Ledger, Plan
+from brant_nipype.engine.ledger import GROUP, Launch, Ledger, Plan
 from brant_nipype.engine.progress import Progress
 from brant_nipype.engine.results import SubjectResult
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import write_text
-from brant_nipype.io.subject_tables import read_subject_table
+from brant_nipype.io.subject_tables import read_subject_table, write_rows
 from brant_nipype.io.tables import write_table
-from brant_nipype.settings import Settings
 
 _DIRECT_FIT = "_to-boldref_mode-image_xfm.nii.gz"
 _EXCLUDED = "It is excluded: "
 
 
-def summarize_group(
-    group: Plan, settings: Settings, ledger: Ledger, progress: Progress
-) -> list[str]:
+def summarize_group(group: Plan, launch: Launch, ledger: Ledger, progress: Progress) -> list[str]:
     """Write the group folder. Returns notes."""
-    results = roll_call(group, ledger)
+    settings, results = launch.settings, roll_call(group, ledger)
     runs = list(finished_runs(ledger, [u for u, r in results.items() if r.status == "done"]))
     if not runs:
         raise InputError("No subject has finished, so there is no group. See `brant status`.")
@@ -50,13 +52,21 @@ def summarize_group(
                 f"{folder.path / 'quality.tsv'}: every run is excluded. Loosen [exclude]."
             )
         groups = by_start(kept)
+        check_designs(launch, [f"{r.unit}_{r.name}" for r in kept], folder.path / "quality.tsv")
         progress.reset(sum(len(averaged(members)) for members in groups.values()))
-        remarks = set[str]()
+        remarks, strategies = set[str](), list[dict[str, Any]]()
         for members in groups.values():
             average(members, settings, folder, progress)
             remarks.update(standardize_maps(members, settings, folder))
             extract_tables(members, settings.extract, folder)
             remarks.update(collect_networks(members, settings.network_metrics, folder))
+            strategies += compare_denoising(members, settings, folder)
+        if strategies:
+            write_rows(folder.path / "denoising.tsv", strategies)
+        measures = Measures([run for run in kept if run.start], settings, folder)
+        for contrast in settings.contrasts:
+            remarks.update(run_contrast(contrast, measures, launch, folder, progress))
+        run_retest(measures, launch, folder)
 
     n_kept = len({run.unit for run in kept})
     notes = [f"{n_kept} of {len(results)} subjects are included.", *sorted(remarks)]
@@ -72,6 +82,9 @@ def summarize_group(
     means = {*folder.path.glob("*_desc-mean*.nii.gz"), *folder.path.glob("*_desc-mean*.tsv")}
     if old := sorted(means - folder.written):
         notes.append(f"{len(old)} files, such as {old[0].name}, are from an earlier group.")
+    tested = {path.name for path in (folder.path / STATISTICS).glob("*/")}
+    if earlier := sorted(tested - {contrast.name for contrast in settings.contrasts}):
+        notes.append(f"From an earlier group, and not in these settings: {', '.join(earlier)}.")
     return notes
 
 

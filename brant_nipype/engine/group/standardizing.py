@@ -62,4 +62,5 @@ def _save(made: Sequence[str], sources: Sequence[Path], folder: GroupFolder) -> 
         start, ending = source.name.partition("_stat-")[0], _ENDING.search(source.name)
         assert ending
         name = f"{{entities}}{ending[1] or ''}_boldmap"
-        save_derivative(path, folder.path / FOLDER / start, name, folder.uris([source]))
+        uris = folder.uris([source])
+        folder.written.add(save_derivative(path, folder.path / FOLDER / start, name, uris))

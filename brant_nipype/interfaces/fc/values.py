@@ -9,7 +9,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core.regions.signals import finite_means
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, output_file
-from brant_nipype.interfaces.stat import GroupStep
+from brant_nipype.interfaces.stat.base import GroupStep
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.matrices import read_matrices, read_square

@@ -16,7 +16,7 @@ from brant_nipype.interfaces.base.specs import (
     output_file,
     with_parameters,
 )
-from brant_nipype.interfaces.stat import GroupStep, shared_grid
+from brant_nipype.interfaces.stat.base import GroupStep, shared_grid
 from brant_nipype.io import subject_tables
 from brant_nipype.io.files import write_text
 from brant_nipype.io.image_writer import write_image

@@ -11,7 +11,7 @@ from brant_nipype.core.standardization import standardize
 from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, with_parameters
 from brant_nipype.interfaces.base.step import Step
-from brant_nipype.interfaces.stat import shared_grid
+from brant_nipype.interfaces.stat.base import shared_grid
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.image_writer import write_frames
 from brant_nipype.io.images import Image, open_image, read_mask

@@ -1,16 +1,10 @@
 """Means across subjects. Internal: only the group stage uses them."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
-
 from nipype.interfaces.base import TraitedSpec, traits
 
-from brant_nipype.core.grid import Grid
 from brant_nipype.core.group import covered_mean, running_mean
-from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, output_file
-from brant_nipype.interfaces.base.step import Step
+from brant_nipype.interfaces.stat.base import GroupStep, shared_grid
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.matrices import read_matrices
@@ -23,27 +17,6 @@ class GroupInputs(StepInputs):
 
 class GroupOutputs(TraitedSpec):
     out_file = output_file("The mean over subjects.")
-
-
-class GroupStep(Step):
-    def history(self, source: str) -> list[Any]:
-        return []  # Each subject has its own.
-
-    def output(
-        self,
-        name: str,
-        ending: str,
-        metadata: Mapping[str, Any] | None = None,
-        source: str | None = None,
-    ) -> Path:
-        return super().output(name, ending, metadata, source or "group")
-
-
-def shared_grid(paths: Sequence[str]) -> Grid:
-    grid = open_image(paths[0]).grid
-    for path in (path for path in paths[1:] if not open_image(path).grid.matches(grid)):
-        raise InputError(f"{path}: its grid is not that of {paths[0]}. Reslice it to that.")
-    return grid
 
 
 class MeanMapInputs(GroupInputs):

@@ -1,0 +1,95 @@
+"""How often each correction finds anything, over random splits that have nothing to find.
+
+python benchmarks/error_rates.py [--abide FOLDER] [--splits 500]
+"""
+
+import argparse
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.networks.analysis import analyze, areas
+from brant_nipype.core.networks.weights import make_connectome
+from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.results import Result
+from brant_nipype.core.statistics.summaries import corrected
+from brant_nipype.settings.networks import NetworkMetricsSettings
+from measure import print_row
+from simulated_groups import ball, run_test, smooth_maps
+
+LEVEL = 0.05
+SHUFFLES = 199  # With the data, 200 draws: so a level of 0.05 is met exactly.
+BY_PERMUTATION = ("p_fwe", "p_cluster_size", "p_cluster_mass", "p_tfce", "p_nbs", "p_nbs_mass")
+Findings = dict[tuple[str, str], bool]
+
+
+def anything(case: str, result: Result) -> Findings:
+    return {(case, name): np.nanmin(p) <= LEVEL for name, p in corrected(result).items()}
+
+
+def split_of_maps(seed: int) -> Findings:
+    """New noise each time: 40 people, 12,000 voxels, an FWHM of 3 voxels, and an effect of age."""
+    rng, mask = np.random.default_rng(seed), ball(12_000)
+    layout = Layout(12_000, mask=mask, grid=Grid(mask.shape, np.eye(4)))
+    people = {"group": rng.permutation(40) % 2, "age": rng.normal(size=40)}
+    maps = smooth_maps(rng, mask, 40, fwhm=3) + 0.1 * people["age"][:, None]
+    options = {"groups": "1,0", "covariates": "age", "n_permutations": SHUFFLES, "seed": seed}
+    methods, found = "cluster_size,cluster_mass,grf,monte_carlo", {}
+    for cluster_p, more in ((0.001, ",tfce"), (0.01, "")):
+        own = {"cluster_p": cluster_p, "corrections": methods + more, "n_simulations": SHUFFLES}
+        found |= anything(f"Maps, {cluster_p}", run_test(maps, people, layout, **options, **own))
+    return found
+
+
+@cache
+def controls(folder: Path) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Their table, their edges as Fisher z, and their nodal efficiency's area."""
+    people = pd.read_csv(folder / "participants.tsv", sep="\t").query("group == 'control'")
+    options = NetworkMetricsSettings(metrics=("global_efficiency",), n_nulls=0)
+    matrices = [np.corrcoef(np.loadtxt(folder / f"{n}_rois_cc200.1D").T) for n in people.file_id]
+    networks = (next(areas(analyze(make_connectome(m, options), options))) for m in matrices)
+    nodal = np.array([columns.nodal["nodal_efficiency"] for *_, columns in networks])
+    return people, np.arctanh(np.array(matrices)[:, *np.triu_indices(200, 1)]), nodal
+
+
+def split_of_abide(folder: Path, seed: int) -> Findings:
+    table, edges, nodal = controls(folder)
+    people = {name: table[name] for name in ("site", "age", "mean_fd")}
+    people["group"] = np.random.default_rng(seed).permutation(len(table)) % 2
+    options = {"groups": "1,0", "covariates": "site,age,mean_fd", "seed": seed}
+    options |= {"n_permutations": SHUFFLES, "corrections": "nbs,nbs_mass"}
+    found = anything("ABIDE nodes", run_test(nodal, people, Layout(200), **options))
+    layout = Layout(edges.shape[1], ends=np.transpose(np.triu_indices(200, 1)))
+    for cluster_p in (0.001, 0.01):
+        result = run_test(edges, people, layout, cluster_p=cluster_p, **options)
+        found |= anything(f"ABIDE edges, {cluster_p}", result)
+    return found
+
+
+def report(split: Callable[[int], Findings], n_splits: int) -> None:
+    counts = Counter[tuple[str, str]]()
+    with ProcessPoolExecutor() as pool:
+        for findings in pool.map(split, range(n_splits), chunksize=10):
+            counts.update({key: int(found) for key, found in findings.items()})
+    low, high = binom.interval(0.95, n_splits, LEVEL)
+    print(f"The binomial 95% interval is {low / n_splits:.3f} to {high / n_splits:.3f}.")
+    for (case, name), count in counts.items():
+        verdict = "within" if low <= count <= high else "OUTSIDE"
+        print_row(case, name, f"{count / n_splits:.3f}", verdict * (name in BY_PERMUTATION))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--abide", type=Path, help="its CC200 series, with participants.tsv")
+    parser.add_argument("--splits", type=int, default=500)
+    arguments = parser.parse_args()
+    if arguments.abide:
+        report(partial(split_of_abide, arguments.abide), arguments.splits)
+    report(split_of_maps, arguments.splits)

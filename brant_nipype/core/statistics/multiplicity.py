@@ -1,0 +1,26 @@
+"""Corrections that need only the p values, and p values from a null distribution."""
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from brant_nipype.core.statistics.layout import Layout
+
+_TIE = 1 - 1e-4  # Nulls are computed in float32, and one that repeats the data has to count.
+
+
+def adjust(p: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
+    """Within each family, over the elements that were tested."""
+    adjusted = {name: p.copy() for name in ("p_fdr", "p_fdr_by", "p_bonferroni")}
+    for family in layout.families:
+        if len(tested := family.start + np.flatnonzero(~np.isnan(p[family]))):
+            own = np.clip(p[tested], 0, 1)
+            adjusted["p_fdr"][tested] = false_discovery_control(own, method="bh")
+            adjusted["p_fdr_by"][tested] = false_discovery_control(own, method="by")
+            adjusted["p_bonferroni"][tested] = np.minimum(own * len(own), 1)
+    return adjusted
+
+
+def p_among(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """The data count as one more draw, so it is never 0."""
+    n_smaller = np.searchsorted(np.sort(null), observed * _TIE)
+    return (1 + len(null) - n_smaller) / (1 + len(null))

@@ -1,0 +1,78 @@
+"""A result in a few rows: its clusters, and how much survives each correction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from brant_nipype.core.grid import voxel_indices
+from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.results import Result
+
+_OF_CLUSTERS = ("p_cluster_size", "p_cluster_mass", "p_grf", "p_monte_carlo", "p_nbs", "p_nbs_mass")
+_MOST_REGIONS = 5
+
+
+def corrected(result: Result) -> dict[str, np.ndarray]:
+    return {name: p for name, p in result.values.items() if name.startswith("p_")}
+
+
+def count_survivors(result: Result, alpha: float) -> dict[str, Any]:
+    df = result.facts.get("DegreesOfFreedom", np.nan)
+    counts = {
+        "tested": result.facts.get("Tested", ""),
+        "statistic": result.statistic,
+        "n": result.facts.get("RowCount", result.facts.get("SiteCount", np.nan)),
+        "df": df[-1] if isinstance(df, list) else df,
+        "n_tested": result.is_tested.sum(),
+        "n_incomplete": result.facts.get("IncompleteCount", np.nan),
+        "n_untested": (~result.is_tested).sum(),
+    }
+    levels = {"p_uncorrected": result.values["p"]} | corrected(result)
+    return counts | {f"n{name[1:]}": (p <= alpha).sum() for name, p in levels.items()}
+
+
+def ranked_labels(result: Result) -> np.ndarray:
+    """Each element's cluster, numbered from the largest down."""
+    assert result.clusters
+    labels, sizes, masses = result.clusters
+    ranks = np.zeros(len(sizes), np.int32)
+    ranks[1 + np.lexsort((-masses[1:], -sizes[1:]))] = np.arange(1, len(sizes))
+    return ranks[labels]
+
+
+def _shares(regions: np.ndarray, names: Mapping[int, str]) -> str:
+    found, counts = np.unique(regions[regions > 0], return_counts=True)
+    largest = np.argsort(-counts, kind="stable")[:_MOST_REGIONS]
+    return "; ".join(f"{names[found[n]]} ({counts[n] / len(regions):.0%})" for n in largest)
+
+
+def cluster_table(
+    result: Result, layout: Layout, regions: np.ndarray | None, names: Mapping[int, str]
+) -> dict[str, Any]:
+    """Columns, with a row for each cluster of either sign. `regions` are each voxel's."""
+    assert result.clusters
+    labels, stat = ranked_labels(result), result.values["stat"]
+    inside = np.flatnonzero(labels)
+    inside = inside[np.lexsort((-np.abs(stat[inside]), labels[inside]))]
+    members = np.split(inside, np.flatnonzero(np.diff(labels[inside])) + 1) if len(inside) else []
+    peaks, sizes = np.array([own[0] for own in members], int), np.array(list(map(len, members)))
+    table: dict[str, Any] = {
+        "cluster": labels[peaks],
+        "sign": ["positive" if value > 0 else "negative" for value in stat[peaks]],
+    }
+    if layout.ends is not None:
+        table |= {"n_edges": sizes, "n_nodes": [len(np.unique(layout.ends[m])) for m in members]}
+        table["peak_edge"] = [f"{names[a]}~{names[b]}" for a, b in layout.ends[peaks]]
+    elif layout.mask is not None and layout.grid:
+        volume = abs(np.linalg.det(layout.grid.affine))
+        table |= {"n_voxels": sizes, "volume_mm3": np.round(sizes * volume, 3)}
+        points = layout.grid.to_world(voxel_indices(layout.mask)[peaks]).round(2)
+        table |= dict(zip("xyz", points.T, strict=True))
+    if regions is not None:
+        table["peak_region"] = [names.get(region, "") for region in regions[peaks]]
+        table["regions"] = [_shares(regions[own], names) for own in members]
+    table["mass"] = result.clusters.masses[result.clusters.labels[peaks]]
+    table |= {name: result.values[name][peaks] for name in _OF_CLUSTERS if name in result.values}
+    at_peak = ("stat", "effect_size", "p", "p_fdr", "p_fwe", "p_tfce")
+    return table | {f"peak_{n}": result.values[n][peaks] for n in at_peak if n in result.values}

@@ -1,0 +1,56 @@
+"""The included runs' results that can be compared across people."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from brant_nipype.engine.group import extracting, standardizing
+from brant_nipype.engine.group.folder import GroupFolder
+from brant_nipype.engine.group.means import MAP, is_averaged, zero_is_missing
+from brant_nipype.engine.group.members import Run
+from brant_nipype.io.participants import by_measure
+from brant_nipype.settings import Settings
+
+_NETWORK_TABLE = re.compile(r"_net-((global|nodal)(auc)?|richclub)_.*tsv$")
+_SUFFIX = re.compile("_(boldmap|relmat|metrics)$")
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    paths: list[Path]
+    inputs: dict[str, Any]  # That tell a step where each file has values.
+
+    @property
+    def is_table(self) -> bool:
+        return not self.paths[0].name.endswith((MAP, "_relmat.tsv"))
+
+
+class Measures:
+    def __init__(self, runs: Sequence[Run], settings: Settings, folder: GroupFolder) -> None:
+        self._fraction, self._masks = settings.group_mask.fraction, dict[Path, Path | None]()
+        for run in runs:
+            for name in (name for name in run.files if _is_compared(name, run)):
+                self._masks[run.files[name]] = run.measured_mask if name.endswith(MAP) else None
+        for path in sorted(folder.written):
+            is_standardized = path.parent.name == standardizing.FOLDER and path.name.endswith(MAP)
+            is_values = path.parent.name == extracting.FOLDER and path.name.endswith("_values.tsv")
+            if is_standardized or is_values:
+                self._masks[path] = None
+
+    def split(self, columns: Iterable[str]) -> Iterator[Measure]:
+        """Files that differ only in the entities among `columns` are one measure."""
+        for name, files in by_measure(self._masks, columns, all_bids=True).items():
+            paths, inputs = list(map(Path, files)), dict[str, Any]()
+            if paths[0].name.endswith(MAP):
+                masks = [str(mask) for path in paths if (mask := self._masks[path])]
+                inputs = {"min_share": self._fraction} | ({"own_masks": masks} if masks else {})
+                inputs["skip_zeros"] = zero_is_missing(name) or not masks
+            yield Measure(_SUFFIX.sub("", name), paths, inputs)
+
+
+def _is_compared(name: str, run: Run) -> bool:
+    is_supplied = name == f"{run.name}_relmat.tsv"
+    return is_supplied or is_averaged(name) or bool(_NETWORK_TABLE.search(name))

@@ -1,0 +1,73 @@
+"""What the steps that work across people share."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import traits
+
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.statistics.sample import Row
+from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files
+from brant_nipype.interfaces.base.step import Step
+from brant_nipype.io.images import open_image
+from brant_nipype.io.participants import SubjectTable, match_rows
+from brant_nipype.io.stacks import Stack, open_stack
+from brant_nipype.settings.statistics import Matching
+
+
+class GroupStep(Step):
+    def history(self, source: str) -> list[Any]:
+        return []  # Each subject has its own.
+
+    def output(
+        self,
+        name: str,
+        ending: str,
+        metadata: Mapping[str, Any] | None = None,
+        source: str | None = None,
+    ) -> Path:
+        return super().output(name, ending, metadata, source or "group")
+
+
+def shared_grid(paths: Sequence[str]) -> Grid:
+    grid = open_image(paths[0]).grid
+    for path in (path for path in paths[1:] if not open_image(path).grid.matches(grid)):
+        raise InputError(f"{path}: its grid is not that of {paths[0]}. Reslice it to that.")
+    return grid
+
+
+class MaskInputs(StepInputs):
+    mask_file = InputFile(
+        "The voxels to take; or a matrix that is not 0 at the edges to take. Unset: all that have "
+        "a value."
+    )
+
+
+class StackInputs(MaskInputs):
+    in_files = input_files(
+        "A map, matrix or table for each scan; or one table with a column `participant_id`."
+    )
+    table_file = InputFile("A row for each person or scan, such as `participants.tsv`.")
+    more_tables = input_files("Further columns, such as a study's `quality.tsv`.", False)
+    own_masks = input_files("For maps, where each has a value.", False)
+    skip_zeros = traits.Bool(
+        False, usedefault=True, desc="Take 0 for no value, as it is outside the mask of our maps."
+    )
+
+
+class StackStep(GroupStep):
+    def open(self, paths: Sequence[str], labels_file: str | None = None) -> Stack:
+        own = self.given("own_masks") or ()
+        return open_stack(paths, self.given("mask_file"), own, self.inputs.skip_zeros, labels_file)
+
+    def match(self, stack: Stack, options: Matching) -> list[Row]:
+        first, more = self.given("table_file"), self.given("more_tables") or ()
+        tables = [SubjectTable(first, options.id_column)] if first else []
+        return match_rows(stack.names, [*tables, *map(SubjectTable, more)], options, self.note)
+
+    @property
+    def table_name(self) -> str:
+        """What a fault of the design is laid to."""
+        return self.given("table_file") or self.inputs.in_files[0]

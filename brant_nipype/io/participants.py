@@ -1,0 +1,165 @@
+"""Finding each file's row in a table of people: by identifier, never by order or substring."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from brant_nipype.core.statistics.sample import Row, Sampler, level, some
+from brant_nipype.errors import InputError, naming, suggest
+from brant_nipype.io.files import StrPath, split_extension
+from brant_nipype.io.subject_tables import guess_names, to_label
+from brant_nipype.io.tables import read_rows
+from brant_nipype.settings.statistics import Matching
+
+ID = "participant_id"
+# The entities that tell a person's scans apart, by the names that a column may have.
+SCAN_ENTITIES = {name: name for name in ("ses", "task", "acq", "ce", "rec", "dir", "run", "cond")}
+SCAN_ENTITIES |= {"desc": "desc", "session": "ses", "session_id": "ses", "condition": "cond"}
+_ID_COLUMNS = (ID, "name", "subject", "subject_id", "id")
+_MISSING = ("", "n/a", "na", "nan", "#n/a", ".", "-9999", "-999")
+_ENTITY = re.compile(r"(?:^|_)([a-z]+)-([^_]+)")
+# What BRANT and DPABI put around an identifier.
+_AFFIXED = re.compile(
+    r"(?:s\d*)?(?:(?:f?ALFF|ReHo|AM|STD|VAR)_(?:raw|m|z)_|(?:[gl]fcd|lrfcd|fcs)_(?:nor_)?|TSNR_"
+    r"|[mz]?(?:f?ALFF|ReHo|VMHC|FC)Map_|ROICorrelation_(?:FisherZ_)?)(.+)|(.+)_corr_[rz]"
+)
+
+
+def entities_of(name: StrPath) -> dict[str, str]:
+    return dict(_ENTITY.findall(split_extension(name)[0]))
+
+
+def _scan_values(name: str) -> dict[str, str]:
+    found = entities_of(name)
+    return {column: found[key] for column, key in SCAN_ENTITIES.items() if key in found}
+
+
+def _readings(names: Sequence[str], remove: Sequence[str]) -> list[list[str]]:
+    """The ways in which all files may carry their identifiers."""
+    stems = [split_extension(name)[0] for name in names]
+    for text in remove:
+        stems = [stem.replace(text, "") for stem in stems]
+    bids = [entities_of(name).get("sub", stem) for name, stem in zip(names, stems, strict=True)]
+    bare = [(m[1] or m[2]) if (m := _AFFIXED.fullmatch(stem)) else stem for stem in stems]
+    by_folder = [subject for subject, _ in guess_names(names)]
+    return [stems, bids, bare, by_folder, [Path(name).parent.name for name in names]]
+
+
+class SubjectTable:
+    def __init__(self, path: StrPath, id_column: str | None = None) -> None:
+        self.path, (header, *lines) = path, read_rows(path)
+        header = [name.lower() for name in header]
+        for name in (name for name in header if name and header.count(name) > 1):
+            raise InputError(f"{path}: two columns are called '{name}'. Rename one.")
+        if id_column and id_column.lower() not in header:
+            raise InputError(
+                f"{path}: no column '{id_column}'. {suggest(id_column.lower(), header)}"
+            )
+        key = (
+            id_column.lower()
+            if id_column
+            else next(n for n in (*_ID_COLUMNS, header[0]) if n in header)
+        )
+        self.columns, self.rows = header, list[dict[str, str]]()
+        self._by_id: dict[str, list[dict[str, str]]] = defaultdict(list)
+        self._by_label: dict[str, list[dict[str, str]]] = defaultdict(list)
+        for number, line in enumerate(lines, start=1):
+            cells = dict(zip(header, line, strict=False))
+            if len(line) < len(header) - 1 or any(line[len(header) :]) or not cells.get(key):
+                raise InputError(f"{path}: row {number} does not fit the header. Correct it.")
+            row = {n: "" if cells.get(n, "").lower() in _MISSING else cells[n] for n in header}
+            self.rows.append(row := row | {ID: cells[key]})
+            self._by_id[row[ID].removeprefix("sub-")].append(row)
+            self._by_label[to_label(row[ID])].append(row)
+
+    def rows_of(self, identifier: str) -> list[dict[str, str]]:
+        """BIDS drops the punctuation of a label, so that is passed over if need be."""
+        exact = self._by_id.get(identifier.removeprefix("sub-"))
+        return exact or self._by_label.get(to_label(identifier), [])
+
+    def find(self, identifier: str, name: str) -> dict[str, str] | None:
+        """A person may have a row for each session, run or condition."""
+        entities = entities_of(name)
+        fitting = [row for row in self.rows_of(identifier) if _describes(row, entities)]
+        if fitting[1:]:
+            raise InputError(
+                f"{self.path}: {fitting[0][ID]} is listed twice. Remove one row, or tell the "
+                "scans apart by a column such as ses, which their files' names have too."
+            )
+        return next(iter(fitting), None)
+
+
+def _describes(row: Mapping[str, str], entities: Mapping[str, str]) -> bool:
+    stated: dict[str, str] = {}
+    for column in (column for column in SCAN_ENTITIES if row.get(column)):
+        stated |= dict(_ENTITY.findall(row[column])) or {SCAN_ENTITIES[column]: row[column]}
+    return all(level(stated[key]) == level(entities[key]) for key in stated.keys() & entities)
+
+
+def match_rows(
+    names: Sequence[str],
+    tables: Sequence[SubjectTable],
+    options: Matching,
+    note: Callable[[str], None],
+) -> list[Row]:
+    """A row for each file. The first table has to list it; the others add columns."""
+    readings = _readings(names, options.remove_strings)
+    ids = readings[1] if all("sub" in entities_of(name) for name in names) else readings[3]
+    if tables:
+        ids = max(readings, key=lambda own: sum(bool(tables[0].rows_of(i)) for i in own))
+    rows, unlisted = [], []
+    for index, (name, identifier) in enumerate(zip(names, ids, strict=True)):
+        found = [table.find(identifier, name) for table in tables]
+        if tables and not found[0]:
+            unlisted.append(Path(name).name)
+            continue
+        values = {ID: identifier}
+        for table, own in reversed(list(zip(tables, found, strict=True))):
+            values |= own or dict.fromkeys(table.columns, "")
+        values |= _scan_values(name)
+        rows.append(Row(Path(name).name, values[ID], values, ((index, 1.0),)))
+    if not rows:
+        example = tables[0].rows[0][ID] if tables[0].rows else "none"
+        raise InputError(
+            f"{tables[0].path}: it lists none of the files. Its identifiers are like '{example}', "
+            f"and they are named like '{unlisted[0]}'. Set remove_strings or id_column."
+        )
+    if tables:
+        with naming(tables[0].path):
+            Sampler(options.discard_incomplete, note).leave_out(unlisted, "no row lists", "Add one")
+        _note_rows_without_files(tables[0], {row.person for row in rows}, note)
+    return rows
+
+
+def _note_rows_without_files(
+    table: SubjectTable, found: Collection[str], note: Callable[[str], None]
+) -> None:
+    if absent := some(row[ID] for row in table.rows if row[ID] not in found):
+        note(f"In the table, but without a file: {absent}.")
+
+
+def is_selected(measure: str, patterns: Sequence[str]) -> bool:
+    return any(fnmatchcase(measure, f"*{pattern}*") for pattern in patterns or [""])
+
+
+def by_measure(
+    paths: Iterable[StrPath], columns: Iterable[str], all_bids: bool = False
+) -> dict[str, list[str]]:
+    """Files by what their BIDS names share, apart from the person and the entities in `columns`.
+
+    Where some have those entities, the others are left out: a whole run is of no condition.
+    """
+    varying = {SCAN_ENTITIES[column] for column in columns if column in SCAN_ENTITIES}
+    named = {str(path): entities_of(path) for path in paths}
+    varying &= {key for entities in named.values() for key in entities}
+    measures = defaultdict(list)
+    for path, entities in named.items():
+        if "sub" not in entities and not all_bids:
+            measures["group"].append(path)
+        elif varying <= entities.keys():
+            parts = split_extension(path)[0].split("_")
+            kept = (part for part in parts if part.partition("-")[0] not in {"sub", *varying})
+            measures["_".join(kept) or "group"].append(path)
+    return measures

@@ -1,0 +1,42 @@
+"""Many people's maps, matrices or tables."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import split_extension
+from brant_nipype.io.matrices import read_square
+from brant_nipype.io.participants import ID
+from brant_nipype.io.stacks.base import Stack
+from brant_nipype.io.stacks.maps import MapStack
+from brant_nipype.io.stacks.matrices import MatrixStack
+from brant_nipype.io.stacks.tables import KEYS, TableStack
+from brant_nipype.io.tables import read_rows
+from brant_nipype.settings.regions import is_image_name
+
+
+def _is_matrix(path: str) -> bool:
+    with suppress(InputError):
+        is_text = split_extension(path)[1].lower() not in (".npy", ".mat")
+        first = read_rows(path)[0][0].lower() if is_text else ""
+        return first not in (ID, *KEYS[:2]) and len(read_square(path)[1]) > 1
+    return False
+
+
+def open_stack(
+    paths: Sequence[str],
+    mask_file: str | None = None,
+    own_masks: Sequence[str] = (),
+    skip_zeros: bool = False,
+    labels_file: str | None = None,
+) -> Stack:
+    for path in (path for path, count in Counter(paths).items() if count > 1):
+        raise InputError(f"{path}: it is given twice. Give each file once.")
+    for path in (path for path in paths if is_image_name(path) != is_image_name(paths[0])):
+        raise InputError(f"{path}: it is not of the kind of {paths[0]}. Give maps or tables alone.")
+    if is_image_name(paths[0]):
+        return MapStack(paths, mask_file, own_masks, skip_zeros)
+    if any(map(_is_matrix, paths[:3])):
+        return MatrixStack(paths, labels_file, mask_file)
+    return TableStack(paths)

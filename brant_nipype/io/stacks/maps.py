@@ -1,0 +1,83 @@
+"""Voxel maps on one grid."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from brant_nipype.core.grid import to_volume
+from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.sample import some
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath
+from brant_nipype.io.image_writer import write_frames
+from brant_nipype.io.images import open_volume, read_mask
+from brant_nipype.io.stacks.base import Stack
+
+_TINY = np.finfo(np.float32).tiny
+
+
+class MapStack(Stack):
+    extension, noun = ".nii.gz", "voxels"
+
+    def __init__(
+        self,
+        paths: Sequence[str],
+        mask_file: str | None,
+        own_masks: Sequence[str],
+        skip_zeros: bool,
+    ) -> None:
+        if own_masks and len(own_masks) != len(paths):
+            raise InputError(
+                f"{len(own_masks)} own_masks go with {len(paths)} maps. Give one each."
+            )
+        self.names, self._mask_file, self._own_masks = paths, mask_file, own_masks
+        self.zeros_count = not (skip_zeros or own_masks)  # Though they may mean "outside".
+        self._skip_zeros = skip_zeros
+
+    def prepare(self, scans: Sequence[int]) -> None:
+        self._images = images = {scan: open_volume(self.names[scan]) for scan in scans}
+        kinds = {
+            scan: (i.grid.shape, (i.grid.affine.round(2) + 0).tobytes())
+            for scan, i in images.items()
+        }
+        usual = Counter(kinds.values()).most_common(1)[0][0]
+        model = next(images[scan] for scan in scans if kinds[scan] == usual)
+        if odd := [image.path for image in images.values() if not image.grid.matches(model.grid)]:
+            raise InputError(
+                f"{odd[0]}: the grid of {some(Path(path).name for path in odd)} is not that of "
+                f"{model.path}. Reslice to that."
+            )
+        self._grid = grid = model.grid
+        self.is_float32 = all(np.can_cast(i.header.get_data_dtype(), "f4") for i in images.values())
+        if self._mask_file:
+            mask = read_mask(self._mask_file, grid)
+        else:
+            mask = np.zeros(grid.shape, dtype=bool)
+            for scan, image in images.items():
+                mask |= self._own_mask(scan) if self._own_masks else image.read_finite() != 0
+        if not mask.any():
+            raise InputError(f"{model.path}: it is empty, like all of the others. Check them.")
+        self._mask, self._voxels = mask, np.flatnonzero(mask.T)
+        self.layout = Layout(len(self._voxels), mask=mask, grid=grid)
+
+    def _own_mask(self, scan: int) -> np.ndarray:
+        return read_mask(self._own_masks[scan], self._grid)
+
+    def read(self, scan: int) -> np.ndarray:
+        (values,) = self._images[scan].frames(voxels=self._voxels)
+        values = values.astype(np.float64)
+        if self._own_masks:
+            values[~self._own_mask(scan).ravel("F")[self._voxels]] = np.nan
+        if self._skip_zeros:
+            values[values == 0] = np.nan
+        return values
+
+    def write(self, path: StrPath, values: np.ndarray, outside: float = 0, mark: str = "") -> None:
+        values = np.where(np.isfinite(values), values, outside)
+        if outside:  # A p of 0 would look like no value.
+            values = np.maximum(values, _TINY)
+        dtype = np.int32 if values.dtype.kind == "i" else np.float32
+        volume = to_volume(values, self._mask, outside)
+        write_frames(path, [volume], None, self._grid, dtype=dtype, description=mark)

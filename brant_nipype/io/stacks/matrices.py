@@ -1,0 +1,84 @@
+"""Square matrices of the same nodes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath
+from brant_nipype.io.matrices import read_square
+from brant_nipype.io.region_series import name_columns
+from brant_nipype.io.stacks.base import Stack
+from brant_nipype.io.tables import write_table
+
+
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    rounding = 1e-3 * np.abs(matrix[np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool)]).max(
+        initial=0
+    )
+    return np.allclose(matrix, matrix.T, rtol=0, atol=rounding, equal_nan=True)
+
+
+class MatrixStack(Stack):
+    """If all are symmetric, the elements are those above the diagonal; otherwise all off it."""
+
+    noun = "edges"
+
+    def __init__(
+        self, paths: Sequence[str], labels_file: str | None, mask_file: str | None
+    ) -> None:
+        self.names, self._labels_file, self._mask_file = paths, labels_file, mask_file
+
+    def prepare(self, scans: Sequence[int]) -> None:
+        header, self._matrices, first = None, dict[int, np.ndarray](), self.names[scans[0]]
+        for scan in scans:
+            own, matrix = read_square(self.names[scan])
+            # Mirror images are not kept.
+            is_symmetric = _is_symmetric(matrix)
+            self._matrices[scan] = (
+                matrix[np.triu_indices(len(matrix), 1)] if is_symmetric else matrix
+            )
+            if scan == scans[0]:
+                size = len(matrix)
+            if len(matrix) != size or (own and header and own != header):
+                raise InputError(
+                    f"{self.names[scan]}: its nodes are not those of {first}. "
+                    "Give matrices of one atlas, in one order."
+                )
+            header = header or own
+        self.nodes = list(name_columns(header, size, first, self._labels_file).values())
+        self.is_symmetric = all(values.ndim == 1 for values in self._matrices.values())
+        self._above = np.triu(np.ones((size, size), dtype=bool), 1)
+        self._taken = self._above if self.is_symmetric else self._above | self._above.T
+        if self._mask_file:
+            self._taken = self._taken & self._wanted(self._mask_file, size)
+        self._ends = np.argwhere(self._taken)
+        self.layout = Layout(len(self._ends), ends=self._ends)
+
+    def _wanted(self, path: str, size: int) -> np.ndarray:
+        wanted = np.nan_to_num(read_square(path)[1]) != 0
+        if len(wanted) != size or not wanted[~np.eye(size, dtype=bool)].any():
+            raise InputError(
+                f"{path}: give a matrix of {size} nodes that is 1 at the edges to take."
+            )
+        return wanted | wanted.T if self.is_symmetric else wanted
+
+    def _square(self, values: np.ndarray, places: np.ndarray, mirrored: bool) -> np.ndarray:
+        matrix = np.full(places.shape, np.nan)
+        for side in (matrix, matrix.T)[: 1 + mirrored]:
+            side[places] = values
+        return matrix
+
+    def read(self, scan: int) -> np.ndarray:
+        values = self._matrices[scan]
+        return (self._square(values, self._above, True) if values.ndim == 1 else values)[
+            self._taken
+        ]
+
+    def write(self, path: StrPath, values: np.ndarray, outside: float = 0, mark: str = "") -> None:
+        write_table(path, self.nodes, self._square(values, self._taken, self.is_symmetric))
+
+    def keys(self) -> dict[str, Any]:
+        return dict(zip(("source", "target"), np.array(self.nodes)[self._ends.T], strict=True))
