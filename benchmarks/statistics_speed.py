@@ -38,7 +38,7 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def report(name: str, peer: str, target: int, ours: Any, theirs: Any, their_count: int) -> None:
-    """Each is a function of the number of permutations. A slow peer does fewer, after its set-up."""
+    """Each takes the number of permutations. A slow peer does fewer, and is extrapolated."""
     ours(1)  # Compiles.
     own, other = seconds(lambda: ours(1000)), seconds(lambda: theirs(their_count))
     if their_count < 1000:

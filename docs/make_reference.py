@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from typing import Any
 
 from brant_nipype import Settings, interfaces
 from brant_nipype.interfaces.base.specs import Parameter
@@ -11,6 +12,7 @@ from brant_nipype.settings.preprocessing import SpaceSettings
 from brant_nipype.settings.regions import Atlas, ExtractSettings
 from brant_nipype.settings.run_files import RunFilesSettings
 from brant_nipype.settings.section import Section
+from brant_nipype.settings.statistics import Contrast, StatisticsSettings
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -18,11 +20,17 @@ def table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in lines)
 
 
+def default_of(field: Any) -> str:
+    if field.is_required():
+        return "required"
+    return "unset" if field.default is None else f"`{json.dumps(field.default)}`"
+
+
 def settings_table(section: type[Section]) -> str:
     rows = [
         [
             f"`{name}`",
-            "unset" if field.default is None else f"`{json.dumps(field.default)}`",
+            default_of(field),
             allowed_values(section, name),
             field.description or "",
         ]
@@ -79,6 +87,12 @@ def main() -> None:
         "## Extract",
         "Under `[extract]`; see [connectivity.md](connectivity.md#tables-for-the-group).",
         settings_table(ExtractSettings),
+        "## Contrasts",
+        "An entry of `contrasts` has these keys; see [statistics.md](statistics.md#models).",
+        settings_table(Contrast),
+        "## Statistics",
+        "Under `[statistics]`. They hold for every contrast.",
+        settings_table(StatisticsSettings),
         "## Space",
         "Under `[space]`; see [preprocessing.md](preprocessing.md#other-spaces).",
         settings_table(SpaceSettings),

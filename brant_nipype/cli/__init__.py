@@ -66,7 +66,9 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("out_dir", metavar="OUT", help="the folder of an earlier `brant run`")
     status.set_defaults(command=_status)
 
-    demo = commands.add_parser("demo", help="simulate a small study and run it", allow_abbrev=False)
+    demo = commands.add_parser(
+        "demo", help="simulate small studies and run them", allow_abbrev=False
+    )
     demo.add_argument("out_dir", metavar="OUT", help="the folder for the study and its results")
     demo.add_argument("--seed", type=int, default=0, help="seed of the simulation (default: 0)")
     demo.set_defaults(command=_demo)

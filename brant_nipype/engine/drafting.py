@@ -63,7 +63,7 @@ def draft_group(
     add_choices([{"participant_id": u, "run": ""} for u in plan.members], launch.settings.exclude)
     if (extract := launch.settings.extract).atlas_file:
         read_atlas(extract.atlas_file, extract.labels_file)
-    if atlas := launch.settings.statistics.atlas:
+    if launch.settings.contrasts and (atlas := launch.settings.cluster_atlas):
         if atlas.is_fetched:
             stock_atlas(atlas, launch.atlas_folder)
         atlas = stocked(atlas, launch.atlas_folder)

@@ -67,7 +67,7 @@ class SubjectTable:
         self._by_label: dict[str, list[dict[str, str]]] = defaultdict(list)
         for number, line in enumerate(lines, start=1):
             cells = dict(zip(header, line, strict=False))
-            if len(line) < len(header) - 1 or any(line[len(header) :]) or not cells.get(key):
+            if any(header[len(line) :]) or any(line[len(header) :]) or not cells.get(key):
                 raise InputError(f"{path}: row {number} does not fit the header. Correct it.")
             row = {n: "" if cells.get(n, "").lower() in _MISSING else cells[n] for n in header}
             self.rows.append(row := row | {ID: cells[key]})

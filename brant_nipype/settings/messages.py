@@ -59,6 +59,8 @@ def explain(error: ValidationError, root: type[Section]) -> str:
         key = prefix + location[0] if location else prefix.rstrip(".")
         if problem["type"] == "extra_forbidden":
             sentence = f"Unknown setting '{key}'. {_suggest_key(location[0], section, root)}"
+        elif problem["type"] == "missing":
+            sentence = f"Setting '{key}' is missing. Add it."
         elif problem["type"] == "value_error":
             sentence = f"{f'In [{key}], ' if key else ''}{problem['ctx']['error']}."
         else:

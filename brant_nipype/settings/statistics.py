@@ -228,7 +228,9 @@ class StatisticsSettings(Inference, Matching):
         default=None, description="The subjects' table. Unset: the input's `participants.tsv`."
     )
     atlas: Atlas | None = Field(
-        default=None, description="Names the clusters: an atlas, written as an entry of `atlases`."
+        default=None,
+        description="Names the clusters; written as an entry of `atlases`. Unset: the first of "
+        "those that is an image with names.",
     )
     retest: Text | None = Field(
         default=None, description="Also give each measure's ICC across this, such as `ses`."

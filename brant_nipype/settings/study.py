@@ -217,6 +217,11 @@ class Settings(Section):
         has_task = any(options.task_terms for options in self.denoisings.values())
         return has_task or any(getattr(section, "conditions", ()) for section in sections)
 
+    @property
+    def cluster_atlas(self) -> Atlas | None:
+        named = (atlas for atlas in self.atlases if atlas.is_fetched or atlas.labels_file)
+        return self.statistics.atlas or next(named, None)
+
     def regions_of(self, measure: str) -> tuple[Atlas, ...]:
         if measure == "roi_connectivity":
             return self.atlases or (Atlas(**dict(self.draw_rois)),)

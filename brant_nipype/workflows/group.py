@@ -44,7 +44,7 @@ def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) 
     if statistics.table_file:
         inputnode.inputs.table_file = statistics.table_file
     fetch, names = None, {}
-    if (atlas := statistics.atlas) and atlas.is_fetched:
+    if (atlas := settings.cluster_atlas) and atlas.is_fetched:
         check_available(FetchAtlasSettings(**atlas.part(FetchAtlasSettings)))
         fetch = step(FetchAtlas(**atlas.part(FetchAtlasSettings)), "fetch_atlas")
     elif atlas:

@@ -185,6 +185,15 @@ def test_tables_are_aligned_by_their_keys_and_each_measure_is_a_family():
     pd.testing.assert_frame_equal(again.set_index(found.index.names).sort_index(), found)
 
 
+@pytest.mark.parametrize("delimiter", ["\n", " "])
+def test_a_list_of_nodal_values_for_each_person(delimiter):
+    scans = [f"{person}.txt" for person in FRAME.participant_id]
+    for path, volume in zip(scans, VOLUMES, strict=True):
+        np.savetxt(path, volume[0, :1], delimiter=delimiter)
+    found = table(run(scans=scans).results_file).set_index("node")
+    np.testing.assert_allclose(found.stat[[1, 2, 3, 4]], EXPECTED[0, 0])
+
+
 def test_few_people_are_warned_of_few_permutations():
     made = run_on_values(FRAME[:4], VOLUMES[:4, 0, 0], n_permutations=99)
     assert "too few permutations" in notes(made)

@@ -65,13 +65,14 @@ def test_every_measure_is_tested_with_the_studys_own_motion(cohort):
     summary = table("out/group/statistics/ab/summary.tsv")
     for part in ("peraf_desc-6P", "norm-m_desc-9P", "pearsonz_desc-9P", "desc-6P_values"):
         assert summary.measure.str.endswith(part).any(), part
+    assert summary.measure.str.startswith("standardized_").sum() == 2
     assert (summary.df == 3).all()
 
     maps = [
         load(path) for path in sorted(Path("out").glob("sub-*/func/*peraf_desc-6P_boldmap.nii.gz"))
     ]
     frame = FRAME.assign(fd=table("out/group/quality.tsv").mean_fd_power)
-    folder = result("statistics/ab/*peraf_desc-6P")
+    folder = result("statistics/ab/task*peraf_desc-6P")
     for voxel, n in (((15, 18, 16), 6), ((15, 12, 7), 5)):
         y = pd.Series([volume[voxel] for volume in maps]).replace(0, np.nan)
         expected = -smf.ols("y ~ group + fd", frame.assign(y=y)).fit().tvalues.iloc[1]

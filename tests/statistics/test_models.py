@@ -110,6 +110,7 @@ def test_pairs_are_of_adjusted_means():
     made = run_on_values(FRAME, VALUES, groups="a,b,c", covariates="age", posthoc="lsd")
     for found, row in zip(of_pairs(made), ([1, -1, 0], [1, 0, -1], [0, 1, -1]), strict=True):
         assert_t(found, ols("0 + group + age").t_test([*row, 0]))
+    assert made.pair_files[0].endswith("group_pair-aVsb_stat.tsv")
     expected = stats.tukey_hsd(*(VALUES[FRAME.group == group, 0] for group in "abc")).pvalue
     found = [pair.p for pair in of_pairs(run_on_values(FRAME, VALUES, groups="a,b,c"))]
     np.testing.assert_allclose(found, expected[np.triu_indices(3, 1)], rtol=1e-6)

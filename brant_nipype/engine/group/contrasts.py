@@ -11,6 +11,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces import ICC, GroupTest
 from brant_nipype.io.participants import SCAN_ENTITIES, entities_of, is_selected
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.spaces import is_mni
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.io.tables import read_rows
 from brant_nipype.settings.statistics import Contrast, Matching
@@ -27,7 +28,8 @@ def _test(
     """Returns its rows of the summary."""
     inputs = contrast_inputs(launch.settings, contrast) | measure.inputs
     inputs |= {"table_file": launch.table_file} if launch.table_file else {}
-    if (atlas := launch.settings.statistics.atlas) and "skip_zeros" in measure.inputs:
+    atlas, space = launch.settings.cluster_atlas, entities_of(measure.name).get("space", "")
+    if atlas and measure.is_map and (is_mni(space) or not atlas.needs_mni):
         inputs |= stocked(atlas, launch.atlas_folder).model_dump(
             include={"atlas_file", "labels_file"}
         )

@@ -1,6 +1,7 @@
 """The denoising strategies side by side: what motion they leave, and what they cost."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,19 @@ from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.settings import Settings
 
 _FEWEST_FOR_QCFC = 5
+_FREEDOM = ("DegreesOfFreedom", "DegreesOfFreedomInBand")
 _MATRIX = "_stat-pearson"
+
+
+def _model(run: Run, label: str) -> Path | None:
+    return run.find(f"desc-{label or 'confounds'}_timeseries.tsv")
 
 
 def _cost(runs: Sequence[Run], label: str) -> dict[str, Any]:
     rows = []
-    for run in runs:
-        path = run.files[f"{run.name}_desc-{label or 'confounds'}_timeseries.tsv"]
+    for path in filter(None, (_model(run, label) for run in runs)):
         facts, n_frames = read_sidecar(path), read_text(path).count("\n") - 1
-        lost = (n_frames - facts[key] for key in ("DegreesOfFreedom", "DegreesOfFreedomInBand"))
+        lost = (n_frames - facts.get(key, np.nan) for key in _FREEDOM)
         rows.append([n_frames, len(facts.get("CensoredFrames", ())), *lost])
     names = ("mean_frames", "mean_censored", "mean_df_lost", "mean_df_lost_with_filter")
     return dict(zip(names, np.mean(rows, axis=0), strict=True))
@@ -43,16 +48,12 @@ def compare_denoising(
 ) -> list[dict[str, Any]]:
     """A row for each strategy and atlas. All are of the same people: those that none skipped."""
     labels = [] if runs[0].is_table or "denoise" in settings.skip else list(settings.denoisings)
-    having = {
-        label: [r for r in runs if r.find(f"desc-{label or 'confounds'}_timeseries.tsv")]
-        for label in labels
-    }
-    shared, rows = [r for r in runs if all(r in own for own in having.values())], []
+    shared, rows = [run for run in runs if all(_model(run, label) for label in labels)], []
     for label in labels if shared else ():
         ending = f"{_MATRIX}{f'_desc-{label}' * bool(label)}_relmat.tsv"
         matrices = [n for n in shared[0].files if n.endswith(ending) and "_cond-" not in n]
         start = {"run": runs[0].name, "strategy": label or settings.denoise.strategy}
-        facts = {"n_people": len(shared), "n_skipped": len(runs) - len(having[label])}
+        facts = {"n_people": len(shared), "n_skipped": sum(not _model(r, label) for r in runs)}
         facts |= _cost(shared, label)
         for name in matrices if len(shared) >= _FEWEST_FOR_QCFC and matrices else [""]:
             atlas = name.partition("_seg-")[2].partition("_")[0]

@@ -1,7 +1,7 @@
 """The included runs' results that can be compared across people."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,10 @@ class Measure:
     inputs: dict[str, Any]  # That tell a step where each file has values.
 
     @property
+    def is_map(self) -> bool:
+        return self.paths[0].name.endswith(MAP)
+
+    @property
     def is_table(self) -> bool:
         return not self.paths[0].name.endswith((MAP, "_relmat.tsv"))
 
@@ -40,15 +44,21 @@ class Measures:
             if is_standardized or is_values:
                 self._masks[path] = None
 
-    def split(self, columns: Iterable[str]) -> Iterator[Measure]:
+    def split(self, columns: Sequence[str]) -> Iterator[Measure]:
         """Files that differ only in the entities among `columns` are one measure."""
-        for name, files in by_measure(self._masks, columns, all_bids=True).items():
-            paths, inputs = list(map(Path, files)), dict[str, Any]()
-            if paths[0].name.endswith(MAP):
-                masks = [str(mask) for path in paths if (mask := self._masks[path])]
-                inputs = {"min_share": self._fraction} | ({"own_masks": masks} if masks else {})
-                inputs["skip_zeros"] = zero_is_missing(name) or not masks
-            yield Measure(_SUFFIX.sub("", name), paths, inputs)
+        # A standardised map can have the name of one of the person's own.
+        copies = {path for path in self._masks if path.parent.name == standardizing.FOLDER}
+        for start, is_copy in (("", False), (f"{standardizing.FOLDER}_", True)):
+            chosen = (path for path in self._masks if (path in copies) == is_copy)
+            for name, files in by_measure(chosen, columns, all_bids=True).items():
+                yield self._measure(start + _SUFFIX.sub("", name), list(map(Path, files)))
+
+    def _measure(self, name: str, paths: list[Path]) -> Measure:
+        if not paths[0].name.endswith(MAP):
+            return Measure(name, paths, {})
+        masks = [str(mask) for path in paths if (mask := self._masks[path])]
+        inputs = {"min_share": self._fraction, "skip_zeros": zero_is_missing(name) or not masks}
+        return Measure(name, paths, inputs | ({"own_masks": masks} if masks else {}))
 
 
 def _is_compared(name: str, run: Run) -> bool:

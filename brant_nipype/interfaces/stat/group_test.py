@@ -132,7 +132,8 @@ class GroupTest(StackStep, ResultStep):
         if design.whole_blocks:
             self.note("Only the p values from permutations allow for the likeness within blocks.")
         self.save_result(result, stack, options.alpha, tags)
-        labels = {name: label for label, name in entity_labels(sum(design.pairs, ())).items()}
+        levels = dict.fromkeys(level for pair in design.pairs for level in pair)
+        labels = {name: label for label, name in entity_labels(levels).items()}
         for pair, found in post_hoc(fit, stack.layout, options):
             name = {"pair": "Vs".join(labels[level] for level in pair)}
             self.save_result(found, stack, options.alpha, tags | name, "pair_files")

@@ -5,22 +5,19 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from brant_nipype.errors import InputError
-from brant_nipype.io.files import split_extension
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.participants import ID
 from brant_nipype.io.stacks.base import Stack
 from brant_nipype.io.stacks.maps import MapStack
 from brant_nipype.io.stacks.matrices import MatrixStack
 from brant_nipype.io.stacks.tables import KEYS, TableStack
-from brant_nipype.io.tables import read_rows
 from brant_nipype.settings.regions import is_image_name
 
 
 def _is_matrix(path: str) -> bool:
     with suppress(InputError):
-        is_text = split_extension(path)[1].lower() not in (".npy", ".mat")
-        first = read_rows(path)[0][0].lower() if is_text else ""
-        return first not in (ID, *KEYS[:2]) and len(read_square(path)[1]) > 1
+        names, matrix = read_square(path)
+        return len(matrix) > 1 and not (names and names[0].lower() in (ID, *KEYS))
     return False
 
 

@@ -22,7 +22,7 @@ _NO_VALUE = ("", "n/a", "na", "nan")
 
 
 def _read(path: str) -> pd.DataFrame:
-    """As text. Without a header, the rows are nodes."""
+    """As text. Without a header, the rows are nodes; or the columns, if there is one row."""
     if split_extension(path)[1].lower() not in (".npy", ".mat"):
         header, *lines = read_rows(path)
         if pd.to_numeric(pd.Series(header), errors="coerce").isna().any():
@@ -30,6 +30,8 @@ def _read(path: str) -> pd.DataFrame:
             if len(set(header)) < len(header) or any(len(line) != len(header) for line in lines):
                 raise InputError(f"{path}: give each column its own name, and a cell in every row.")
             return pd.DataFrame(lines, columns=header, dtype=object)
+        if not lines:
+            return pd.DataFrame({"1": header, "node": [str(n + 1) for n in range(len(header))]})
     values = read_array(path)[1]
     frame = pd.DataFrame(values, columns=[str(n + 1) for n in range(values.shape[1])])
     return frame.map(repr).assign(node=[str(n + 1) for n in range(len(frame))])
