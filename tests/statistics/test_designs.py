@@ -99,9 +99,18 @@ def test_a_fault_of_the_table_is_named_before_any_map_is_read(frame, options, me
 def test_those_who_are_incomplete_can_be_left_out_and_are_named():
     frame = pd.concat([changed("age", np.nan).drop(OF_A[1]), people(n=15)[14:]])
     made = run(frame, covariates="age", discard_incomplete=True)
-    for text in (f"no value for: sub-0{OF_A[0]}", f"lists: sub-0{OF_A[1]}", "file: sub-14", ": c."):
+    for text in (
+        f"no value for: sub-0{OF_A[0]}",
+        f"lists: sub-0{OF_A[1]}",
+        "file: sub-14",
+        "group c: sub-",
+    ):
         assert text in notes(made)
     assert len(table(made.design_file)) == (FRAME.group != "c").sum() - 2
+
+
+def test_a_misspelt_category_is_pointed_out():
+    assert "check the spelling: x2." in notes(run(changed("site", "x2"), covariates="site"))
 
 
 def test_the_saved_design_gives_the_statistic_again():

@@ -84,7 +84,8 @@ def test_every_measure_is_tested_with_the_studys_own_motion(cohort):
 
 def test_the_strategies_are_compared(cohort):
     copy_results(cohort.out)
-    assert group(cohort.raw, OF_IMAGES, []).ok
+    Path("unused.tsv").write_text("a\ta\n")  # Without a contrast, no table is read.
+    assert group(cohort.raw, OF_IMAGES, [], statistics={"table_file": "unused.tsv"}).ok
     found = table("out/group/denoising.tsv").set_index("strategy")
     assert list(found.mean_df_lost.diff()[1:]) == [3]
     assert (list(found.n_people), list(found.mean_frames)) == ([6, 6], [59, 59])

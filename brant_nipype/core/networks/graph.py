@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from brant_nipype.core.parallel import compiled
+from brant_nipype.core.union_find import root_of
 
 Value = TypeVar("Value")
 NODE = np.uint32  # Unsigned, so that Numba does not test each index for being negative.
@@ -75,19 +76,11 @@ def _neighbor_lists(
 
 
 @compiled
-def _root(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
-@compiled
 def spanning_forest(n_nodes: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges that join what those before them had not; and each node's component's first."""
     parents, joining, count = np.arange(n_nodes), np.empty(n_nodes, np.int64), 0
     for edge in range(len(ends)):
-        a, b = _root(parents, np.int64(ends[edge, 0])), _root(parents, np.int64(ends[edge, 1]))
+        a, b = root_of(parents, np.int64(ends[edge, 0])), root_of(parents, np.int64(ends[edge, 1]))
         if a != b:
             parents[max(a, b)], joining[count] = min(a, b), edge
             count += 1

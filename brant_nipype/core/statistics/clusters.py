@@ -7,20 +7,13 @@ import numpy as np
 from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.parallel import compiled
 from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.union_find import root_of
 
 
 class Clusters(NamedTuple):
     labels: np.ndarray  # Each element's, from 1; 0 outside.
     sizes: np.ndarray  # By label, so the first is 0.
     masses: np.ndarray  # The sum of what exceeds the threshold.
-
-
-@compiled
-def root_of(parents: np.ndarray, member: int) -> int:
-    while parents[member] != member:
-        parents[member] = parents[parents[member]]
-        member = parents[member]
-    return member
 
 
 @compiled

@@ -1,12 +1,13 @@
 """From a table's columns and a formula's terms to the columns of a design."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from brant_nipype.core.statistics.sample import Row, level, levels_of, number
+from brant_nipype.core.statistics.sample import Row, level, levels_of, number, some
 from brant_nipype.errors import InputError
 from brant_nipype.settings.formulas import Term
 
@@ -75,6 +76,9 @@ def code_variables(
             )
         if any(term.count(name) > 1 for term in terms):
             raise InputError(f"{name} is a category, and has no powers. Correct the formula.")
+        sizes = Counter(level(row[name]) for row in rows)
+        if lone := [own for own in levels if sizes[own] == 1]:
+            note(f"Only one scan has each of these in {name}; check the spelling: {some(lone)}.")
         interacts = any(name in term and term[1:] for term in terms)
         variables[name] = _category(rows, name, levels, not interacts)
     return variables

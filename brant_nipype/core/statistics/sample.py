@@ -136,11 +136,11 @@ class Sampler:
         """In an order that does not depend on that of the files."""
         if model.groups:
             rows, before = self.within(rows, model.group_column, model.groups), rows
-            others = {level(row[model.group_column]) for row in before} - {
-                *map(level, model.groups)
-            }
-            if others - {""}:
-                self._note(f"Other groups are not tested: {some(sorted(others - {''}))}.")
+            others = grouped(before, lambda row: level(row[model.group_column]))
+            for name in sorted(others.keys() - {"", *map(level, model.groups)}):
+                self._note(
+                    f"Not tested, as of the group {name}: {some(r.person for r in others[name])}."
+                )
         if model.conditions:
             rows = self.within(rows, model.condition_column, model.conditions)
         rows = sorted(self.with_values(rows, model.columns), key=lambda r: (r.person, r.name))

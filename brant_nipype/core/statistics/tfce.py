@@ -7,7 +7,7 @@ until then, so its part of ∫ √size · h² dh is known in closed form, and no
 import numpy as np
 
 from brant_nipype.core.parallel import compiled
-from brant_nipype.core.statistics.clusters import root_of
+from brant_nipype.core.union_find import root_of
 
 
 @compiled

@@ -30,6 +30,8 @@ def _with_quality(rows: Sequence[Row]) -> list[Row]:
 
 def check_designs(launch: Launch, runs: Sequence[str], quality_file: Path | None = None) -> None:
     """`runs` are BIDS names. Of runs that are tested apart, those that most have are checked."""
+    if not launch.settings.contrasts:
+        return
     statistics = launch.settings.statistics
     tables = [SubjectTable(launch.table_file, statistics.id_column)] if launch.table_file else []
     tables += [SubjectTable(quality_file)] if quality_file else []
