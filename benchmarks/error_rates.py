@@ -1,6 +1,8 @@
 """How often each correction finds anything, over random splits that have nothing to find.
 
-python benchmarks/error_rates.py [--abide FOLDER] [--splits 500]
+python benchmarks/error_rates.py [--abide FOLDER] [--frames BOLD MASK] [--splits 500]
+
+With neither of the first two, it splits simulated maps.
 """
 
 import argparse
@@ -9,12 +11,15 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
+from nilearn.image import index_img, smooth_img
 from scipy.stats import binom
 
-from brant_nipype.core.grid import Grid
+from brant_nipype.core.grid import Grid, masked_values
 from brant_nipype.core.networks.analysis import analyze, areas
 from brant_nipype.core.networks.weights import make_connectome
 from brant_nipype.core.statistics.layout import Layout
@@ -40,12 +45,33 @@ def split_of_maps(seed: int) -> Findings:
     layout = Layout(12_000, mask=mask, grid=Grid(mask.shape, np.eye(4)))
     people = {"group": rng.permutation(40) % 2, "age": rng.normal(size=40)}
     maps = smooth_maps(rng, mask, 40, fwhm=3) + 0.1 * people["age"][:, None]
+    return on_maps("Simulated maps", maps, people, layout, seed)
+
+
+def on_maps(case: str, maps: np.ndarray, people: Any, layout: Layout, seed: int) -> Findings:
     options = {"groups": "1,0", "covariates": "age", "n_permutations": SHUFFLES, "seed": seed}
     methods, found = "cluster_size,cluster_mass,grf,monte_carlo", {}
     for cluster_p, more in ((0.001, ",tfce"), (0.01, "")):
         own = {"cluster_p": cluster_p, "corrections": methods + more, "n_simulations": SHUFFLES}
-        found |= anything(f"Maps, {cluster_p}", run_test(maps, people, layout, **options, **own))
+        found |= anything(
+            f"{case}, {cluster_p}", run_test(maps.copy(), people, layout, **options, **own)
+        )
     return found
+
+
+@cache
+def real_frames(bold: Path, mask_file: Path) -> tuple[np.ndarray, Layout]:
+    """Every third frame of a run, smoothed by 6 mm, stands for a person."""
+    image = smooth_img(index_img(bold, slice(0, None, 3)), 6)
+    mask = nib.load(mask_file).get_fdata() > 0
+    maps = np.array([masked_values(frame, mask) for frame in np.moveaxis(image.get_fdata(), 3, 0)])
+    return maps, Layout(maps.shape[1], mask=mask, grid=Grid(mask.shape, image.affine))
+
+
+def split_of_frames(bold: Path, mask_file: Path, seed: int) -> Findings:
+    maps, layout = real_frames(bold, mask_file)
+    people = {"group": np.random.default_rng(seed).permutation(len(maps)) % 2}
+    return on_maps("Real frames", maps, people | {"age": np.arange(len(maps))}, layout, seed)
 
 
 @cache
@@ -88,8 +114,12 @@ def report(split: Callable[[int], Findings], n_splits: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--abide", type=Path, help="its CC200 series, with participants.tsv")
+    parser.add_argument("--frames", type=Path, nargs=2, help="a preprocessed run, and its mask")
     parser.add_argument("--splits", type=int, default=500)
     arguments = parser.parse_args()
     if arguments.abide:
         report(partial(split_of_abide, arguments.abide), arguments.splits)
-    report(split_of_maps, arguments.splits)
+    if arguments.frames:
+        report(partial(split_of_frames, *arguments.frames), arguments.splits)
+    if not (arguments.abide or arguments.frames):
+        report(split_of_maps, arguments.splits)

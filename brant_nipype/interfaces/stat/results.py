@@ -114,6 +114,8 @@ class ResultStep(GroupStep):
             facts = {"Statistic": kind, "OneSided": result.statistic == "F"} if kind else {}
             path = place(name, stack.extension, **facts)
             stack.write(path, values, int(is_p), _spm_mark(result) if name == "stat" else "")
+        if result.values.keys() & {"p_grf", "p_monte_carlo"}:
+            self.note("GRF and Monte Carlo find too much in real maps. Report permutations.")
         labels = summaries.ranked_labels(result) if result.clusters else None
         if keys := stack.keys():
             columns = keys | result.values | ({} if labels is None else {"cluster": labels})
