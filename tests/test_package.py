@@ -73,5 +73,13 @@ print(attempts, changed, start_method, "pyopencl" in sys.modules)
     assert finished.stdout.strip() == "[] set() None False", finished.stderr
 
 
+def test_importing_the_interfaces_leaves_slow_libraries_for_later():
+    slow = {"networkx", "pandas", "scipy.interpolate", "scipy.stats"}
+    finished = python(
+        "-c", f"import sys, brant_nipype.interfaces; print({slow} & {{*sys.modules}})"
+    )
+    assert finished.stdout.strip() == "set()", finished.stderr
+
+
 def test_doctor_names_the_device():
     assert re.search(r"FCD runs on +OpenCL", brant("doctor").stdout)

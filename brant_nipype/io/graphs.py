@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 
 from brant_nipype.core.networks.graph import Graph
 from brant_nipype.io.files import StrPath, replacing
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 _NOT_IN_XML = re.compile("[\x00-\x1f\ufffe\uffff]")
 
@@ -18,8 +20,10 @@ def as_networkx(
     names: Sequence[str],
     whole: Mapping[str, Any],
     nodal: Mapping[str, np.ndarray],
-) -> nx.Graph:
+) -> "nx.Graph":
     """An edge has `weight`, and `length` for the functions that take a distance."""
+    import networkx as nx
+
     names = [_NOT_IN_XML.sub("_", name) for name in names]
     result = nx.Graph(**{name: np.asarray(value).item() for name, value in whole.items()})
     for node, name in enumerate(names):
@@ -29,8 +33,10 @@ def as_networkx(
     return result
 
 
-def write_graphml(path: StrPath, graph: nx.Graph) -> None:
+def write_graphml(path: StrPath, graph: "nx.Graph") -> None:
     """Values that are not finite are left out, since programs do not agree on their spelling."""
+    import networkx as nx
+
     for values in (graph.graph, *graph.nodes.values()):
         for name in [n for n, v in values.items() if isinstance(v, float) and not np.isfinite(v)]:
             del values[name]

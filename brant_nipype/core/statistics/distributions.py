@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 _SMALLEST = 1e-300
 
@@ -48,8 +47,10 @@ def t_quantile(upper_tail: float, df: Any) -> np.ndarray:
 
 
 @cache
-def _log_range_tail(n_groups: int) -> CubicSpline:
+def _log_range_tail(n_groups: int) -> Callable[[np.ndarray], np.ndarray]:
     """Of the range of so many standard normal values, up to 60."""
+    from scipy.interpolate import CubicSpline
+
     ranges, steps = np.linspace(0, 60, 1501)[:, None], np.linspace(-9, 9, 361)
     z = ranges / 2 + steps  # The largest of them.
     with np.errstate(divide="ignore"):
@@ -62,6 +63,8 @@ def _log_range_tail(n_groups: int) -> CubicSpline:
 
 def _tukey(t: np.ndarray, n_groups: int, df: float) -> np.ndarray:
     """The studentised range's tail at √2 |t|. SciPy's takes milliseconds for each value."""
+    from scipy.interpolate import CubicSpline
+
     at = np.linspace(0, np.arcsinh(max(np.nanmax(np.abs(t), initial=0), 1)), 400)
     q, steps = np.sqrt(2) * np.sinh(at)[:, None], np.linspace(-40, 12, 521) / np.sqrt(2 * df)
     log_s = steps - np.log1p(q**2 / (2 * df)) / 2  # Around the peak of the integrand.

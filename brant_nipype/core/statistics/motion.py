@@ -1,7 +1,6 @@
 """QC-FC: how much connectivity still follows head motion, across people."""
 
 import numpy as np
-from scipy.stats import spearmanr
 
 from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.results import Result
@@ -16,6 +15,8 @@ def edge_lengths(centers: np.ndarray, layout: Layout) -> np.ndarray:
 
 def summarize_qcfc(result: Result, lengths: np.ndarray | None) -> dict[str, float]:
     """`lengths` are the edges', in mm; NaN where a centre is unknown."""
+    from scipy.stats import spearmanr
+
     r, p, p_fdr = (result.values[name][result.is_tested] for name in ("effect_size", "p", "p_fdr"))
     dependence = np.nan
     if lengths is not None:

@@ -1,7 +1,6 @@
 """Corrections that need only the p values, and p values from a null distribution."""
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from brant_nipype.core.statistics.layout import Layout
 
@@ -10,6 +9,8 @@ _TIE = 1 - 1e-4  # Nulls are computed in float32, and one that repeats the data 
 
 def adjust(p: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
     """Within each family, over the elements that were tested."""
+    from scipy.stats import false_discovery_control
+
     adjusted = {name: p.copy() for name in ("p_fdr", "p_fdr_by", "p_bonferroni")}
     for family in layout.families:
         if len(tested := family.start + np.flatnonzero(~np.isnan(p[family]))):

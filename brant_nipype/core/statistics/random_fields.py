@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 from scipy.ndimage import find_objects
 
 from brant_nipype.core.grid import masked_values, neighbor_table
@@ -31,6 +31,8 @@ class Smoothness:
 
 def _roughening(df: float | None) -> float:
     """Worsley's λ: how much rougher a t field is, once it is turned into z."""
+    from scipy import stats
+
     if df is None:
         return 1
     if df < _FEWEST_DF:

@@ -13,7 +13,7 @@ from brant_nipype.interfaces.base.specs import InputFile, Spec, StepInputs
 from brant_nipype.interfaces.stat.base import GroupStep
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.derivatives import join_entities
-from brant_nipype.io.stacks import MatrixStack, Stack, TableStack
+from brant_nipype.io.stacks import MatrixStack, Stack
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.io.tables import write_table
 
@@ -124,7 +124,7 @@ class ResultStep(GroupStep):
             table = summaries.cluster_table(result, stack.layout, self._regions, self._region_names)
             _write_columns(place("clusters", ".tsv"), table)
             stack.write(place("cluster_labels", stack.extension), labels)
-        for name, p in () if isinstance(stack, TableStack) else summaries.corrected(result).items():
+        for name, p in summaries.corrected(result).items() if stack.is_thresholded else ():
             if (p <= alpha).any():
                 about = {"Description": f"The statistic where {name} is at most {alpha:g}."}
                 ending = f"thresholded{name[1:]}{stack.extension}"

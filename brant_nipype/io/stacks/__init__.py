@@ -7,10 +7,9 @@ from contextlib import suppress
 from brant_nipype.errors import InputError
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.participants import ID
-from brant_nipype.io.stacks.base import Stack
+from brant_nipype.io.stacks.base import KEYS, Stack
 from brant_nipype.io.stacks.maps import MapStack
 from brant_nipype.io.stacks.matrices import MatrixStack
-from brant_nipype.io.stacks.tables import KEYS, TableStack
 from brant_nipype.settings.regions import is_image_name
 
 
@@ -36,4 +35,6 @@ def open_stack(
         return MapStack(paths, mask_file, own_masks, skip_zeros)
     if any(map(_is_matrix, paths[:3])):
         return MatrixStack(paths, labels_file, mask_file)
+    from brant_nipype.io.stacks.tables import TableStack  # pandas is slow to import.
+
     return TableStack(paths)

@@ -9,6 +9,8 @@ from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.io.files import StrPath
 
 Parts = Sequence[tuple[int, float]]
+# Columns that say which row of a table it is, though they may hold numbers.
+KEYS = ("threshold_type", "threshold", "first_threshold", "last_threshold", "node", "region", "k")
 _MOST_IN_FLOAT64 = 2**26
 
 
@@ -17,6 +19,7 @@ class Stack:
     layout: Layout  # Once it has been prepared.
     extension, noun = ".tsv", "cells"
     is_float32 = False
+    is_thresholded = True  # Whether what survives a correction gets a file of its own.
 
     def prepare(self, scans: Sequence[int]) -> None:
         """Check that these scans can be compared, and settle their elements."""

@@ -11,12 +11,10 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import read_array
 from brant_nipype.io.files import StrPath, split_extension
 from brant_nipype.io.participants import ID, SCAN_ENTITIES
-from brant_nipype.io.stacks.base import Stack
+from brant_nipype.io.stacks.base import KEYS, Stack
 from brant_nipype.io.subject_tables import to_label
 from brant_nipype.io.tables import read_rows, write_table
 
-# Columns that say which row it is, though they may hold numbers.
-KEYS = ("threshold_type", "threshold", "first_threshold", "last_threshold", "node", "region", "k")
 _NO_MEASURES = ("file", "module", "n_nodes", "n_swaps", "rich_club_p")
 _NO_VALUE = ("", "n/a", "na", "nan")
 
@@ -80,6 +78,8 @@ def _scans(path: str) -> Iterator[tuple[str, pd.DataFrame]]:
 
 class TableStack(Stack):
     """Each column is a family. With one row for each person, the columns together are one."""
+
+    is_thresholded = False
 
     def __init__(self, paths: Sequence[str]) -> None:
         scans = [scan for path in paths for scan in _scans(path)]
