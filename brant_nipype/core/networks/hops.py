@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brant_nipype.core.networks.bits import count_ones, lowest_one
+from brant_nipype.core.bits import count_ones, lowest_one
 from brant_nipype.core.networks.graph import Graph
 from brant_nipype.core.parallel import compiled
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brant_nipype.core.networks.bits import count_ones
+from brant_nipype.core.bits import count_ones
 from brant_nipype.core.networks.graph import NODE, Graph, ratio
 from brant_nipype.core.parallel import compiled
 

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 import scipy.linalg  # noqa: F401  (Numba's dot uses SciPy's BLAS: load it before limiting threads)
 
+from brant_nipype.core.bits import count_ones
 from brant_nipype.core.grid import AXES_CROSSED, neighbor_table, to_volume, voxel_indices
 from brant_nipype.core.parallel import compiled, over_blocks
 
@@ -97,13 +98,7 @@ def _cross_face(
 @compiled
 def _count_bits(words: np.ndarray, counts: np.ndarray) -> None:
     for seed in range(len(counts)):
-        word = words[seed]
-        word -= word >> _ONE & np.uint64(0x5555555555555555)
-        word = (word & np.uint64(0x3333333333333333)) + (
-            word >> np.uint64(2) & np.uint64(0x3333333333333333)
-        )
-        word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
-        counts[seed] += word * np.uint64(0x0101010101010101) >> np.uint64(56)
+        counts[seed] += count_ones(words[seed])
 
 
 @compiled
@@ -182,11 +177,11 @@ def local_density(
         np.searchsorted(numbers[order], np.arange(n_cubes + 1)),
         neighbor_table(occupied, 26),
     )
-    sizes = np.zeros(len(vectors), dtype=np.uint64)
+    sizes = np.zeros(len(vectors), dtype=np.int64)
 
     def grow(part: slice) -> None:
         seed_cubes = np.arange(part.start, part.stop)
         _grow_regions(*arrays, seed_cubes, np.float32(threshold), AXES_CROSSED[neighbors], sizes)
 
     over_blocks(grow, n_cubes, 32, n_threads)
-    return sizes[np.argsort(order)].astype(np.int64)
+    return sizes[np.argsort(order)]
