@@ -113,6 +113,7 @@ class Model(Section):
             "set correlate or formula, not both": self.correlate and self.formula,
             "give a weight for each group, and not only zeros": self.weights
             and (len(self.weights) != len(self.groups) or not any(self.weights)),
+            "weights combine two groups or more, so leave them out": len(self.weights) == 1,
             "weights test the groups, so leave out correlate": self.weights and self.correlate,
             "paired needs two groups or more, or a formula": self.paired
             and not (self.groups[1:] or self.formula or self.correlate),
@@ -144,7 +145,7 @@ class Model(Section):
         for term in terms:
             if lacking := {term[:n] + term[n + 1 :] for n in range(len(term))} - terms:
                 raise ValueError(f"{term_name(term)} needs {term_name(min(lacking))} too. Add it")
-        if self.weights and self.tested != [(self.group_column.lower(),)] and self.groups[1:]:
+        if self.weights and self.tested != [(self.group_column.lower(),)]:
             raise ValueError(f"weights test the groups, so set effect to {self.group_column}")
         if not self.formula and set(self.tested) & set(self._covariate_terms):
             raise ValueError(f"{term_name(self.tested[0])} is tested, so it is no covariate")

@@ -248,6 +248,7 @@ def test_what_the_other_steps_refuse():
         ({"formula": "__import__('os').system('x')", "effect": "a"}, "cannot read"),
         ({"formula": "a - 1", "effect": "a"}, "cannot read"),
         ({"groups": "a,b", "weights": [1]}, "a weight for each group"),
+        ({"groups": "a", "weights": [-1]}, "two groups or more"),
         ({"groups": "a,b", "covariates": "group"}, "is tested"),
         ({"meta": "mixed"}, "levels of filter"),
         ({"covariate": "age"}, "Did you mean 'covariates'"),
