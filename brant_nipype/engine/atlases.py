@@ -5,7 +5,7 @@ from pathlib import Path
 
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.engine.ledger import Launch
-from brant_nipype.errors import InputError
+from brant_nipype.errors import naming
 from brant_nipype.interfaces import FetchAtlas
 from brant_nipype.io.atlases import name_centers, read_atlas
 from brant_nipype.io.files import copying
@@ -45,9 +45,7 @@ def prepare_atlases(launch: Launch) -> dict[tuple[str, str], int]:
             if atlas.is_fetched:
                 stock_atlas(atlas, launch.atlas_folder)
             sources = getattr(getattr(launch.settings, measure), "sources", None)
-            try:
+            with naming(f"In the regions {atlas.name}"):
                 names = _region_names(stocked(atlas, launch.atlas_folder))
                 counts[measure, atlas.name] = len(select_regions(names, sources))
-            except InputError as error:
-                raise InputError(f"In the regions {atlas.name}: {error}") from None
     return counts

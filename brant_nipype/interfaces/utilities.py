@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import TraitedSpec
 
 from brant_nipype.core.maps import smooth
 from brant_nipype.core.resampling import SPLINE_ORDERS, respaced, sample_within
@@ -13,6 +13,7 @@ from brant_nipype.interfaces.base.specs import (
     StepInputs,
     input_files,
     output_file,
+    output_files,
     with_parameters,
 )
 from brant_nipype.interfaces.base.step import Step
@@ -32,7 +33,7 @@ class SmoothInputs(StepInputs):
 
 
 class SmoothOutputs(TraitedSpec):
-    out_files = traits.List(File(exists=True), is_list=True, desc="The smoothed images.")
+    out_files = output_files("The smoothed images.")
 
 
 class Smooth(Step):

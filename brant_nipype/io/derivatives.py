@@ -6,6 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from brant_nipype._version import __version__
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath, copying, split_extension, write_text
@@ -82,6 +84,11 @@ def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
 
 def join_entities(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def number_label(value: float) -> str:
+    """0.25 as 0p25, since a label has only letters and digits."""
+    return np.format_float_positional(value, trim="-").replace(".", "p")
 
 
 def entity_labels(names: Iterable[str]) -> dict[str, str]:

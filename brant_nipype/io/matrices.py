@@ -19,7 +19,7 @@ def read_square(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
     names, matrix = read_array(path, is_matrix=True)
     if len(matrix) == matrix.shape[1] + 1 and not names and _counts_up(matrix[0]):
         names, matrix = [f"{number:.0f}" for number in matrix[0]], matrix[1:]
-    elif len(matrix) > 2 and not names and _is_numbered_both_ways(matrix):
+    elif not names and _is_numbered_both_ways(matrix):
         names, matrix = [f"{number:.0f}" for number in matrix[0, 1:]], matrix[1:, 1:]
     if names and np.isnan(matrix[:, len(matrix) :]).all():  # Empty last rows were not read.
         matrix = np.pad(

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from brant_nipype.core.grid import to_volume
 from brant_nipype.core.maps import divide_by_mean, z_score
 from brant_nipype.core.voxelwise.factors import factorize
 from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.specs import output_file_or_files
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.derivatives import join_entities
 from brant_nipype.io.image_writer import write_image
@@ -69,9 +70,7 @@ def with_maps(normalized: bool = True, **maps: str) -> Callable[[Any], Any]:
                 f"{name}_{k}": f"{description} {how}" for k, (_, how) in _NORMALIZATIONS.items()
             }
             for output, desc in {name: description, **(variants if normalized else {})}.items():
-                spec.add_class_trait(
-                    output, OutputMultiObject(File(exists=True), desc=desc, is_list=True)
-                )
+                spec.add_class_trait(output, output_file_or_files(desc))
         return spec
 
     return add

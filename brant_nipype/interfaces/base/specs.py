@@ -11,6 +11,7 @@ from nipype.interfaces.base import (
     BaseInterfaceInputSpec,
     File,
     InputMultiObject,
+    OutputMultiObject,
     Undefined,
     isdefined,
     traits,
@@ -57,6 +58,15 @@ class InputPath(traits.TraitType):
 
 def output_file(desc: str) -> File:
     return File(exists=True, desc=desc)
+
+
+def output_files(desc: str) -> Any:
+    return traits.List(File(exists=True), is_list=True, desc=desc)
+
+
+def output_file_or_files(desc: str) -> Any:
+    """A single file is given by itself, and not in a list."""
+    return OutputMultiObject(File(exists=True), is_list=True, desc=desc)
 
 
 def input_files(desc: str, mandatory: bool = True) -> Any:

@@ -4,11 +4,17 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from brant_nipype.core.regions.connectivity import Variability, connectivity_matrix, fisher_z
 from brant_nipype.core.regions.selection import select_regions
-from brant_nipype.interfaces.base.specs import InputFile, output_file, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    output_file,
+    output_file_or_files,
+    output_files,
+    with_parameters,
+)
 from brant_nipype.interfaces.fc.base import (
     ConnectivityStep,
     RegionInputs,
@@ -31,17 +37,9 @@ from brant_nipype.settings.connectivity import (
 
 class MatrixOutputs(TraitedSpec):
     timeseries_file = output_file("Each region's signal; n/a for a region that is missing.")
-    matrix_file = OutputMultiObject(
-        File(exists=True),
-        is_list=True,
-        desc="The connectivity from each row's region to each column's.",
-    )
-    fisher_z_file = OutputMultiObject(
-        File(exists=True), is_list=True, desc="The Fisher z of that correlation; Inf for an r of 1."
-    )
-    condition_files = traits.List(
-        File(exists=True), is_list=True, desc="The matrices within each condition."
-    )
+    matrix_file = output_file_or_files("The connectivity from each row's region to each column's.")
+    fisher_z_file = output_file_or_files("The Fisher z of that correlation; Inf for an r of 1.")
+    condition_files = output_files("The matrices within each condition.")
     windows_file = output_file("Pearson's r as windows × regions × regions, in NumPy's format.")
     window_mean_file = output_file("The mean of Fisher z over the windows.")
     variability_file = output_file("The standard deviation of Fisher z over the windows.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.regions.parcellation import random_parcels
@@ -15,6 +15,7 @@ from brant_nipype.interfaces.base.specs import (
     StepInputs,
     input_files,
     output_file,
+    output_files,
     with_parameters,
 )
 from brant_nipype.interfaces.base.step import Step
@@ -43,7 +44,7 @@ class SeparableInputs(StepInputs):
 
 
 class SeparableOutputs(AtlasOutputs):
-    roi_files = traits.List(File(exists=True), is_list=True, desc="Each region's mask, in order.")
+    roi_files = output_files("Each region's mask, in order.")
 
 
 class AtlasStep(Step):

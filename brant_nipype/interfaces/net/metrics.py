@@ -3,17 +3,23 @@
 from itertools import compress
 from typing import Any
 
-import numpy as np
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from brant_nipype.core.networks.analysis import analyze, load_loops, prepare
 from brant_nipype.core.networks.remarks import on_levels, on_matrix
 from brant_nipype.core.networks.weights import make_connectome
 from brant_nipype.errors import naming
-from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    StepInputs,
+    input_files,
+    output_file_or_files,
+    output_files,
+    with_parameters,
+)
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.net.tables import make_tables
-from brant_nipype.io.derivatives import join_entities
+from brant_nipype.io.derivatives import join_entities, number_label
 from brant_nipype.io.graphs import as_networkx, write_graphml
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.region_series import read_region_series
@@ -23,20 +29,22 @@ from brant_nipype.settings.connectivity import SYMMETRIC
 from brant_nipype.settings.networks import CONVENTIONS, NetworkMetricsSettings
 
 
-def _table(desc: str) -> Any:
-    return OutputMultiObject(File(exists=True), is_list=True, desc=desc)
-
-
 class NetworkOutputs(TraitedSpec):
-    global_file = _table("The measures of the whole network, with a row for each threshold.")
-    nodal_file = _table("The measures of each node, with a row for each threshold and node.")
-    global_auc_file = _table("The global measures' areas over each kind of threshold.")
-    nodal_auc_file = _table("The nodal measures' areas over each kind of threshold.")
-    rich_club_file = _table("The rich-club coefficient, by threshold and degree k.")
-    resilience_file = _table("The share of nodes with at least each strength, by threshold.")
-    graphml_files = traits.List(
-        File(exists=True), is_list=True, desc="The network at each threshold, with its measures."
+    global_file = output_file_or_files(
+        "The measures of the whole network, with a row for each threshold."
     )
+    nodal_file = output_file_or_files(
+        "The measures of each node, with a row for each threshold and node."
+    )
+    global_auc_file = output_file_or_files(
+        "The global measures' areas over each kind of threshold."
+    )
+    nodal_auc_file = output_file_or_files("The nodal measures' areas over each kind of threshold.")
+    rich_club_file = output_file_or_files("The rich-club coefficient, by threshold and degree k.")
+    resilience_file = output_file_or_files(
+        "The share of nodes with at least each strength, by threshold."
+    )
+    graphml_files = output_files("The network at each threshold, with its measures.")
     tables = traits.List(File(exists=True), desc="Every table that was made.")
 
 
@@ -85,9 +93,8 @@ class NetworkStep(Step):
                 **level.columns.whole,
             }
             nodes = list(compress(names, connectome.present))
-            label = np.format_float_positional(value, trim="-").replace(".", "p")
             write_graphml(
-                output("graphml_files", {kind: label}, ".graphml"),
+                output("graphml_files", {kind: number_label(value)}, ".graphml"),
                 as_networkx(level.graph, nodes, whole, level.columns.nodal),
             )
         return [*on_matrix(connectome), *on_levels(levels)]

@@ -1,8 +1,8 @@
 """Taking a ready-made matrix into a study. Internal to the workflows."""
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import TraitedSpec
 
-from brant_nipype.interfaces.base.specs import InputFile, StepInputs
+from brant_nipype.interfaces.base.specs import InputFile, StepInputs, output_files
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.tables import write_table
@@ -14,7 +14,7 @@ class ImportMatrixInputs(StepInputs):
 
 
 class ImportMatrixOutputs(TraitedSpec):
-    matrices = traits.List(File(exists=True), is_list=True, desc="The matrix, as it was supplied.")
+    matrices = output_files("The matrix, as it was supplied.")
 
 
 class ImportMatrix(Step):

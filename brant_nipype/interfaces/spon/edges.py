@@ -12,6 +12,7 @@ from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
 from brant_nipype.core.voxelwise.sparsity import threshold_for
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
+from brant_nipype.io.derivatives import number_label
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.settings.steps import DegreeCentralitySettings, FCDSettings, VoxelGraph
@@ -52,8 +53,7 @@ class EdgeStep(MapStep):
         self.findings |= {"Device": counter.device_used, "KernelTiling": counter.tiling_used}
 
         def entities(threshold: float) -> dict[str, str]:
-            label = np.format_float_positional(threshold, trim="-").replace(".", "p")
-            return {"thresh": label} if len(thresholds) > 1 else {}
+            return {"thresh": number_label(threshold)} if len(thresholds) > 1 else {}
 
         levels = [Level(query.thresholds.index(t), t, entities(t)) for t in thresholds]
         return vectors, voxels, totals, levels

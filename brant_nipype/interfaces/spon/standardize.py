@@ -4,12 +4,18 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core.grid import to_volume
 from brant_nipype.core.standardization import standardize
 from brant_nipype.errors import InputError, SettingError
-from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    StepInputs,
+    input_files,
+    output_files,
+    with_parameters,
+)
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.stat.base import shared_grid
 from brant_nipype.io.files import split_extension
@@ -29,9 +35,7 @@ class StandardizeInputs(StepInputs):
 
 
 class StandardizeOutputs(TraitedSpec):
-    out_files = traits.List(
-        File(exists=True), is_list=True, desc="The standardised maps, by method and then as given."
-    )
+    out_files = output_files("The standardised maps, by method and then as given.")
 
 
 class Standardize(Step):

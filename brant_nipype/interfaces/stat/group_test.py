@@ -15,14 +15,13 @@ from brant_nipype.core.statistics.meta import Sites, combine_sites
 from brant_nipype.core.statistics.sample import Row, Sampler, number, some
 from brant_nipype.core.statistics.shuffling import log_arrangements
 from brant_nipype.errors import InputError, SettingError, naming
-from brant_nipype.interfaces.base.specs import with_parameters
+from brant_nipype.interfaces.base.specs import output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.interfaces.stat.results import (
     OUTPUTS,
     AtlasInputs,
     ResultOutputs,
     ResultStep,
-    file_list,
     with_results,
 )
 from brant_nipype.io.derivatives import entity_labels
@@ -56,8 +55,8 @@ class GroupTestInputs(StackInputs, AtlasInputs):
 
 @with_results(*OUTPUTS.keys() - {"tau_squared", "i_squared", "heterogeneity_p"})
 class GroupTestOutputs(ResultOutputs):
-    pair_files = file_list("The results of an ANOVA's pairs.")
-    meta_files = file_list("The results of the meta-analyses.")
+    pair_files = output_files("The results of an ANOVA's pairs.")
+    meta_files = output_files("The results of the meta-analyses.")
 
 
 class GroupTest(StackStep, ResultStep):

@@ -4,12 +4,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, OutputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from brant_nipype.core.grid import masked_values
 from brant_nipype.core.statistics import summaries
 from brant_nipype.core.statistics.results import Result
-from brant_nipype.interfaces.base.specs import InputFile, Spec, StepInputs
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    Spec,
+    StepInputs,
+    output_file_or_files,
+    output_files,
+)
 from brant_nipype.interfaces.stat.base import GroupStep
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.derivatives import join_entities
@@ -49,14 +55,10 @@ OUTPUTS = {
 ADJUSTED = ("stat", "p", "p_fdr", "p_fdr_by", "p_bonferroni", "results")
 
 
-def file_list(desc: str) -> Any:
-    return traits.List(File(exists=True), is_list=True, desc=desc)
-
-
 def with_results(*names: str) -> Callable[[Spec], Spec]:
     def add(spec: Spec) -> Spec:
         for name in (name for name in OUTPUTS if name in names):
-            trait = OutputMultiObject(File(exists=True), is_list=True, desc=OUTPUTS[name])
+            trait = output_file_or_files(OUTPUTS[name])
             spec.add_class_trait(f"{name}_file", trait)
         return spec
 
@@ -64,7 +66,9 @@ def with_results(*names: str) -> Callable[[Spec], Spec]:
 
 
 class ResultOutputs(TraitedSpec):
-    thresholded_files = file_list("The statistic where it survives, for each correction with any.")
+    thresholded_files = output_files(
+        "The statistic where it survives, for each correction with any."
+    )
     summary_file = File(exists=True, desc="How many elements survive each correction.")
     files = traits.List(File(exists=True), desc="Every file that was made.")
 

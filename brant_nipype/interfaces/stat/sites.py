@@ -9,9 +9,8 @@ from brant_nipype.core.statistics.design import numbered, require_independent
 from brant_nipype.core.statistics.reliability import intraclass
 from brant_nipype.core.statistics.sample import Sampler, combine, grouped, level, levels_of, some
 from brant_nipype.errors import InputError, naming
-from brant_nipype.interfaces.base.specs import output_file, with_parameters
+from brant_nipype.interfaces.base.specs import output_file, output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
-from brant_nipype.interfaces.stat.results import file_list
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.subject_tables import to_label
 from brant_nipype.settings.statistics import ComBatSettings, ICCSettings
@@ -23,7 +22,7 @@ class ComBatInputs(StackInputs):
 
 
 class ComBatOutputs(TraitedSpec):
-    out_files = file_list("Each scan without its site's effect, in the order given.")
+    out_files = output_files("Each scan without its site's effect, in the order given.")
 
 
 class ComBat(StackStep):
