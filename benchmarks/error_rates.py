@@ -22,7 +22,7 @@ from scipy.stats import binom
 from brant_nipype.core.grid import Grid, masked_values
 from brant_nipype.core.networks.analysis import analyze, areas
 from brant_nipype.core.networks.weights import make_connectome
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.core.statistics.summaries import corrected
 from brant_nipype.settings.networks import NetworkMetricsSettings

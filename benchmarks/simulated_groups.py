@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from brant_nipype.core.grid import masked_values
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.inference import infer
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.core.statistics.sample import Row

@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brant_nipype.core.grid import Grid, to_volume
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.io.tables import write_table
 from measure import describe_machine, measure, print_row
 from simulated_groups import ball, run_test, smooth_maps

@@ -46,8 +46,8 @@ CASES = {
 _TIMED_FCD = """
 import functools, json, sys, time
 from brant_nipype.interfaces import FCD
-from brant_nipype.interfaces.spon import edges
-edges.EdgeCounter = functools.partial(edges.EdgeCounter, tiling=sys.argv[1] or None)
+from brant_nipype.interfaces.spon import fcd
+fcd.EdgeCounter = functools.partial(fcd.EdgeCounter, tiling=sys.argv[1] or None)
 start = time.perf_counter()
 outputs = FCD(**json.loads(sys.argv[2])).run().outputs
 print(json.dumps([time.perf_counter() - start, outputs.gfcd, outputs.lfcd]))

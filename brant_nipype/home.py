@@ -4,6 +4,6 @@ import os
 from pathlib import Path
 
 
-def expanded(path: str | os.PathLike[str]) -> Path:
+def expand_user(path: str | os.PathLike[str]) -> Path:
     """`Path.expanduser` raises for a name such as Excel's ~$book.xlsx."""
     return Path(os.path.expanduser(path))  # noqa: PTH111

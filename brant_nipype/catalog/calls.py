@@ -9,11 +9,11 @@ from typing import Any
 import tomli_w
 from nipype.interfaces.base import TraitError
 
+from brant_nipype.catalog.cli_values import checked, to_words
 from brant_nipype.catalog.fields import Field, section_fields
 from brant_nipype.catalog.steps import Entry, find_step
-from brant_nipype.catalog.words import checked, to_words
-from brant_nipype.errors import InputError, SettingError, naming, suggest
-from brant_nipype.home import expanded
+from brant_nipype.errors import InputError, SettingError, prefix_errors, suggest
+from brant_nipype.home import expand_user
 from brant_nipype.interfaces.base.specs import Parameter
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.settings.batch import Running, RunSettings
@@ -48,7 +48,7 @@ def _anchored(text: str, base: Path, has_folders: bool) -> str:
         if not has_folders:
             raise SettingError(f"{text}: {RUN_FOLDER} is each subject's folder. Give folders.")
         return text
-    path = base / expanded(text)
+    path = base / expand_user(text)
     is_here = text.startswith(("./", "~", "/")) or SUBJECT in text or path.is_file()
     return str(absolute(path)) if is_here or not has_folders else f"{RUN_FOLDER}/{text}"
 
@@ -60,11 +60,15 @@ class Call:
     run: RunSettings = field(default_factory=RunSettings)
     cluster: ClusterSettings = field(default_factory=ClusterSettings)
     # Relative names that were taken for a shared file. A subject may have one of its own.
-    doubtful: tuple[str, ...] = field(default=(), compare=False)
+    ambiguous_paths: tuple[str, ...] = field(default=(), compare=False)
 
     def with_inputs(self, inputs: Mapping[str, Any], base: Path) -> "Call":
         """Checked, and with paths taken from `base`. None unsets one."""
-        known, merged, doubtful = self.entry.fields, dict(self.inputs), list(self.doubtful)
+        known, merged, ambiguous_paths = (
+            self.entry.fields,
+            dict(self.inputs),
+            list(self.ambiguous_paths),
+        )
         for name, value in inputs.items():
             if name not in known:
                 raise SettingError(
@@ -79,8 +83,8 @@ class Call:
                     raise SettingError(f"{name} must be a path, not {value!r}.")
                 paths = [_anchored(text, base, bool(self.run.folders)) for text in texts]
                 merged[name] = paths if known[name].kind == "files" or paths[1:] else paths[0]
-                doubtful += [t for t in texts if t[0] not in "./~" and (base / t).is_file()]
-        return replace(self, inputs=merged, doubtful=tuple(doubtful))
+                ambiguous_paths += [t for t in texts if t[0] not in "./~" and (base / t).is_file()]
+        return replace(self, inputs=merged, ambiguous_paths=tuple(ambiguous_paths))
 
     def check(self) -> None:
         """All that can be told without its files."""
@@ -181,7 +185,7 @@ def _flagged(name: str, own: Field, value: Any) -> list[str]:
 def load_call(path: StrPath) -> Call:
     """Paths in it are relative to its folder."""
     content, base = read_toml(path), absolute(path).parent
-    with naming(path):
+    with prefix_errors(path):
         if not isinstance(content.get("step"), str):
             raise InputError("it names no step. A study's settings go to `brant run --config`.")
         if content.get("format", FORMAT) != FORMAT:
@@ -198,7 +202,7 @@ def load_call(path: StrPath) -> Call:
             for f in section_fields(RunSettings)
             if f.is_path and isinstance(run.get(f.name), str)
         )
-        run |= {name: base / expanded(run[name]) for name in places}
+        run |= {name: base / expand_user(run[name]) for name in places}
         call = Call(
             find_step(content["step"]),
             {},

@@ -63,7 +63,7 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 
 def _doctor(_: argparse.Namespace) -> int:
-    from brant_nipype.engine.doctor import diagnose
+    from brant_nipype.cli.doctor import diagnose
 
     print(diagnose())
     return ALL_DONE
@@ -77,7 +77,7 @@ def _steps(_: argparse.Namespace) -> int:
 
 
 def _init(arguments: argparse.Namespace) -> int:
-    from brant_nipype.engine.advising import write_settings
+    from brant_nipype.cli.init import write_settings
 
     print("\n".join(write_settings(arguments.in_dir, Path(arguments.file), arguments.force)))
     return ALL_DONE

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.catalog.calls import Call, flag, input_flag, load_call, run_fields
+from brant_nipype.catalog.cli_values import from_words, to_words
 from brant_nipype.catalog.fields import Field, section_fields
 from brant_nipype.catalog.steps import MODULES, Entry, all_steps
-from brant_nipype.catalog.words import from_words, to_words
 from brant_nipype.errors import SettingError, suggest
 from brant_nipype.io.files import write_text
 from brant_nipype.settings.batch import RunSettings

@@ -7,13 +7,13 @@ from typing import Any
 
 import tomli_w
 
+from brant_nipype.catalog.cli_values import checked
 from brant_nipype.catalog.fields import Field, section_fields
 from brant_nipype.catalog.steps import find_step
-from brant_nipype.catalog.words import checked
 from brant_nipype.compat.panels import Converted, convert_panel
 from brant_nipype.compat.preprocessing import convert_preprocessing
 from brant_nipype.compat.saved import Saved
-from brant_nipype.errors import InputError, naming
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.io.files import write_text
 from brant_nipype.settings import Settings
 from brant_nipype.settings.study import FORMAT
@@ -62,7 +62,7 @@ def convert(source: Path, target: Path, force: bool = False) -> list[str]:
     saved, listing = Saved(source), target.with_name(f"{target.stem}-folders.txt")
     files: dict[Path, dict[str, Any]] = {}
     try:
-        with naming(source):
+        with prefix_errors(source):
             if saved.under("ind"):
                 values, folders, out_dir = convert_preprocessing(saved)
                 fields = {own.name: own for own in section_fields(Settings)}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from brant_nipype.catalog.words import numbers_in
+from brant_nipype.catalog.cli_values import numbers_in
 from brant_nipype.compat.saved import Saved
 from brant_nipype.errors import InputError
 from brant_nipype.io.matlab import NETWORK_NAMES, as_list

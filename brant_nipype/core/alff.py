@@ -85,3 +85,16 @@ def alff(
     sums = sums.T.reshape(len(bands), 3, -1)
     amplitude = sums[:, 1] * (2 / n_frames) / np.sum(bands, axis=1, keepdims=True)
     return amplitude, sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)
+
+
+def fluctuation(series: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """Each voxel's mean, mean absolute deviation and variance, as three rows."""
+
+    def measure(voxels: slice) -> np.ndarray:
+        block = series[:, voxels].astype(np.float64)
+        mean = block.mean(axis=0)
+        block -= mean
+        variance = np.einsum("tv,tv->v", block, block) / (len(block) - 1)
+        return np.stack([mean, np.abs(block).mean(axis=0), variance])
+
+    return np.hstack(over_blocks(measure, series.shape[1], 512, n_threads))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from brant_nipype.core.group import running_mean
+from brant_nipype.core.averages import running_mean
 from brant_nipype.errors import InputError
 from brant_nipype.settings.measures import Standardization
 

@@ -81,7 +81,7 @@ def find_subjects(
             tuple(found[unit, "func", "bold"]),
             dwi=tuple(found[unit, "dwi", "dwi"]),
         )
-        if not subject.bold:
+        if not subject.runs:
             subject = replace(subject, problems=surface_problems(root / unit))
         elif fieldmaps and (images := found[unit, "fmap", ""]):
             subject = attach_fieldmaps(subject, images)

@@ -10,7 +10,7 @@ from brant_nipype.datasets.dicom import headers
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.modalities import with_modalities
 from brant_nipype.datasets.run_files import attach_run_files
-from brant_nipype.datasets.scans import Subject, choose_labels
+from brant_nipype.datasets.scans import ScanKind, Subject, choose_labels
 from brant_nipype.errors import InputError
 from brant_nipype.io.archives import is_archive
 from brant_nipype.io.files import split_extension
@@ -38,8 +38,8 @@ def _as_set(subject: Subject, settings: Settings) -> Subject:
     """With what the user has said of every run, and without the scans that will not be used."""
     subject = with_modalities(subject, settings)
     runs, problems = [], subject.problems
-    for run in subject.bold:
-        if run.modality != "bold":
+    for run in subject.runs:
+        if run.kind is not ScanKind.BOLD:
             runs.append(run)
             continue
         space = run.space or settings.input.space or ""
@@ -54,7 +54,7 @@ def _as_set(subject: Subject, settings: Settings) -> Subject:
     needs_t1w = "anatomy" not in settings.skip and not all(run.space for run in runs)
     needs_t1w &= not (settings.species.is_animal and "normalize" in settings.skip)
     return replace(
-        subject, bold=tuple(runs), t1w=subject.t1w if needs_t1w else (), problems=problems
+        subject, runs=tuple(runs), t1w=subject.t1w if needs_t1w else (), problems=problems
     )
 
 

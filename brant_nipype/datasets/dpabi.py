@@ -8,6 +8,7 @@ from brant_nipype.datasets import folders, listing
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name
 from brant_nipype.errors import InputError
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 
 _START = re.compile(r"Fun(Raw|Img(?P<done>[A-Za-z]*))")
@@ -41,14 +42,14 @@ def find_subject(
     start: Path, label: str, name: str, settings: Settings, store: DicomStore
 ) -> Subject:
     root, done = start.parent, start.name.removeprefix("FunImg").removeprefix("FunRaw")
-    runs, notes, problems = list[Scan](), list[str](), list[str]()
+    runs, notes, problems = list[Scan](), list[Note](), list[str]()
     for number, folder in ((n, path / name) for n, path in _sessions(start).items()):
         if not folder.exists():
             continue
         if start.name == "FunRaw":
             found = store.subject(label, [folder], settings.input, folder.parent.name)
             scans, notes, problems = (
-                list(found.bold),
+                list(found.runs),
                 [*notes, *found.notes],
                 [*problems, *found.problems],
             )
@@ -71,7 +72,8 @@ def find_subject(
                 scan = replace(scan, realigned=True, motion=next(iter(motion), None))
             runs.append(replace(scan, space=_NORMALIZED_SPACE if "W" in done else ""))
     if steps := [step for letter, step in _LATER_STEPS.items() if letter in done]:
-        notes.append(f"{start.name} is already {' and '.join(steps)}, which changes every measure.")
+        text = f"{start.name} is already {' and '.join(steps)}, which changes every measure."
+        notes.append(Note(text, Code.ALREADY_PROCESSED))
     if "A" in done and "W" not in done and settings.slice_timing.order:
         raise InputError(f'{start}: its slices are already timed. Skip "slice_timing".')
     anatomy = Subject(label)

@@ -11,6 +11,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.fieldmaps import open_field_images, phase_encoding
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import open_image
+from brant_nipype.notes import Code, Note
 
 _FORMS = (("fieldmap",), ("phasediff",), ("phase1", "phase2"))
 _MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
@@ -25,13 +26,14 @@ def attach_fieldmaps(subject: Subject, images: Sequence[Scan]) -> Subject:
     for scan in images:
         by_prefix[scan.prefix][split_extension(scan.path)[0].rpartition("_")[2]] = scan
     runs, notes = [], []
-    for run in subject.bold:
+    for run in subject.runs:
         try:
             runs.append(replace(run, fieldmap=_choose(run, list(by_prefix.values()))))
         except InputError as error:
             runs.append(run)
-            notes.append(f"{run.path.name}: Distortion is not corrected: {error}")
-    return replace(subject, bold=tuple(runs), notes=(*subject.notes, *notes))
+            text = f"Distortion is not corrected: {error}"
+            notes.append(Note(text, Code.FIELDMAP_UNUSED, run.path.name))
+    return replace(subject, runs=tuple(runs), notes=(*subject.notes, *notes))
 
 
 def _listed(value: Any) -> list[str]:

@@ -13,8 +13,9 @@ from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.entities import bids_entities
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.frame_tables import FrameTable
-from brant_nipype.io.sidecars import own_sidecars
+from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.spaces import is_mni
+from brant_nipype.notes import Code, Note
 
 # Before version 1.2: RUN_bold_space-X_preproc. Since: RUN_space-X[_res-2]_desc-preproc_bold.
 _RUN = re.compile(
@@ -78,13 +79,14 @@ def _subject(
         return Subject(label, problems=problems)
     scans, problems, notes = [], (), []
     if len(runs) > 1:
-        notes.append(f"Of its {len(runs)} spaces, {space} is used; see space under [input].")
+        text = f"Of its {len(runs)} spaces, {space} is used; see space under [input]."
+        notes.append(Note(text, Code.SPACE_CHOSEN))
     for path, run in runs[space]:
         try:
             scans.append(_scan(root, path, run, space))
         except InputError as error:
             problems += (str(error),)
-    return Subject(label, bold=tuple(scans), problems=problems, notes=tuple(notes))
+    return Subject(label, runs=tuple(scans), problems=problems, notes=tuple(notes))
 
 
 def _beside(path: Path, run: str, endings: Iterable[str], extensions: Sequence[str]) -> Path | None:
@@ -100,7 +102,7 @@ def _scan(root: Path, path: Path, run: str, space: str) -> Scan:
     scan = Scan(
         root,
         path,
-        own_sidecars(path),
+        existing_sidecars(path),
         name=(path.parent.relative_to(root) / run).as_posix(),
         realigned=True,
         space=space.replace("_", ":"),

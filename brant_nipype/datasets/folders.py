@@ -10,10 +10,11 @@ from pathlib import Path
 
 from brant_nipype.datasets.listing import matches
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name
-from brant_nipype.errors import InputError, some
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import open_image
-from brant_nipype.io.sidecars import own_sidecars
+from brant_nipype.io.sidecars import existing_sidecars
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 
 _EXTENSIONS = (".nii", ".nii.gz", ".img", ".img.gz")
@@ -77,14 +78,14 @@ def missing_volume(parts: Sequence[Path]) -> str | None:
 
 
 def make_scan(root: Path, files: Sequence[Path], name: str) -> Scan:
-    sidecars = own_sidecars(files[0])
+    sidecars = existing_sidecars(files[0])
     if files[1:] and (before := missing_volume(files)):
         raise InputError(f"{files[0].parent}: a volume is missing after {before}. Put it back.")
     return Scan(root, files[0], sidecars, name, tuple(files) if files[1:] else ())
 
 
 def _some(paths: Sequence[Path], folder: Path) -> str:
-    return some(
+    return format_list(
         (str(p.relative_to(folder)) if p.is_relative_to(folder) else p.name for p in paths), 4
     )
 
@@ -149,11 +150,13 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
     ]
     runs = [make_scan(root, run, run_name(label, n)) for n, run in enumerate(files, start=1)]
     if runs[1:]:
-        notes.append(f"Its {len(runs)} runs are, in order: {_some([r.path for r in runs], root)}.")
+        names = _some([run.path for run in runs], root)
+        notes.append(Note(f"Its {len(runs)} runs are, in order: {names}.", Code.RUN_ORDER))
     if realigned:
         runs = [replace(r, realigned=True, motion=motion_file(r, options.motion)) for r in runs]
     else:
-        notes += [note for run in runs for note in _realigned_note(run, options.motion)]
+        texts = [text for run in runs for text in _realigned_note(run, options.motion)]
+        notes += [Note(text, Code.ALREADY_PROCESSED) for text in texts]
     t1w = None
     if not options.space and "anatomy" not in settings.skip:
         t1w = next(filter(None, (_find_t1w(folder, options.t1w) for folder in folders)), None)

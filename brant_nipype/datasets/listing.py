@@ -7,12 +7,12 @@ from pathlib import Path, PureWindowsPath
 
 from brant_nipype.datasets.scans import natural_order
 from brant_nipype.errors import InputError, NameClashError
-from brant_nipype.home import expanded
+from brant_nipype.home import expand_user
 from brant_nipype.io.archives import is_archive, strip_archive_extension
-from brant_nipype.io.cells import is_comment
 from brant_nipype.io.entities import to_label
 from brant_nipype.io.files import absolute
-from brant_nipype.io.workbooks import is_workbook, read_sheet
+from brant_nipype.io.table_reader.rows import is_comment
+from brant_nipype.io.table_reader.workbooks import is_workbook, read_sheet
 from brant_nipype.text import read_text
 
 _NOT_SUBJECTS = ("derivatives", "__MACOSX")
@@ -56,7 +56,7 @@ def read_list(path: Path) -> list[Path]:
     for line in (line.strip().strip("\"'") for line in lines):
         if not line or is_comment(line):
             continue
-        folder = absolute(path.parent / expanded(line))
+        folder = absolute(path.parent / expand_user(line))
         if (
             any(len(part.encode()) > 255 for part in folder.parts)
             or len(line) > 1000

@@ -3,9 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from brant_nipype.datasets.scans import Scan, Subject
+from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError
 from brant_nipype.io.diffusion import gradient_file
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 
 
@@ -16,21 +17,25 @@ def _gradients(scan: Scan, kind: str) -> Path:
 
 def with_modalities(subject: Subject, settings: Settings) -> Subject:
     """`mod` in their names keeps them apart from each other, and from every BOLD run."""
-    runs, problems = list(subject.bold if settings.uses_bold else ()), subject.problems
+    runs, problems = list(subject.runs if settings.uses_bold else ()), subject.problems
     for t1w in subject.t1w[:1] if "morphometry" in settings.measures else ():
-        runs.append(replace(t1w, name=f"{t1w.prefix}_mod-T1w", modality="anat"))
+        runs.append(replace(t1w, name=f"{t1w.prefix}_mod-T1w", kind=ScanKind.T1W))
     for scan in subject.dwi if "diffusion" in settings.measures else ():
         try:
             tables = tuple((f"{kind}_file", _gradients(scan, kind)) for kind in ("bval", "bvec"))
             runs.append(
-                replace(scan, name=f"{scan.prefix}_mod-dwi", modality="dwi", own_files=tables)
+                replace(scan, name=f"{scan.prefix}_mod-dwi", kind=ScanKind.DWI, user_files=tables)
             )
         except InputError as error:
             problems += (str(error),)
     notes = subject.notes
-    for measure, scans in (("morphometry", subject.t1w), ("diffusion", subject.dwi)):
+    for measure, scans, unused in (
+        ("morphometry", subject.t1w, Code.T1W_UNUSED),
+        ("diffusion", subject.dwi, Code.DWI_UNUSED),
+    ):
         if measure in settings.measures and not scans:
-            notes += (f"It has no scan for {measure}.",)
+            notes += (Note(f"It has no scan for {measure}.", Code.SCAN_MISSING),)
         elif scans and not (runs or problems):
-            notes += (f'To process its {scans[0].path.name}, add "{measure}" to measures.',)
-    return replace(subject, bold=tuple(runs), dwi=(), problems=problems, notes=notes)
+            hint = f'To process its {scans[0].path.name}, add "{measure}" to measures.'
+            notes += (Note(hint, unused),)
+    return replace(subject, runs=tuple(runs), dwi=(), problems=problems, notes=notes)

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from brant_nipype.datasets import listing
-from brant_nipype.datasets.scans import Scan, Subject
+from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import EXTENSIONS, read_array
 from brant_nipype.io.entities import guess_names, to_label
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.matrices import read_square
-from brant_nipype.io.sidecars import own_sidecars
-from brant_nipype.io.workbooks import is_workbook
+from brant_nipype.io.sidecars import existing_sidecars
+from brant_nipype.io.table_reader.workbooks import is_workbook
 
 SERIES, MATRICES = "series", "matrices"
 _NOT_DATA = re.compile(r"participants|subjects|readme|licen[cs]e|phenotyp|labels", re.IGNORECASE)
@@ -98,9 +98,15 @@ def find_tables(source: Path, wildcard: str | None, layout: str) -> dict[str, li
                 f"{path}: its name does not tell it from {owners.get(name, 'other subjects')}. "
                 "Name each file after its subject."
             )
-        sidecars = own_sidecars(path)
+        sidecars = existing_sidecars(path)
         runs[label].append(
-            Scan(root, path, sidecars, name=name, is_table=True, is_matrix=is_matrix)
+            Scan(
+                root,
+                path,
+                sidecars,
+                name=name,
+                kind=ScanKind.MATRIX if is_matrix else ScanKind.SERIES,
+            )
         )
     if not runs:
         kind = MATRICES if is_matrix else "region series"
@@ -109,4 +115,4 @@ def find_tables(source: Path, wildcard: str | None, layout: str) -> dict[str, li
 
 
 def as_subjects(runs: dict[str, list[Scan]], labels: Sequence[str]) -> list[Subject]:
-    return [Subject(n, bold=tuple(runs[n]), source=str(runs[n][0].path)) for n in labels]
+    return [Subject(n, runs=tuple(runs[n]), source=str(runs[n][0].path)) for n in labels]

@@ -51,4 +51,4 @@ def attach_run_files(run: Scan, label: str, settings: Settings) -> Scan:
         found |= {field: paths[0]} if paths else {}
     if settings.uses_events and not settings.run_files.events_file:
         found |= {EVENTS: events} if (events := run.nearest("[!.]*_events.tsv")) else {}
-    return replace(run, own_files=tuple(found.items()))
+    return replace(run, user_files=tuple(found.items()))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,21 @@ from brant_nipype.io.entities import bids_entities, inherited, to_label
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
+from brant_nipype.notes import Note
+
+
+class ScanKind(StrEnum):
+    """What a run holds, which decides the stages that it goes through."""
+
+    BOLD = auto()
+    T1W = auto()  # For morphometry.
+    DWI = auto()
+    SERIES = auto()  # Ready-made region series.
+    MATRIX = auto()
+
+    @property
+    def is_table(self) -> bool:
+        return self in (ScanKind.SERIES, ScanKind.MATRIX)
 
 
 @dataclass(frozen=True)
@@ -32,11 +48,9 @@ class Scan:
     motion: Path | None = None
     confounds: Path | None = None
     tissue_columns: tuple[str, ...] = ()  # The nuisance signals that `confounds` has.
-    own_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
-    is_table: bool = False  # Of region series, or a matrix.
-    is_matrix: bool = False
+    user_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
     n_regions: int = 0  # In its largest matrix, once it has been checked.
-    modality: str = "bold"  # Or "anat" or "dwi".
+    kind: ScanKind = ScanKind.BOLD
 
     @property
     def entities(self) -> dict[str, str]:
@@ -78,7 +92,7 @@ class Scan:
 
     def open_run(self) -> Image:
         """For its header alone, since a run of 3D files is not one image yet."""
-        if self.modality == "anat":
+        if self.kind is ScanKind.T1W:
             return open_volume(self.path)
         if not self.parts:
             return open_series(self.path)
@@ -89,10 +103,10 @@ class Scan:
 class Subject:
     label: str
     t1w: tuple[Scan, ...] = ()
-    bold: tuple[Scan, ...] = ()
+    runs: tuple[Scan, ...] = ()
     source: str = ""  # The folder or archive, if the label was made from its name.
     problems: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     dwi: tuple[Scan, ...] = ()  # Until they join the runs.
 
 

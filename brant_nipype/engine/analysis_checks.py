@@ -12,10 +12,9 @@ from brant_nipype.core.denoising.nuisance import count_regressors, needs_motion
 from brant_nipype.core.networks.weights import FEWEST_NODES
 from brant_nipype.core.regions.connectivity import sliding_windows
 from brant_nipype.datasets.scans import Scan
-from brant_nipype.errors import InputError, NothingLeftError, naming
-from brant_nipype.io.confounds import choose_columns
+from brant_nipype.errors import InputError, NothingLeftError, prefix_errors
 from brant_nipype.io.events import label_conditions, read_events
-from brant_nipype.io.frame_tables import FrameTable
+from brant_nipype.io.frame_tables import FrameTable, choose_columns
 from brant_nipype.io.images import open_volume
 from brant_nipype.settings.connectivity import Connectivity
 from brant_nipype.settings.denoising import DenoiseSettings
@@ -26,7 +25,7 @@ SourceCounts = Mapping[tuple[str, str], int]  # By measure and atlas.
 
 def check_run_files(scan: Scan, route: Route, n_frames: int, tr: float) -> None:
     """`n_frames` counts the volumes that will be dropped too."""
-    files = dict(scan.own_files)
+    files = dict(scan.user_files)
     for name in (name for name in files if name.endswith(("_mask", "limit_file"))):
         open_volume(files[name])
     tables = [FrameTable(scan.confounds, None)] if scan.confounds else []
@@ -48,7 +47,7 @@ def check_run_files(scan: Scan, route: Route, n_frames: int, tr: float) -> None:
 def _check_events(path: Path, route: Route, seconds: float) -> None:
     events = read_events(path, seconds)
     if "first_level" in route.settings.measures and events:
-        with naming(path):
+        with prefix_errors(path):
             contrast_weights(route.settings.first_level.contrasts, list(events))
     for options in (getattr(route.settings, measure) for measure in route.measures):
         if isinstance(options, Connectivity) and options.conditions and events:

@@ -6,9 +6,9 @@ from typing import Any
 from brant_nipype.engine.cluster_plugins import CLUSTER_PLUGINS
 from brant_nipype.engine.local_plugins import LOCAL_PLUGINS
 from brant_nipype.errors import InputError, suggest
-from brant_nipype.io.destinations import check_writable
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.io.machine import available_cores
+from brant_nipype.io.output_checks import check_writable
 from brant_nipype.io.receipts import BOOKS
 from brant_nipype.settings import Settings
 

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.engine.ledger import Launch
-from brant_nipype.errors import naming
+from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces import FetchAtlas
-from brant_nipype.io.atlases import name_centers, read_atlas
+from brant_nipype.io.atlases import name_centers, read_atlas, read_labels
 from brant_nipype.io.derivatives import copy_with_sidecar
-from brant_nipype.io.labels import read_labels
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
 from brant_nipype.workflows.regions import ATLAS_FILES, deriving_step, stocked
@@ -44,7 +43,7 @@ def prepare_atlases(launch: Launch) -> dict[tuple[str, str], int]:
             if atlas.is_fetched:
                 stock_atlas(atlas, launch.atlas_folder)
             sources = getattr(getattr(launch.settings, measure, None), "sources", None)
-            with naming(f"In the regions {atlas.name}"):
+            with prefix_errors(f"In the regions {atlas.name}"):
                 names = _region_names(stocked(atlas, launch.atlas_folder))
                 counts[measure, atlas.name] = len(select_regions(names, sources))
     return counts

@@ -21,7 +21,7 @@ from brant_nipype.engine.analysis_checks import (
     check_run_files,
 )
 from brant_nipype.engine.ledger import Launch, Plan
-from brant_nipype.errors import InputError, NothingLeftError, naming
+from brant_nipype.errors import InputError, NothingLeftError, prefix_errors
 from brant_nipype.io.acquisition import choose_slice_times, header_tr, require_tr, table_tr
 from brant_nipype.io.diffusion import read_scheme, require_dipy
 from brant_nipype.io.images import Image, open_volume
@@ -40,22 +40,22 @@ def draft_plan(subject: Subject, launch: Launch, counts: SourceCounts) -> Plan:
     """A plan with the subject's usable runs, its faults and remarks, and no jobs yet."""
     settings = launch.settings
     plan = Plan(f"sub-{subject.label}", launch.name, launch.scheduler, analysis_digest(settings))
-    runs, problems, notes = [], list(subject.problems), list(subject.notes)
-    if not (subject.bold or problems):
+    runs, problems, notes = [], list(subject.problems), list(map(str, subject.notes))
+    if not (subject.runs or problems):
         wanted = "BOLD run" if subject.source else "func/*_bold.nii[.gz] file"
-        return replace(plan, skipped_because=f"It has no {wanted}.", notes=subject.notes)
+        return replace(plan, skipped_because=f"It has no {wanted}.", notes=tuple(notes))
     skipped: list[str] = []
-    copies = Counter(Path(scan.prefix).name for scan in subject.bold)
-    for scan in subject.bold:
+    copies = Counter(Path(scan.prefix).name for scan in subject.runs)
+    for scan in subject.runs:
         try:
             if copies[Path(scan.prefix).name] > 1:
                 raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
             route = Route.of(scan, bool(subject.t1w), settings, launch.template)
-            if scan.is_table:
-                n_regions = (_check_matrix if scan.is_matrix else _check_series)(scan, route)
+            if scan.kind.is_table:
+                n_regions = (_check_matrix if scan.kind == "matrix" else _check_series)(scan, route)
                 notes += [f"{scan.path.name}: {remark}" for remark in route.remarks()]
-            elif scan.modality != "bold":
-                notes += _check_diffusion(scan, route) if scan.modality == "dwi" else []
+            elif scan.kind != "bold":
+                notes += _check_diffusion(scan, route) if scan.kind == "dwi" else []
                 n_regions = max(counts.values(), default=0)
             else:
                 notes += _check_run(scan, route, counts)
@@ -74,7 +74,7 @@ def draft_plan(subject: Subject, launch: Launch, counts: SourceCounts) -> Plan:
     if not (runs or problems):
         return replace(plan, skipped_because=" ".join(skipped), notes=tuple(notes))
     notes += [f"Skipped {reason}" for reason in skipped]
-    usable = replace(subject, bold=tuple(runs)) if runs else None
+    usable = replace(subject, runs=tuple(runs)) if runs else None
     return replace(plan, subject=usable, problems=tuple(problems), notes=tuple(notes))
 
 
@@ -139,7 +139,7 @@ def _check_run(scan: Scan, route: Route, counts: SourceCounts) -> list[str]:
     if scan.mask:
         open_volume(scan.mask)
     check_run_files(scan, route, image.n_frames, tr)
-    with naming(scan.path):
+    with prefix_errors(scan.path):
         n_frames = image.n_frames
         if route.does("drop_volumes"):
             n_frames = len(kept_frames(n_frames, route.settings.drop_volumes))
@@ -151,8 +151,8 @@ def _check_run(scan: Scan, route: Route, counts: SourceCounts) -> list[str]:
 def _check_diffusion(scan: Scan, route: Route) -> list[str]:
     require_dipy()
     image, options = scan.open_run(), route.settings.diffusion
-    scheme = read_scheme(image, *(path for _, path in scan.own_files))
-    with naming(scan.path):
+    scheme = read_scheme(image, *(path for _, path in scan.user_files))
+    with prefix_errors(scan.path):
         scheme.for_tensor()
         if options.tracking in ("odf", "fod"):
             scheme.for_odf(options.order)
@@ -172,19 +172,19 @@ def _check_size(image: Image, route: Route) -> None:
 
 def _check_matrix(scan: Scan, route: Route) -> int:
     options = route.settings.network_metrics
-    matrix = read_named_square(scan.path, dict(scan.own_files).get("labels_file"))[1]
-    with naming(scan.path):
+    matrix = read_named_square(scan.path, dict(scan.user_files).get("labels_file"))[1]
+    with prefix_errors(scan.path):
         prepare(make_connectome(matrix, options), options, None)
     return len(matrix)
 
 
 def _check_series(scan: Scan, route: Route) -> int:
     options = route.settings_for("roi_connectivity").roi_connectivity
-    names, _, timeline = read_region_series(scan.path, dict(scan.own_files).get("labels_file"))
+    names, _, timeline = read_region_series(scan.path, dict(scan.user_files).get("labels_file"))
     n_frames = len(timeline.keep)
     if options.conditions:
         check_run_files(scan, route, n_frames, table_tr(scan.path, scan.read_metadata()))
-    with naming(scan.path):
+    with prefix_errors(scan.path):
         check_connectivity(options, n_frames, len(select_regions(names, options.sources)))
         check_networks(route, len(names))
     return len(names)

@@ -69,7 +69,7 @@ def draft_group(
         atlas = stocked(atlas, launch.atlas_folder)
         read_atlas(str(atlas.atlas_file), atlas.labels_file)
     awaited = current_plans(ledger, (u for u, r in results.items() if r.status != "skipped"))
-    runs = (scan for own in awaited if own.subject for scan in own.subject.bold)
+    runs = (scan for own in awaited if own.subject for scan in own.subject.runs)
     check_designs(launch, [Path(scan.prefix).name for scan in runs])
     return plan
 

@@ -8,9 +8,9 @@ from brant_nipype.engine.ledger import GROUP, Ledger
 from brant_nipype.engine.logs import say
 from brant_nipype.engine.survey import assess, current_plans
 from brant_nipype.errors import InputError
-from brant_nipype.io.destinations import check_writable
 from brant_nipype.io.entities import to_label
 from brant_nipype.io.files import StrPath, absolute
+from brant_nipype.io.output_checks import check_writable
 from brant_nipype.io.receipts import BOOKS, read_receipts
 from brant_nipype.io.records import read_record
 from brant_nipype.io.status import read_participants

@@ -25,7 +25,7 @@ from brant_nipype.engine.survey import (
     refresh_status_table,
     scheduler_of,
 )
-from brant_nipype.errors import some
+from brant_nipype.errors import format_list
 from brant_nipype.io import derivatives
 from brant_nipype.io.machine import available_memory_gb
 from brant_nipype.io.status import update_participants
@@ -66,7 +66,7 @@ class Launcher:
                         drafts.append(draft)
                 if drafts and not claims.won:
                     if not announced:
-                        awaited = some((draft.unit for draft in drafts), 1)
+                        awaited = format_list((draft.unit for draft in drafts), 1)
                         say(f"Waiting for another launch to finish {awaited}.")
                     announced = True
                     time.sleep(_TURN_SECONDS)

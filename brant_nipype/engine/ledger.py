@@ -15,8 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.datasets.scans import Subject
-from brant_nipype.io.files import write_text
-from brant_nipype.io.locks import is_locked, locked
+from brant_nipype.io.files import is_locked, locked, write_text
 from brant_nipype.io.receipts import BOOKS
 from brant_nipype.io.records import digest, read_record, write_record
 from brant_nipype.io.spaces import TemplateFiles
@@ -96,8 +95,8 @@ class Plan:
     @property
     def is_of_tables(self) -> bool:
         """Region series or matrices, which take little time and room."""
-        scans = self.subject.bold if self.subject else ()
-        return bool(scans) and all(scan.is_table for scan in scans)
+        scans = self.subject.runs if self.subject else ()
+        return bool(scans) and all(scan.kind.is_table for scan in scans)
 
     def title(self, job: Job) -> str:
         """Unique in the launch."""

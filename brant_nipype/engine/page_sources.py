@@ -75,7 +75,7 @@ def subject_files(
         for name, receipt in read_receipts(out_dir, plan.unit, plan.stages).items()
         if name not in outdated or receipt.origin.launch == plan.launch
     }
-    places = [Path(scan.prefix).name for scan in plan.subject.bold] if plan.subject else []
+    places = [Path(scan.prefix).name for scan in plan.subject.runs] if plan.subject else []
     return SubjectFiles(
         plan.unit,
         result.status,

@@ -18,11 +18,11 @@ from brant_nipype.engine.page_sources import naming_atlas, subject_files, templa
 from brant_nipype.engine.results import SubjectResult
 from brant_nipype.engine.survey import Standing, assess, current_plans
 from brant_nipype.errors import InputError
-from brant_nipype.io.locks import locked
+from brant_nipype.io.files import locked
 from brant_nipype.io.machine import available_memory_gb, end_with_parent
 from brant_nipype.io.receipts import BOOKS, receipt_path
 from brant_nipype.io.records import read_record, write_record
-from brant_nipype.io.tables import MISSING, read_own_rows
+from brant_nipype.io.tables import MISSING, read_tsv_rows
 from brant_nipype.plotting.reports.records import Overview, make_stamp, read_stamp
 from brant_nipype.settings import Settings
 
@@ -143,7 +143,7 @@ class Pages:
         """`only_if_settled` spares each job of a large study the reading of all the others."""
         with self._forgiving(), locked(self._out_dir / BOOKS / "pages.lock"):
             table = self._out_dir / "status.tsv"
-            rows = read_own_rows(table)[1:] if table.is_file() else []
+            rows = read_tsv_rows(table)[1:] if table.is_file() else []
             rows = [["" if cell == MISSING else cell for cell in row] for row in rows]
             if only_if_settled and any(row[1] in _ACTIVE for row in rows):
                 return

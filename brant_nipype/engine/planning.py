@@ -96,14 +96,14 @@ class Planner:
         return len(options.kinds) * (1 + n_conditions)
 
     def _sizes(self, stage: Stage) -> dict[Input, DataSize]:
-        if stage.run and stage.run.is_table:
+        if stage.run and stage.run.kind.is_table:
             return USUAL_SIZES
         run = stage.run.open_run() if stage.run else None
         t1w = open_image(stage.t1w.path) if stage.t1w else None
         if (
             run
             and stage.run
-            and stage.run.modality == "bold"
+            and stage.run.kind == "bold"
             and not self._cookbook.route(stage.run, bool(t1w)).normalizes
         ):
             return foresee_sizes(t1w, run, run.grid)

@@ -37,9 +37,9 @@ from brant_nipype.engine.survey import (
     to_result,
 )
 from brant_nipype.errors import InputError
-from brant_nipype.io.destinations import check_output_folder, check_outside, check_writable
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.io.machine import available_cores
+from brant_nipype.io.output_checks import check_output_folder, check_outside, check_writable
 from brant_nipype.settings import Settings
 
 

@@ -17,7 +17,7 @@ def describe_plans(plans: Sequence[Plan], submitter: Submitter | None) -> Iterat
             assert plan.subject
             yield f"{plan.unit}: {len(stages)} of {len(plan.stages)} stages to compute"
             yield from (
-                f"  from {scan.path}" for scan in (*plan.subject.t1w[:1], *plan.subject.bold)
+                f"  from {scan.path}" for scan in (*plan.subject.t1w[:1], *plan.subject.runs)
             )
             yield "  " + ", ".join(name.removeprefix(f"{plan.unit}_") for name in stages)
         elif plan.subject:

@@ -8,11 +8,11 @@ from typing import Any
 
 from nicegui import ui
 
+from brant_nipype.catalog.cli_values import checked, from_words, to_words
 from brant_nipype.catalog.fields import Field, section_fields
-from brant_nipype.catalog.words import checked, from_words, to_words
 from brant_nipype.errors import SettingError
 from brant_nipype.gui.chooser import choose
-from brant_nipype.home import expanded
+from brant_nipype.home import expand_user
 from brant_nipype.settings.section import plain
 
 Changed = Callable[[], None]
@@ -111,7 +111,7 @@ class Widget:
         for text in lines if field.name not in _MADE_BY_THE_RUN else ():
             is_found_later = glob.has_magic(text) or "{" in text or self._is_in_folders()
             with suppress(OSError, RuntimeError):
-                if is_found_later or expanded(text).exists():
+                if is_found_later or expand_user(text).exists():
                     continue
             raise SettingError(f"{text}: no such file or folder.")
         return lines if field.kind == "files" or lines[1:] else lines[0]

@@ -17,8 +17,8 @@ from brant_nipype.interfaces.fc.rois import (
 from brant_nipype.interfaces.fc.seeds import SeedConnectivity
 from brant_nipype.interfaces.fc.values import ExtractEdges, ExtractValues
 from brant_nipype.interfaces.morphometry import Morphometry
-from brant_nipype.interfaces.net.estimation import ThresholdEstimation
 from brant_nipype.interfaces.net.metrics import NetworkMetrics
+from brant_nipype.interfaces.net.thresholds import ThresholdEstimation
 from brant_nipype.interfaces.preprocess.anatomy import BiasCorrect, BrainExtract, Segment
 from brant_nipype.interfaces.preprocess.bold import Realign, SliceTiming
 from brant_nipype.interfaces.preprocess.distortion import PrepareFieldMap, Unwarp
@@ -35,11 +35,12 @@ from brant_nipype.interfaces.quality.group import (
     SelectSubjects,
 )
 from brant_nipype.interfaces.quality.run import TSNR, CoverageMask, HeadMotion
-from brant_nipype.interfaces.spon.edges import FCD, DegreeCentrality
-from brant_nipype.interfaces.spon.homotopy import VMHC
-from brant_nipype.interfaces.spon.local import ALFF, Amplitude, PerAF, ReHo
+from brant_nipype.interfaces.spon.alff import ALFF, Amplitude, PerAF
+from brant_nipype.interfaces.spon.fcd import FCD, DegreeCentrality
+from brant_nipype.interfaces.spon.reho import ReHo
 from brant_nipype.interfaces.spon.standardize import Standardize
-from brant_nipype.interfaces.spon.unthresholded import EigenvectorCentrality, VoxelCorrelation
+from brant_nipype.interfaces.spon.vmhc import VMHC
+from brant_nipype.interfaces.spon.voxel_correlation import EigenvectorCentrality, VoxelCorrelation
 from brant_nipype.interfaces.stat.correction import MultipleComparisons
 from brant_nipype.interfaces.stat.group_test import GroupTest
 from brant_nipype.interfaces.stat.meta_analysis import MetaAnalysis

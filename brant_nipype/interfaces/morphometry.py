@@ -47,6 +47,7 @@ class Morphometry(Step):
 
     input_spec = MorphometryInputs
     output_spec = MorphometryOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, files, volumes = self.options(MorphometrySettings), self.inputs.template(), {}

@@ -7,7 +7,7 @@ from nipype.interfaces.base import TraitedSpec
 
 from brant_nipype.core.grid import to_volume
 from brant_nipype.core.maps import smooth_frames
-from brant_nipype.errors import InputError, naming
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.external.first_level import TaskModel, fit_contrasts, make_model
 from brant_nipype.interfaces.base.masked import MaskedStep
 from brant_nipype.interfaces.base.specs import (
@@ -49,6 +49,7 @@ class FirstLevel(MaskedStep):
 
     input_spec = FirstLevelInputs
     output_spec = FirstLevelOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(FirstLevelSettings), open_series(self.inputs.in_file)
@@ -72,7 +73,7 @@ class FirstLevel(MaskedStep):
         # Uncorrected slices are taken at the middle of the TR, where they lie on average.
         offset = metadata.get("StartTime", 0) if metadata.get("SliceTimingCorrected") else tr / 2
         motion = read_motion(file, image.n_frames) if (file := self.given("motion_file")) else None
-        with naming(path):
+        with prefix_errors(path):
             return make_model(events, np.array(frames) * tr + offset, motion, options)
 
     def _save(

@@ -8,9 +8,9 @@ import numpy as np
 
 from brant_nipype import limits
 from brant_nipype.errors import InputError
-from brant_nipype.io.cells import read_cells
 from brant_nipype.io.files import StrPath, replacing
-from brant_nipype.io.numerals import is_missing, is_number, is_text
+from brant_nipype.io.table_reader.numbers import is_missing, is_number, is_text
+from brant_nipype.io.table_reader.rows import read_cells
 
 EXTENSIONS = (".tsv", ".csv", ".1d", ".txt", ".npy", ".mat", ".xlsx")
 

@@ -10,9 +10,9 @@ import numpy as np
 from brant_nipype.core.diffusion.scheme import B0_LIMIT, Scheme, bvec_axes
 from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError, SettingError
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.files import StrPath, replacing, split_extension, write_text
 from brant_nipype.io.images import Image
+from brant_nipype.io.table_reader.rows import read_rows
 
 
 def require_dipy() -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.acquisition import is_json_number
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.entities import entity_labels
 from brant_nipype.io.files import StrPath
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING
 from brant_nipype.text import warn_once
 

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import fcntl
 import filecmp
 import hashlib
 import os
@@ -10,14 +11,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from brant_nipype.errors import InputError
-from brant_nipype.home import expanded
+from brant_nipype.home import expand_user
 
 StrPath = str | os.PathLike[str]
 
 
 def absolute(path: StrPath) -> Path:
     """Without following links."""
-    return Path(os.path.normpath(expanded(path).absolute()))
+    return Path(os.path.normpath(expand_user(path).absolute()))
 
 
 @contextmanager
@@ -89,3 +90,25 @@ def last_line(path: Path) -> str:
             return log.read().decode(errors="replace").strip().rpartition("\n")[2].strip()[:300]
     except OSError:
         return ""
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[bool]:
+    """Wait for the lock. Yields False, without it, on a file system that has no locks."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            works = True
+        except OSError:
+            works = False
+        yield works
+
+
+def is_locked(path: Path) -> bool:
+    try:
+        with path.open() as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

@@ -11,9 +11,9 @@ import numpy as np
 
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.errors import InputError, suggest
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.numerals import is_missing, is_number
+from brant_nipype.io.table_reader.numbers import is_missing, is_number
+from brant_nipype.io.table_reader.rows import read_rows
 
 # fMRIPrep's column names before version 1.2, and the stems of its numbered columns.
 _OLD_NAMES = {
@@ -146,3 +146,21 @@ class FrameTable:
                 "or end the name of FSL's file in .par, and of AFNI's in .1D."
             )
         return motion
+
+
+def read_user_confounds(path: StrPath, frames: range, n_acquired: int | None) -> FrameTable:
+    """It may have a row for each volume that was acquired, or only for those that were kept."""
+    table = FrameTable.of_anyone(path)
+    if len(table.rows) == (n_acquired or frames.stop):
+        return table.within(slice(frames.start, frames.stop))
+    table.require_rows(len(frames))
+    return table
+
+
+def choose_columns(tables: Sequence[FrameTable], wanted: Sequence[str]) -> dict[str, np.ndarray]:
+    """By name or wildcard, from the first table that has them."""
+    columns: dict[str, np.ndarray] = {}
+    for pattern in wanted:
+        table = next((table for table in tables if table.matching(pattern)), tables[0])
+        columns |= {name: table.column(name) for name in table.matching(pattern) or [pattern]}
+    return columns

@@ -18,7 +18,7 @@ from nibabel.openers import ImageOpener
 
 from brant_nipype import limits
 from brant_nipype.core.grid import Grid
-from brant_nipype.errors import InputError, some
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.files import StrPath
 from brant_nipype.text import warn_once
 
@@ -256,7 +256,7 @@ def grid_of_all(images: Sequence[Image]) -> Grid:
     model = images[kinds.index(Counter(kinds).most_common(1)[0][0])]
     if odd := [image.path for image in images if not image.grid.matches(model.grid)]:
         raise InputError(
-            f"{odd[0]}: the grid of {some(path.name for path in odd)} is not that of "
+            f"{odd[0]}: the grid of {format_list(path.name for path in odd)} is not that of "
             f"{model.path}. Reslice to that."
         )
     return model.grid

@@ -1,17 +1,71 @@
 """Finding each file's row in a table of people: by identifier, never by order or substring."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from brant_nipype.core.statistics.sample import Row, Sampler, level
-from brant_nipype.errors import InputError, naming, some, suggest
-from brant_nipype.io.entities import ID, bare_identifier, entities_in, entities_of, guess_names
+from brant_nipype.errors import InputError, format_list, prefix_errors, suggest
+from brant_nipype.io.entities import (
+    ID,
+    bare_identifier,
+    entities_in,
+    entities_of,
+    guess_names,
+    to_label,
+)
 from brant_nipype.io.files import StrPath, split_extension
-from brant_nipype.io.numerals import NO_VALUE
-from brant_nipype.io.roster import Roster, read_people
+from brant_nipype.io.table_reader.delimiters import Rows
+from brant_nipype.io.table_reader.numbers import NO_VALUE
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.settings.designs import Matching
+
+
+def read_people(path: StrPath) -> tuple[list[str], Rows]:
+    """The columns' names, in lower case, and the rows."""
+    header, *rows = read_rows(path)
+    header = [name.lower().replace("participant id", ID) for name in header]
+    for name in (name for name in header if name and header.count(name) > 1):
+        raise InputError(f"{path}: two columns are called '{name}'. Rename one.")
+    return header, rows
+
+
+def _spellings(identifier: str) -> tuple[str, str, str]:
+    """From the strictest on. BIDS drops a label's punctuation, and Excel adds capitals."""
+    return identifier.removeprefix("sub-"), to_label(identifier), to_label(identifier.lower())
+
+
+class Roster:
+    """A table's identifiers, row by row."""
+
+    def __init__(self, path: StrPath, identifiers: Iterable[str]) -> None:
+        self._path, self._listed = path, list(identifiers)
+        self._places: dict[tuple[int, str], list[int]] = defaultdict(list)
+        self._owners: dict[str, str] = {}
+        for place, identifier in enumerate(self._listed):
+            for key in enumerate(_spellings(identifier)):
+                self._places[key].append(place)
+        # Excel saves 007 as 7. A table that has a leading zero anywhere has kept them.
+        self._lost_zeros = all(re.fullmatch(r"[1-9]\d*", own) for own in self._listed)
+
+    def places_of(self, identifier: str) -> list[int]:
+        keys = list(enumerate(_spellings(identifier)))
+        keys += [(0, keys[-1][1].lstrip("0"))] * self._lost_zeros
+        return next((self._places[key] for key in keys if key in self._places), [])
+
+    def claim(self, identifier: str) -> list[int]:
+        """The same, unless those rows have gone to someone else."""
+        places, label = self.places_of(identifier), to_label(identifier)
+        for listed in (self._listed[place] for place in places):
+            if self._owners.setdefault(listed, label) != label:
+                raise InputError(
+                    f"{self._path}: its row {listed} fits two people's files. Give the identifiers "
+                    "as the files have them: as text, with any leading zeros."
+                )
+        return places
+
 
 # The entities that tell a person's scans apart, by the names that a column may have.
 SCAN_ENTITIES = {name: name for name in ("ses", "task", "acq", "ce", "rec", "dir", "run", "cond")}
@@ -111,7 +165,7 @@ def match_rows(
             f"and they are named like '{unlisted[0]}'. Set remove_strings or id_column."
         )
     if tables:
-        with naming(tables[0].path):
+        with prefix_errors(tables[0].path):
             Sampler(options.discard_incomplete, note).leave_out(unlisted, "no row lists", "Add one")
         _note_rows_without_files(tables[0], {row.person for row in rows}, note)
     return rows
@@ -120,7 +174,7 @@ def match_rows(
 def _note_rows_without_files(
     table: SubjectTable, found: Collection[str], note: Callable[[str], None]
 ) -> None:
-    if absent := some(row[ID] for row in table.rows if row[ID] not in found):
+    if absent := format_list(row[ID] for row in table.rows if row[ID] not in found):
         note(f"In the table, but without a file: {absent}.")
 
 

@@ -29,7 +29,7 @@ def write_record(path: Path, record: Any) -> None:
 def read_record(path: Path, kind: type[Record]) -> Record | None:
     """None if it is absent or damaged, which means that its work is done again."""
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(path.read_bytes().replace(b'"bold": [', b'"runs": ['))
         if content["format"] <= FORMAT:
             return _adapter(kind).validate_python(content)
     except (FileNotFoundError, ValueError, KeyError, TypeError):

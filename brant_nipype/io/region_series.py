@@ -4,9 +4,8 @@ import numpy as np
 
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import read_array
-from brant_nipype.io.atlases import distinct_names
+from brant_nipype.io.atlases import distinct_names, read_labels
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.labels import read_labels
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.timeline import FEWEST_FRAMES, Timeline, recorded_timeline
 

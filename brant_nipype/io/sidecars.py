@@ -33,7 +33,7 @@ def write_json(path: StrPath, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
-def own_sidecars(path: StrPath) -> tuple[Path, ...]:
+def existing_sidecars(path: StrPath) -> tuple[Path, ...]:
     """One or none. A link to a file that has not been fetched counts, so that it is refused."""
     sidecar = sidecar_path(path)
     return (sidecar,) if sidecar.is_file() or sidecar.is_symlink() else ()
@@ -41,4 +41,4 @@ def own_sidecars(path: StrPath) -> tuple[Path, ...]:
 
 def read_sidecar(path: StrPath) -> dict[str, Any]:
     """The sidecar beside a file; empty if it has none."""
-    return next(map(read_json, own_sidecars(path)), {})
+    return next(map(read_json, existing_sidecars(path)), {})

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from brant_nipype.io.tables import read_own_rows, write_table
+from brant_nipype.io.tables import read_tsv_rows, write_table
 
 STATUS_COLUMNS = ("participant_id", "status", "reason", "notes", "log")
 
@@ -19,11 +19,11 @@ def update_participants(out_dir: Path, rows: Sequence[Sequence[str]]) -> None:
 
 def read_participants(out_dir: Path) -> dict[str, str]:
     path = out_dir / "sourcedata" / "subjects.tsv"
-    return {row[0]: row[-1] for row in read_own_rows(path)[1:]} if path.is_file() else {}
+    return {row[0]: row[-1] for row in read_tsv_rows(path)[1:]} if path.is_file() else {}
 
 
 def _update_rows(path: Path, columns: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Replace these subjects' rows, and keep the others."""
-    earlier = read_own_rows(path)[1:] if path.is_file() and path.stat().st_size else []
+    earlier = read_tsv_rows(path)[1:] if path.is_file() and path.stat().st_size else []
     by_subject = {row[0]: row for row in (*earlier, *rows)}
     write_table(path, columns, [by_subject[subject] for subject in sorted(by_subject)])

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from brant_nipype.errors import InputError
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.entities import ID, to_label
 from brant_nipype.io.files import StrPath, replacing
-from brant_nipype.io.numerals import is_missing, is_number
-from brant_nipype.io.roster import Roster, read_people
+from brant_nipype.io.participants import Roster, read_people
+from brant_nipype.io.table_reader.numbers import is_missing, is_number
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import as_text, write_table
 from brant_nipype.settings.quality import ExcludeSettings
 from brant_nipype.text import read_text

@@ -13,9 +13,9 @@ from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.resampling import downsample
 from brant_nipype.core.view.meshes import Mesh, Surface, join
 from brant_nipype.errors import InputError
-from brant_nipype.io.cells import is_comment
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import read_volume
+from brant_nipype.io.table_reader.rows import is_comment
 from brant_nipype.io.templates import bundled, read_template, standard_grid
 from brant_nipype.settings.regions import is_image_name
 from brant_nipype.text import read_text

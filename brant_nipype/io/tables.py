@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from brant_nipype.io.files import StrPath, write_text
-from brant_nipype.io.numerals import is_number
+from brant_nipype.io.table_reader.numbers import is_number
 from brant_nipype.text import read_text
 
 MISSING = "n/a"
@@ -46,12 +46,12 @@ def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[An
     write_text(path, text.getvalue())
 
 
-def read_own_rows(path: StrPath) -> list[list[str]]:
+def read_tsv_rows(path: StrPath) -> list[list[str]]:
     """Of a table that we wrote, whose text may be anything."""
     return list(csv.reader(read_text(path).split("\n")[:-1], delimiter="\t"))
 
 
-def read_own_numbers(path: StrPath) -> tuple[list[str], np.ndarray]:
+def read_tsv_numbers(path: StrPath) -> tuple[list[str], np.ndarray]:
     """A table of numbers that we wrote, many times sooner than one of anyone's making."""
     header, _, body = read_text(path).partition("\n")
     values = np.loadtxt(body.replace(MISSING, "nan").splitlines(), delimiter="\t", ndmin=2)

@@ -10,8 +10,8 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.resampling import downsample
 from brant_nipype.core.tissues import tissue_priors
 from brant_nipype.errors import InputError
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.images import read_volume
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE
 
 SPACE = DEFAULT_SPACE

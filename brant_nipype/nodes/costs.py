@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from brant_nipype import interfaces as steps
 from brant_nipype.errors import InputError
-from brant_nipype.interfaces.net.metrics import NetworkStep, RunNetworks
-from brant_nipype.interfaces.net.supplied import ImportMatrix
+from brant_nipype.interfaces.net.metrics import ImportMatrix, NetworkStep, RunNetworks
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.masks import LimitMask
 from brant_nipype.nodes.cost_models import Cost, GroupCost, NetworkCost

@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
 from brant_nipype.plotting.colors import Scale, fit_scale
-from brant_nipype.plotting.sheet import Sheet
+from brant_nipype.plotting.figure_layout import FigureLayout
 from brant_nipype.settings.view import LinkSettings
 
 _MOST_AS_VECTORS = 5000
@@ -53,7 +53,7 @@ class Edges:
             "rasterized": len(self.ends) > _MOST_AS_VECTORS,
         }
 
-    def explain(self, sheet: Sheet, label: str) -> None:
+    def explain(self, sheet: FigureLayout, label: str) -> None:
         if not len(self.ends):
             return
         entries = {}

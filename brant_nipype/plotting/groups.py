@@ -11,13 +11,13 @@ from matplotlib.lines import Line2D
 
 from brant_nipype.core.view.comparison import Comparison, stars
 from brant_nipype.plotting.colors import distinct_colors
-from brant_nipype.plotting.sheet import FONT_POINTS, Sheet, grid_columns
+from brant_nipype.plotting.figure_layout import FONT_POINTS, FigureLayout, grid_columns
 
 _LEFT_MM, _TOP_MM, _BELOW_MM = 14, 5, 10
 _MARKERS = "osD^vP"
 
 
-def _panels(sheet: Sheet, count: int, columns: int, aspect: float) -> Iterator[Axes]:
+def _panels(sheet: FigureLayout, count: int, columns: int, aspect: float) -> Iterator[Axes]:
     cell = min(sheet.width / columns, 90)
     height, left = min(aspect * cell, 55), (sheet.width - cell * columns) / 2
     for row, column in (divmod(index, columns) for index in range(count)):
@@ -37,7 +37,7 @@ def _name(axes: Axes, measure: str, title: str, has_values: bool) -> None:
 
 
 def draw_curves(
-    sheet: Sheet,
+    sheet: FigureLayout,
     found: Comparison,
     panels: Mapping[tuple[str, str, str], Sequence[tuple[float, int]]],
     columns: int | None,
@@ -94,7 +94,7 @@ def _brackets(axes: Axes, found: Comparison, element: int, ink: str) -> None:
 
 
 def draw_distributions(
-    sheet: Sheet,
+    sheet: FigureLayout,
     found: Comparison,
     panels: Sequence[tuple[str, str, int]],
     kind: str,

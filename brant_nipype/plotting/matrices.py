@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from brant_nipype.io.nodes import Nodes
+from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.plotting.colors import Scale, module_title, named_colors
-from brant_nipype.plotting.sheet import FONT_POINTS, MM_PER_POINT, Sheet, patch
+from brant_nipype.plotting.figure_layout import FONT_POINTS, MM_PER_POINT, FigureLayout, patch
 
 MISSING_COLOR = (0.75, 0.75, 0.75, 1)
 _STRIP_MM, _SMALLEST_POINTS = 2.5, 3.5
 
 
 def draw_matrix(
-    sheet: Sheet, shown: np.ndarray, is_missing: np.ndarray, nodes: Nodes, scale: Scale | None
+    sheet: FigureLayout,
+    shown: np.ndarray,
+    is_missing: np.ndarray,
+    nodes: Nodes,
+    scale: Scale | None,
 ) -> None:
     count, side = len(nodes), 0.72 * sheet.width
     left, top = (sheet.width - side) / 2, sheet.height + 2

@@ -9,11 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from brant_nipype.core.view.meshes import Surface
-from brant_nipype.io.nodes import Nodes
+from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.plotting.colors import module_title, named_colors
 from brant_nipype.plotting.edges import Edges
+from brant_nipype.plotting.figure_layout import FONT_POINTS, MM_PER_POINT, FigureLayout, patch
 from brant_nipype.plotting.scenes import Panel, arrange, glass, on_side
-from brant_nipype.plotting.sheet import FONT_POINTS, MM_PER_POINT, Sheet, patch
 from brant_nipype.settings.view import NetworkViewSettings
 
 _PLAIN = "#e6ab02"
@@ -39,7 +39,9 @@ def _relative(sizes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(0.35 + 0.65 * (sizes - known.min()) / np.ptp(known), nan=0.2)
 
 
-def _name_nodes(sheet: Sheet, panel: Panel, at: np.ndarray, names: Any, sizes: np.ndarray) -> None:
+def _name_nodes(
+    sheet: FigureLayout, panel: Panel, at: np.ndarray, names: Any, sizes: np.ndarray
+) -> None:
     halo = [withStroke(linewidth=1.4, foreground=sheet.paper)]
     for (x, y, _), name, size in zip(at, names, sizes, strict=True):
         place = {"xytext": (0, size / 2 + 0.5), "textcoords": "offset points", "ha": "center"}
@@ -50,7 +52,7 @@ def _name_nodes(sheet: Sheet, panel: Panel, at: np.ndarray, names: Any, sizes: n
 
 
 def draw_network(
-    sheet: Sheet,
+    sheet: FigureLayout,
     surface: Surface,
     nodes: Nodes,
     is_shown: np.ndarray,

@@ -10,10 +10,10 @@ from matplotlib.collections import PatchCollection, PathCollection
 from matplotlib.patches import Wedge
 from matplotlib.path import Path
 
-from brant_nipype.io.nodes import Nodes
+from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.plotting.colors import module_title, named_colors
 from brant_nipype.plotting.edges import Edges
-from brant_nipype.plotting.sheet import FONT_POINTS, MM_PER_POINT, Sheet, patch
+from brant_nipype.plotting.figure_layout import FONT_POINTS, MM_PER_POINT, FigureLayout, patch
 from brant_nipype.settings.view import CircosSettings
 
 _SIDE = r"(?:^|[-_. ])(?:{0}h?|{1})(?:$|[-_. ])"
@@ -74,7 +74,7 @@ def _label(axes: Axes, text: str, angle: float, radius: float, size: float) -> N
 
 
 def draw_ring(
-    sheet: Sheet, nodes: Nodes, edges: Edges, label: str, options: CircosSettings
+    sheet: FigureLayout, nodes: Nodes, edges: Edges, label: str, options: CircosSettings
 ) -> None:
     sides = hemispheres_of(nodes) if options.hemispheres else None
     (angles, step, arcs), outer = _angles(nodes, sides), sheet.width / 2

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 
-from brant_nipype.core.view.cameras import Camera, Extent, Sight, lay_over
+from brant_nipype.core.view.cameras import Camera, Extent, RenderedMesh, lay_over
 from brant_nipype.core.view.meshes import Mesh, Surface, join
 from brant_nipype.plotting.colors import Categories, Scale
-from brant_nipype.plotting.sheet import Sheet, grid_columns
+from brant_nipype.plotting.figure_layout import FigureLayout, grid_columns
 from brant_nipype.settings.view import GlassSettings, SurfaceMapSettings
 
 _OVERSAMPLING = 1.4
@@ -23,8 +23,8 @@ class Panel:
     width: float  # In mm on the page.
     pixels: int
 
-    def look_at(self, mesh: Mesh, faces: np.ndarray) -> Sight:
-        return Sight(mesh, faces, self.camera, self.extent, self.pixels)
+    def look_at(self, mesh: Mesh, faces: np.ndarray) -> RenderedMesh:
+        return RenderedMesh(mesh, faces, self.camera, self.extent, self.pixels)
 
     def show(self, picture: np.ndarray) -> None:
         self.axes.imshow(picture, extent=self.extent, aspect="auto", interpolation_stage="rgba")
@@ -36,7 +36,11 @@ def on_side(x: np.ndarray, side: int) -> np.ndarray:
 
 
 def arrange(
-    sheet: Sheet, surface: Surface, views: Sequence[str], columns: int | None, more: np.ndarray
+    sheet: FigureLayout,
+    surface: Surface,
+    views: Sequence[str],
+    columns: int | None,
+    more: np.ndarray,
 ) -> Iterator[Panel]:
     """A panel for each view, which holds the surface and `more` points."""
     cameras, frames = list(map(Camera.named, views)), []
@@ -50,7 +54,7 @@ def arrange(
 
 
 def draw_surface(
-    sheet: Sheet,
+    sheet: FigureLayout,
     surface: Surface,
     values: np.ndarray,
     scale: Scale | Categories | None,
@@ -76,7 +80,7 @@ def glass(panel: Panel, surface: Surface, options: GlassSettings) -> tuple[np.nd
 
 
 def draw_regions(
-    sheet: Sheet,
+    sheet: FigureLayout,
     surface: Surface,
     regions: Sequence[Mesh],
     colors: np.ndarray,

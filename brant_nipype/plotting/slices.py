@@ -8,7 +8,7 @@ from scipy import ndimage
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import Plane, gray_levels
 from brant_nipype.plotting.colors import Categories, Scale
-from brant_nipype.plotting.sheet import Sheet, grid_columns
+from brant_nipype.plotting.figure_layout import FigureLayout, grid_columns
 from brant_nipype.settings.view import SliceMapSettings
 
 Volume = tuple[np.ndarray, Grid]
@@ -21,7 +21,7 @@ def _anatomy(gray: np.ndarray) -> np.ndarray:
 
 
 def draw_slices(
-    sheet: Sheet,
+    sheet: FigureLayout,
     planes: Sequence[Plane],
     shown: Volume,
     anatomy: Volume | None,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.errors import InputError
-from brant_nipype.home import expanded
+from brant_nipype.home import expand_user
 from brant_nipype.settings.regions import is_image_name
 from brant_nipype.settings.section import RUN_FOLDER
 from brant_nipype.text import read_text
@@ -40,4 +40,4 @@ def anchored(value: Any, folder: Path, key: str = "") -> Any:
     is_path = key.endswith(("_file", "_files")) or (
         key in ("atlases", "seeds", "atlas") and is_image_name(value)
     )
-    return folder / expanded(value) if is_path else value
+    return folder / expand_user(value) if is_path else value

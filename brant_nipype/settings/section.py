@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from brant_nipype.home import expanded
+from brant_nipype.home import expand_user
 
 Positive = Annotated[float, Field(gt=0)]
 Count = Annotated[int, Field(ge=1)]
@@ -33,7 +33,7 @@ OR_ONE = BeforeValidator(_as_tuple)  # A single item stands for a list of it.
 
 
 def absolute_name(name: str) -> str:
-    return os.path.normpath(expanded(name).absolute())
+    return os.path.normpath(expand_user(name).absolute())
 
 
 # Absolute, since steps and cluster jobs run in other folders. Its key ends in `_file`.

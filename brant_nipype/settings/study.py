@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import tomli_w
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from brant_nipype.errors import InputError, naming
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.settings.cluster import ClusterSettings
 from brant_nipype.settings.connectivity import (
     SYMMETRIC,
@@ -255,7 +255,7 @@ class Settings(Section):
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
         """Read a TOML settings file. Paths in it are relative to its folder."""
         values = read_toml(path)
-        with naming(path):
+        with prefix_errors(path):
             if "step" in values:
                 raise InputError("these are one step's parameters. Give them to `brant rerun`.")
             return cls(**anchored(values, Path(path).parent))

@@ -141,11 +141,11 @@ def _from_table(route: Route) -> dict[str, Recipe]:
     saved, own = names.series_names(), route.having("labels_file")
     if route.is_matrix:
         build = partial(init_supplied_matrix_wf, route.settings)
-        key, recipe = MATRIX, Recipe(build, {"matrices": "relmat"}, own_files=own)
+        key, recipe = MATRIX, Recipe(build, {"matrices": "relmat"}, user_files=own)
     else:
         own += route.having(*_events(route, ROIS))
         build = partial(init_series_wf, route.settings_for(ROIS))
-        key, recipe = SERIES, Recipe(build, saved, own_files=own)
+        key, recipe = SERIES, Recipe(build, saved, user_files=own)
     return {key: recipe} | _networks(route, key, saved, ())
 
 

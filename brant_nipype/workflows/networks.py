@@ -2,8 +2,7 @@
 
 from nipype import Workflow
 
-from brant_nipype.interfaces.net.metrics import RunNetworks
-from brant_nipype.interfaces.net.supplied import ImportMatrix
+from brant_nipype.interfaces.net.metrics import ImportMatrix, RunNetworks
 from brant_nipype.settings import Settings
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.workflows.wiring import link, node_maker, ports

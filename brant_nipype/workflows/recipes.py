@@ -27,7 +27,7 @@ class Recipe:
     build: Callable[..., Workflow]  # Takes `name` and `n_procs`.
     names: Mapping[str, str]  # The BIDS name of each field of the outputnode that would be kept.
     reads: Reads = field(default_factory=dict)
-    own_files: tuple[str, ...] = ()  # The fields that take the user's files for the run.
+    user_files: tuple[str, ...] = ()  # The fields that take the user's files for the run.
     variant: tuple[str, ...] = ()  # Its strategy and atlas, where there are several.
 
     @cached_property

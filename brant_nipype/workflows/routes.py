@@ -12,11 +12,10 @@ from brant_nipype.interfaces.denoise.sources import MASK_INPUTS
 from brant_nipype.io.spaces import TemplateFiles, find_template, is_mni
 from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import Connectivity
-from brant_nipype.settings.denoising import DenoiseSettings
+from brant_nipype.settings.denoising import STRATEGIES, DenoiseSettings
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings
 from brant_nipype.settings.regions import Atlas
-from brant_nipype.settings.strategies import STRATEGIES
 from brant_nipype.settings.study import BEFORE_DENOISING, OTHER_SCANS
 
 TISSUE_MASKS = {tissue: MASK_INPUTS[tissue] for tissue in TISSUE_COLUMNS}
@@ -41,7 +40,7 @@ class Route:
     given_motion: bool = False
     given_confounds: bool = False
     tissue_columns: tuple[str, ...] = ()
-    own_files: tuple[str, ...] = ()
+    user_files: tuple[str, ...] = ()
     is_table: bool = False
     is_matrix: bool = False
     modality: str = "bold"
@@ -59,10 +58,10 @@ class Route:
             given_motion=bool(run.motion or run.confounds),
             given_confounds=bool(run.confounds),
             tissue_columns=run.tissue_columns,
-            own_files=tuple(dict(run.own_files)),
-            is_table=run.is_table,
-            is_matrix=run.is_matrix,
-            modality=run.modality,
+            user_files=tuple(dict(run.user_files)),
+            is_table=run.kind.is_table,
+            is_matrix=run.kind == "matrix",
+            modality={"t1w": "anat", "dwi": "dwi"}.get(run.kind, "bold"),
         )
 
     def does(self, step: str) -> bool:
@@ -105,7 +104,7 @@ class Route:
 
     def having(self, *fields: str) -> tuple[str, ...]:
         """Those of the user's files that the run has."""
-        return tuple(field for field in fields if field in self.own_files)
+        return tuple(field for field in fields if field in self.user_files)
 
     @cached_property
     def denoisings(self) -> dict[str, DenoiseSettings]:

@@ -72,7 +72,7 @@ class Stage:
 
 
 def _own_files(run: Scan, recipe: Recipe) -> dict[str, Path]:
-    return {field: path for field, path in run.own_files if field in recipe.own_files}
+    return {field: path for field, path in run.user_files if field in recipe.user_files}
 
 
 def _identity(scan: Scan) -> str:
@@ -95,7 +95,7 @@ def subject_stages(subject: Subject, cookbook: Cookbook) -> dict[str, Stage]:
             fingerprint,
             cookbook.spatial_reference,
         )
-    for run in subject.bold:
+    for run in subject.runs:
         route = cookbook.route(run, bool(t1w))
         recipes, anatomy = cookbook.for_route(route), t1w if route.has_t1w else None
         place, identity = workflow_name(Path(run.prefix).name), _identity(run)

@@ -12,8 +12,8 @@ from nicegui import Client, ui
 
 from brant_nipype import InputError, Settings, interfaces
 from brant_nipype.catalog.calls import Call, load_call
+from brant_nipype.catalog.cli_values import from_words, to_words
 from brant_nipype.catalog.steps import MODULES, all_steps, find_step
-from brant_nipype.catalog.words import from_words, to_words
 from brant_nipype.cli.parser import make_parser
 from brant_nipype.cli.steps import describe_step, parse_call
 from brant_nipype.gui.forms import StepForm, StudyForm

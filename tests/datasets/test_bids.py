@@ -39,15 +39,15 @@ def make_dataset(root):
 def test_finds_sessions_tasks_and_runs_wherever_the_dataset_lies(tmp_path, folder):
     root = make_dataset(tmp_path / folder)
     first, second = find_subjects(root)
-    assert [scan.path for scan in first.bold] == [root / name for name in RUNS]
+    assert [scan.path for scan in first.runs] == [root / name for name in RUNS]
     assert [scan.prefix for scan in first.t1w] == ["sub-01/ses-b/anat/sub-01_ses-b"]
-    assert [scan.read_metadata()["RepetitionTime"] for scan in first.bold] == [3, 2, 2.5, 0.8]
-    assert (second.label, len(second.bold), second.t1w) == ("010", 1, ())
+    assert [scan.read_metadata()["RepetitionTime"] for scan in first.runs] == [3, 2, 2.5, 0.8]
+    assert (second.label, len(second.runs), second.t1w) == ("010", 1, ())
 
 
 def test_inheritance_agrees_with_pybids(tmp_path):
     layout = BIDSLayout(make_dataset(tmp_path))
-    for scan in find_subjects(tmp_path)[0].bold:
+    for scan in find_subjects(tmp_path)[0].runs:
         assert scan.read_metadata() == layout.get_metadata(str(scan.path))
 
 
@@ -56,7 +56,7 @@ def test_a_linked_dataset_and_linked_subjects_are_followed(tmp_path):
     (real / "sub-010").rename(tmp_path / "elsewhere")
     (real / "sub-010").symlink_to(tmp_path / "elsewhere")
     (tmp_path / "link").symlink_to(real)
-    assert [len(subject.bold) for subject in find_subjects(tmp_path / "link")] == [4, 1]
+    assert [len(subject.runs) for subject in find_subjects(tmp_path / "link")] == [4, 1]
 
 
 @pytest.mark.parametrize("description", [None, b"\xef\xbb\xbf{}"])
@@ -68,7 +68,7 @@ def test_the_description_is_not_needed(tmp_path, description):
 
 def test_participants_are_chosen_with_or_without_prefix(tmp_path):
     make_dataset(tmp_path)
-    assert [(s.label, len(s.bold)) for s in find_subjects(tmp_path, ["sub-010", "010"])] == [
+    assert [(s.label, len(s.runs)) for s in find_subjects(tmp_path, ["sub-010", "010"])] == [
         ("010", 1)
     ]
     with pytest.raises(InputError, match=r"no participant '1'. Did you mean '01'"):

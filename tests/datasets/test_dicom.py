@@ -141,16 +141,16 @@ def test_a_visit_becomes_a_subject_and_is_converted_once():
     first, second = find_subjects("study")
     assert (first.label, second.label, second.t1w) == ("LiWei01", "P2", ())
     assert first.t1w[0].path.name == "002_t1_mprage.nii.gz"
-    assert [(run.path.name[:3], run.prefix.partition("_")[2]) for run in first.bold] == [
+    assert [(run.path.name[:3], run.prefix.partition("_")[2]) for run in first.runs] == [
         ("004", "task-rest_run-1"),
         ("005", "task-nback_run-1"),
     ]
-    assert "Series not used: 001_localizer, 003_Resting." in first.notes
+    assert "Series not used: 001_localizer, 003_Resting." in map(str, first.notes)
 
-    written = first.bold[0].path.stat().st_mtime_ns
+    written = first.runs[0].path.stat().st_mtime_ns
     (alone,) = find_subjects("study/Li Wei_01", input={"bold": "*BACK*"})
-    assert [run.path.name for run in alone.bold] == ["005_n-back.nii.gz"]
-    assert first.bold[0].path.stat().st_mtime_ns == written
+    assert [run.path.name for run in alone.runs] == ["005_n-back.nii.gz"]
+    assert first.runs[0].path.stat().st_mtime_ns == written
     (refused,) = find_subjects("study/Li Wei_01", input={"bold": "motor"})
     assert "004_Resting, 005_n-back" in refused.problems[0]
 
@@ -165,7 +165,7 @@ def test_multi_echo_is_named_as_such():
     for echo in (1, 2):
         write_series("visit", DATA, EchoTime=15 * echo, EchoNumbers=echo)
     (subject,) = find_subjects("visit")
-    assert not subject.bold
+    assert not subject.runs
     assert "multi-echo, which is not supported" in subject.problems[0]
 
 
@@ -173,7 +173,7 @@ def test_dpabis_raw_folders():
     write_series("work/FunRaw/Sub_001", DATA, 4, "ep2d")
     write_series("work/T1Raw/Sub_001", HEAD, 2, "3D sag", spacing=1)
     (subject,) = find_subjects("work")
-    assert [scan.path.name for scan in (*subject.t1w, *subject.bold)] == [
+    assert [scan.path.name for scan in (*subject.t1w, *subject.runs)] == [
         "002_3D_sag.nii.gz",
         "004_ep2d.nii.gz",
     ]

@@ -33,13 +33,15 @@ def test_a_map_serves_the_runs_that_it_names(link):
     write_map("_run-1")
     write_map("_run-2", **link)
     (subject,) = find_subjects("bids")
-    assert [[scan.path.name for scan in run.fieldmap] for run in subject.bold] == [
+    assert [[scan.path.name for scan in run.fieldmap] for run in subject.runs] == [
         ["sub-01_run-2_magnitude1.nii", "sub-01_run-2_phasediff.nii"],
         [],
     ]
-    assert "task-b_bold.nii: Distortion is not corrected: no field map names it" in subject.notes[0]
+    assert "task-b_bold.nii: Distortion is not corrected: no field map names it" in str(
+        subject.notes[0]
+    )
     (skipping,) = find_subjects("bids", skip=["fieldmap"])
-    assert (skipping.bold[0].fieldmap, skipping.notes) == ((), ())
+    assert (skipping.runs[0].fieldmap, skipping.notes) == ((), ())
 
 
 @pytest.mark.parametrize(
@@ -57,5 +59,5 @@ def test_a_map_that_cannot_be_used_leaves_a_note(spoil, message):
     write_map(IntendedFor=RUN)
     spoil()
     (subject,) = find_subjects("bids")
-    assert subject.bold[0].fieldmap == ()
-    assert message in subject.notes[0]
+    assert subject.runs[0].fieldmap == ()
+    assert message in str(subject.notes[0])

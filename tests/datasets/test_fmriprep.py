@@ -34,7 +34,7 @@ def test_each_run_is_found_with_its_mask_and_confounds(generation):
     bold, mask, confounds = GENERATIONS[generation]
     names = [f"{bold}.nii.gz", f"{mask}.nii.gz", f"{confounds}.tsv"]
     make("out/fmriprep", *names, bold.replace(MNI, "space-T1w") + ".nii.gz")
-    ((run,),) = (subject.bold for subject in find_subjects("out"))
+    ((run,),) = (subject.runs for subject in find_subjects("out"))
     assert [path.name for path in run.files] == [Path(START + name).name for name in names]
     assert (run.prefix, run.tissue_columns) == (START[:-1], ("white_matter",))
     assert run.space.startswith("MNI152NLin2009cAsym")
@@ -45,7 +45,7 @@ def test_the_space_is_chosen_by_name():
     make("d", *(f"{space}_desc-preproc_bold.nii.gz" for space in spaces))
     make("d", "space-MNI152NLin6Asym_res-3_desc-smoothAROMAnonaggr_bold.nii.gz")
     (subject,) = find_subjects("d", input={"space": "MNI152NLin6Asym:res-3"})
-    assert [run.path.name for run in subject.bold] == [
+    assert [run.path.name for run in subject.runs] == [
         f"sub-01_ses-a_task-rest_{spaces[2]}_desc-preproc_bold.nii.gz"
     ]
     with pytest.raises(InputError, match="no run in space 'MNI305'"):

@@ -26,7 +26,7 @@ def make(*names):
 
 
 def summary(subjects):
-    return {s.label: s.problems or [scan.path.name for scan in (*s.t1w, *s.bold)] for s in subjects}
+    return {s.label: s.problems or [scan.path.name for scan in (*s.t1w, *s.runs)] for s in subjects}
 
 
 @pytest.mark.parametrize("source", ["parent", "list", "glob"])
@@ -44,7 +44,7 @@ def test_the_id_index_names_the_subject_and_joins_its_runs():
         find_subjects("d/*/rest*")
     found = find_subjects("d/*/rest*", input={"id_index": 2, "t1w": "../anat/*.nii"})
     assert summary(found) == {"a": ["hires.nii", "x4D.nii", "y4D.nii"], "b": ["x4D.nii"]}
-    assert [run.prefix[-5:] for run in found[0].bold] == ["run-1", "run-2"]
+    assert [run.prefix[-5:] for run in found[0].runs] == ["run-1", "run-2"]
 
 
 def test_several_series_need_a_wildcard():
@@ -60,7 +60,7 @@ def test_3d_files_are_in_the_order_of_their_numbers(extension):
     names = [f"f-0004-{number}{extension}" for number in range(1, 13)]
     make(*(f"d/a/{name}" for name in names))
     (subject,) = find_subjects("d")
-    assert [path.name for path in subject.bold[0].parts] == names
+    assert [path.name for path in subject.runs[0].parts] == names
     Path("d/a", names[6]).unlink()
     Path("d/a", names[6].replace(".img", ".hdr")).unlink(missing_ok=True)
     assert f"a volume is missing after {names[5]}" in find_subjects("d")[0].problems[0]
@@ -69,14 +69,14 @@ def test_3d_files_are_in_the_order_of_their_numbers(extension):
 def test_3d_files_of_two_series_are_two_runs():
     make(*(f"d/a/f-{series}-{n:03}.nii" for series in (4, 5) for n in range(1, 5)))
     (subject,) = find_subjects("d", input={"bold": "f*.nii"})
-    assert [len(run.parts) for run in subject.bold] == [4, 4]
+    assert [len(run.parts) for run in subject.runs] == [4, 4]
 
 
 def test_a_normalised_run_brings_its_own_motion():
     make("d/a/wrarest_4D.nii", "d/a/rp_arest_4D.txt", "d/a/rp_atask_4D.txt", "d/a/t1.nii")
-    assert "realigned already" in find_subjects("d")[0].notes[0]
+    assert "realigned already" in str(find_subjects("d")[0].notes[0])
     (subject,) = find_subjects("d", input={"space": "MNI152"})
-    assert (subject.bold[0].motion.name, subject.t1w) == ("rp_arest_4D.txt", ())
+    assert (subject.runs[0].motion.name, subject.t1w) == ("rp_arest_4D.txt", ())
 
 
 @pytest.mark.parametrize(
@@ -100,10 +100,10 @@ def test_dpabis_layout_from_each_starting_folder():
         "Sub001": ["comprage.nii", "4D.nii", "4D.nii"],
         "Sub002": ["4D.nii"],
     }
-    assert not raw[0].bold[0].realigned
+    assert not raw[0].runs[0].realigned
     (warped,) = find_subjects("w/FunImgARWS")
-    assert (warped.bold[0].space, warped.bold[0].motion.name) == ("MNI152", "rp_a4D.txt")
-    assert "already smoothed" in warped.notes[0]
+    assert (warped.runs[0].space, warped.runs[0].motion.name) == ("MNI152", "rp_a4D.txt")
+    assert "already smoothed" in str(warped.notes[0])
 
 
 def test_the_interface_lists_a_study_run_by_run(tmp_path):

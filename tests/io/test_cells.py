@@ -15,17 +15,16 @@ from brant_nipype import InputError, Settings
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.datasets.listing import read_list
 from brant_nipype.io.arrays import read_array
-from brant_nipype.io.atlases import name_centers
-from brant_nipype.io.cells import read_rows
-from brant_nipype.io.confounds import read_own_confounds
+from brant_nipype.io.atlases import name_centers, read_labels
 from brant_nipype.io.events import read_events
-from brant_nipype.io.labels import read_labels
+from brant_nipype.io.frame_tables import read_user_confounds
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.motion_files import read_motion
-from brant_nipype.io.nodes import read_nodes
+from brant_nipype.io.network_nodes import read_nodes
 from brant_nipype.io.participants import SubjectTable, match_rows
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.subject_tables import read_subject_table
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import write_table
 from brant_nipype.settings.designs import Matching
 from brant_nipype.settings.regions import DrawROIsSettings
@@ -46,7 +45,7 @@ READERS = (
     SubjectTable,
     lambda path: read_motion(path, None),
     lambda path: read_events(path, 100),
-    lambda path: read_own_confounds(path, range(2), None).column("1"),
+    lambda path: read_user_confounds(path, range(2), None).column("1"),
     lambda path: name_centers(DrawROIsSettings(coordinates_file=path)),
     lambda path: read_list(Path(path)),
     Settings.from_file,

@@ -12,9 +12,9 @@ from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage, stats
 
 from brant_nipype.core.grid import masked_values, neighbor_table, to_volume
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
 from brant_nipype.core.statistics.inference import infer
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.permutation import Permuter
 from brant_nipype.core.statistics.random_fields import simulate_largest

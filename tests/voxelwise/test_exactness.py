@@ -12,7 +12,7 @@ from brant_nipype import InputError
 from brant_nipype.core.filtering import band_pass_matrix
 from brant_nipype.core.grid import masked_values, to_volume
 from brant_nipype.core.voxelwise.factors import MAX_RANK_ERROR, factorize
-from brant_nipype.core.voxelwise.local_density import local_density
+from brant_nipype.core.voxelwise.lfcd import local_density
 from brant_nipype.core.voxelwise.sparsity import threshold_for
 from brant_nipype.interfaces import FCD, DegreeCentrality, EigenvectorCentrality, VoxelCorrelation
 from helpers import BOLD, MASK, assert_same_map, load, outputs, save, sidecar

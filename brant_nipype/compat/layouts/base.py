@@ -12,7 +12,7 @@ import numpy as np
 from brant_nipype.io.files import replacing, write_text
 from brant_nipype.io.image_writer import write_frames
 from brant_nipype.io.images import open_image
-from brant_nipype.io.tables import MISSING, as_text, read_own_numbers, read_own_rows
+from brant_nipype.io.tables import MISSING, as_text, read_tsv_numbers, read_tsv_rows
 
 Export = tuple[str, Callable[[Path], None]]  # A name in BRANT's folder, and what writes it.
 
@@ -50,7 +50,7 @@ def write_text_rows(rows: Iterable[Iterable[Any]], delimiter: str, target: Path)
 
 
 def as_text_table(path: Path, delimiter: str = ",") -> Callable[[Path], None]:
-    return lambda target: write_text_rows(read_own_numbers(path)[1].tolist(), delimiter, target)
+    return lambda target: write_text_rows(read_tsv_numbers(path)[1].tolist(), delimiter, target)
 
 
 def copy_image(path: Path, target: Path) -> None:
@@ -75,7 +75,7 @@ def copy_upright(path: Path, outside: float, target: Path) -> None:
 
 
 def read_records(path: Path) -> list[dict[str, str]]:
-    header, *rows = read_own_rows(path)
+    header, *rows = read_tsv_rows(path)
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 

@@ -18,7 +18,7 @@ from brant_nipype.compat.layouts.base import (
     to_number,
     write_text_rows,
 )
-from brant_nipype.io.tables import read_own_rows
+from brant_nipype.io.tables import read_tsv_rows
 
 _MAPS = {
     "alff": "ALFF",
@@ -58,7 +58,7 @@ def region_exports(source: Source) -> Iterator[Export]:
         yield f"mean_ts/{who}_ts.txt", as_text_table(path, "\t")
         if centers := source.facts.get("RegionCenters"):
             sizes = source.facts["RegionVoxelCounts"]
-            rows = zip(centers, read_own_rows(path)[0], sizes, strict=True)
+            rows = zip(centers, read_tsv_rows(path)[0], sizes, strict=True)
             listed = [
                 [*(c or [np.nan] * 3), name, size, n] for n, (c, name, size) in enumerate(rows, 1)
             ]

@@ -13,7 +13,7 @@ from brant_nipype.compat.layouts.base import (
 )
 from brant_nipype.io.entities import entities_of
 from brant_nipype.io.files import split_extension, write_text
-from brant_nipype.io.tables import read_own_numbers
+from brant_nipype.io.tables import read_tsv_numbers
 
 _MOTION = {
     "max_translation": "max-abstranslation(mm)",
@@ -53,7 +53,7 @@ def denoised_exports(source: Source) -> Iterator[Export]:
         ):
             yield f"{who}/{start}{series_name(source)}.nii", partial(copy_image, source.path)
     elif "Regressors" in facts and "_gsr_" not in source.path.name:
-        names, values = read_own_numbers(source.path)
+        names, values = read_tsv_numbers(source.path)
         columns = dict(zip(names, values.T, strict=True))
         if (moved := columns.get("framewise_displacement")) is not None:
             yield (

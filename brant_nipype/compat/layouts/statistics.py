@@ -15,7 +15,7 @@ from brant_nipype.compat.layouts.base import (
     write_text_rows,
 )
 from brant_nipype.io.matlab import cell, write_mat
-from brant_nipype.io.tables import read_own_numbers, read_own_rows
+from brant_nipype.io.tables import read_tsv_numbers, read_tsv_rows
 
 _CORRECTIONS = {"unc": "p", "fdrID": "p_fdr", "fdrN": "p_fdr_by", "bonf": "p_bonferroni"}
 
@@ -37,21 +37,21 @@ def result_exports(source: Source) -> Iterator[Export]:
                     partial(copy_upright, survivors, 0),
                 )
     elif (
-        "n_nodes" not in (header := read_own_rows(source.path)[0])
-        and len(header) == len(read_own_rows(source.path)) - 1
+        "n_nodes" not in (header := read_tsv_rows(source.path)[0])
+        and len(header) == len(read_tsv_rows(source.path)) - 1
     ):
         yield from _matrix_test(source, stem, groups)
 
 
 def _matrix_test(source: Source, stem: str, groups: list[str]) -> Iterator[Export]:
-    t, z = (read_own_numbers(source.beside("stat.", f"{name}."))[1] for name in ("stat", "z"))
+    t, z = (read_tsv_numbers(source.beside("stat.", f"{name}."))[1] for name in ("stat", "z"))
     sides = [
         np.nan_to_num(p) for p in (special.ndtr(-z), special.ndtr(z), 2 * special.ndtr(-abs(z)))
     ]
     files = {"tval": np.nan_to_num(t), "pval_right_unc": sides[0], "pval_left_unc": sides[1]}
     for theirs, ours in _CORRECTIONS.items():
         passes = (
-            read_own_numbers(source.beside("stat.", f"{ours}."))[1]
+            read_tsv_numbers(source.beside("stat.", f"{ours}."))[1]
             <= source.facts["Parameters"]["alpha"]
         )
         files |= (

@@ -18,8 +18,8 @@ class Cleaning:
 
     unfiltered: list[Operation]
     denoised: list[Operation]
-    freedom: int  # After the regression.
-    freedom_in_band: float
+    dof: int  # After the regression.
+    dof_in_band: float
 
 
 def band_fraction(options: DenoiseSettings, n_frames: int, tr: float) -> float:
@@ -47,7 +47,7 @@ def plan_cleaning(
     fraction = band_fraction(options, len(keep), tr)
 
     regress, rank = _regression(design)
-    unfiltered, freedom = [*start, regress, *fill], n_left - rank
+    unfiltered, dof = [*start, regress, *fill], n_left - rank
     if options.order == "simultaneous":
         regress, rank = _regression(np.hstack([design, filtering.stop_band_waves(*band)[keep]]))
         chain, in_band = [*start, regress], float(n_left - rank)
@@ -60,9 +60,9 @@ def plan_cleaning(
     else:
         chain = [*unfiltered, filtering.band_pass_matrix(*band, options.filter)]
         chain += cut if options.censoring == "cut" else []
-        return Cleaning(_fused(unfiltered), _fused(chain), freedom, freedom * fraction)
+        return Cleaning(_fused(unfiltered), _fused(chain), dof, dof * fraction)
     chain += [] if options.censoring == "cut" else fill
-    return Cleaning(_fused(unfiltered), _fused(chain), freedom, min(in_band, freedom))
+    return Cleaning(_fused(unfiltered), _fused(chain), dof, min(in_band, dof))
 
 
 def _unless_whole(keep: np.ndarray, method: Bridge | None) -> list[Operation]:

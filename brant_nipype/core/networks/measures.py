@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brant_nipype.core.networks import degrees, modules, triangles
+from brant_nipype.core.networks import clustering, degrees, modules
 from brant_nipype.core.networks.betweenness import betweenness
-from brant_nipype.core.networks.detours import without_each_node
+from brant_nipype.core.networks.binary_paths import hop_distances, hop_sums, neighborhood_hop_sums
 from brant_nipype.core.networks.distances import (
     distance_sums,
     neighborhood_distance_sums,
     weighted_distances,
 )
 from brant_nipype.core.networks.graph import Graph, lazy, ratio
-from brant_nipype.core.networks.hops import hop_distances, hop_sums, neighborhood_hop_sums
+from brant_nipype.core.networks.vulnerability import without_each_node
 from brant_nipype.settings.networks import NetworkMetricsSettings
 
 CURVES = ("rich_club", "resilience")  # The metrics that have tables of their own.
@@ -51,7 +51,7 @@ class Measures:
 
     @lazy
     def _clustering(self) -> np.ndarray:
-        return triangles.clustering(self._graph, self._options.clustering)
+        return clustering.clustering(self._graph, self._options.clustering)
 
     @lazy
     def _without_each(self) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +73,7 @@ class Measures:
         return _with_means(clustering=self._clustering)
 
     def transitivity(self) -> Columns:
-        value = triangles.transitivity(self._graph, self._options.transitivity)
+        value = clustering.transitivity(self._graph, self._options.transitivity)
         return Columns({"transitivity": value}, {})
 
     def path_length(self) -> Columns:
@@ -117,7 +117,7 @@ class Measures:
     def hierarchy(self) -> Columns:
         graph = self._graph
         is_barrats = graph.weighted and self._options.clustering == "barrat"
-        onnelas = triangles.clustering(graph, "onnela") if is_barrats else self._clustering
+        onnelas = clustering.clustering(graph, "onnela") if is_barrats else self._clustering
         return Columns({"hierarchy": degrees.hierarchy(graph.strengths, onnelas)}, {})
 
     def synchronization(self) -> Columns:

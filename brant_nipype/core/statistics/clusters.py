@@ -6,7 +6,7 @@ import numpy as np
 
 from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.parallel import compiled
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.union_find import root_of
 
 

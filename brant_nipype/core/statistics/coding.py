@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from brant_nipype.core.statistics.sample import Row, level, levels_of, number
-from brant_nipype.errors import InputError, some
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.settings.formulas import Term
 
 _LOOKS_CODED = range(3, 9)  # So many whole numbers may well be sites.
@@ -78,7 +78,9 @@ def code_variables(
             raise InputError(f"{name} is a category, and has no powers. Correct the formula.")
         sizes = Counter(level(row[name]) for row in rows)
         if lone := [own for own in levels if sizes[own] == 1]:
-            note(f"Only one scan has each of these in {name}; check the spelling: {some(lone)}.")
+            note(
+                f"Only one scan has each of these in {name}; check the spelling: {format_list(lone)}."
+            )
         interacts = any(name in term and term[1:] for term in terms)
         variables[name] = _category(rows, name, levels, not interacts)
     return variables

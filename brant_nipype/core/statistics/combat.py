@@ -6,7 +6,7 @@ import numpy as np
 
 from brant_nipype.core.statistics.design import DEPENDENT, unit_columns
 from brant_nipype.core.statistics.linear import NO_SPREAD
-from brant_nipype.core.statistics.patterns import by_pattern, in_blocks, take
+from brant_nipype.core.statistics.missing_data import by_pattern, in_blocks, take
 from brant_nipype.errors import InputError
 
 _MOST_ROUNDS, _SETTLED = 200, 1e-9

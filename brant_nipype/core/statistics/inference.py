@@ -8,8 +8,8 @@ from scipy import special
 
 from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.statistics import distributions
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.linear import Fit
 from brant_nipype.core.statistics.meta import Site
 from brant_nipype.core.statistics.multiplicity import adjust, p_among

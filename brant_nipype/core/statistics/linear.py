@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brant_nipype.core.statistics.design import DEPENDENT, Design, less_means, unit_columns
-from brant_nipype.core.statistics.patterns import by_pattern, in_blocks, take
+from brant_nipype.core.statistics.missing_data import by_pattern, in_blocks, take
 
 NO_SPREAD = 1e-20  # Residuals with this share of the data's squares are rounding.
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.distributions import p_to_z, t_to_p, t_to_z, z_to_p
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.multiplicity import adjust
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.errors import InputError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 
 _LEVEL = 0.05

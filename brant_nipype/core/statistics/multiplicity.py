@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 
 _TIE = 1 - 1e-4  # Nulls are computed in float32, and one that repeats the data has to count.
 

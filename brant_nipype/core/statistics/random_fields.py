@@ -9,9 +9,9 @@ from scipy.ndimage import find_objects
 
 from brant_nipype.core.grid import masked_values, neighbor_table
 from brant_nipype.core.parallel import over_blocks
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
 from brant_nipype.core.statistics.distributions import p_to_z, t_to_z
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.linear import Fit, make_bases
 from brant_nipype.core.statistics.permutation import in_tail
 

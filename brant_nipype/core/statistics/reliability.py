@@ -5,7 +5,7 @@ from scipy.linalg import null_space
 
 from brant_nipype.core.statistics.design import DEPENDENT, less_means, unit_columns
 from brant_nipype.core.statistics.linear import NO_SPREAD
-from brant_nipype.core.statistics.patterns import by_pattern, in_blocks, take
+from brant_nipype.core.statistics.missing_data import by_pattern, in_blocks, take
 
 _GRID, _HALVINGS = np.linspace(0, 1 - 1e-9, 41), 32
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from brant_nipype.core.grid import to_volume
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import Clusters
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.multiplicity import p_among
 from brant_nipype.core.statistics.random_fields import (
     Smoothness,

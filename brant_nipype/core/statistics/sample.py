@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from brant_nipype.errors import InputError, some, suggest
+from brant_nipype.errors import InputError, format_list, suggest
 from brant_nipype.settings.designs import ALL, Model
 
 _BRANTS_PAIRS = "paired_t_idx"
@@ -62,7 +62,7 @@ class Sampler:
         self._discard, self._note = discard, note
 
     def leave_out(self, names: Iterable[str], fault: str, fix: str) -> None:
-        if (listed := some(names)) and not self._discard:
+        if (listed := format_list(names)) and not self._discard:
             raise InputError(f"{fault}: {listed}. {fix}, or set discard_incomplete.")
         if listed:
             self._note(f"Left out, since {fault}: {listed}.")
@@ -100,14 +100,14 @@ class Sampler:
             scans = grouped(own, lambda row: level(row[column]))
             for name, twice in ((name, found) for name, found in scans.items() if found[1:]):
                 raise InputError(
-                    f"{person} has several scans of {name}: {some(row.name for row in twice)}. "
+                    f"{person} has several scans of {name}: {format_list(row.name for row in twice)}. "
                     "Give one, or correct the pairs."
                 )
             if len(scans) == len(wanted):
                 complete.append([scans[level(name)][0] for name in wanted])
             else:
                 broken += [row.name for row in own]
-        self.leave_out(broken, f"a partner among {some(wanted)} is missing for", "Add it")
+        self.leave_out(broken, f"a partner among {format_list(wanted)} is missing for", "Add it")
         return complete
 
     def repeated(self, rows: Sequence[Row]) -> list[Row]:
@@ -132,7 +132,7 @@ class Sampler:
             others = grouped(before, lambda row: level(row[model.group_column]))
             for name in sorted(others.keys() - {"", *map(level, model.groups)}):
                 self._note(
-                    f"Not tested, as of the group {name}: {some(r.person for r in others[name])}."
+                    f"Not tested, as of the group {name}: {format_list(r.person for r in others[name])}."
                 )
         if model.conditions:
             rows = self.within(rows, model.condition_column, model.conditions)
@@ -152,7 +152,7 @@ class Sampler:
         for person, own in grouped(rows, lambda row: row.person).items():
             if own[1:]:
                 raise InputError(
-                    f"{person} has several scans: {some(row.name for row in own)}. Give one for "
+                    f"{person} has several scans: {format_list(row.name for row in own)}. Give one for "
                     "each person, or set paired or conditions."
                 )
         return rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from brant_nipype.core.grid import voxel_indices
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 
 _OF_CLUSTERS = ("p_cluster_size", "p_cluster_mass", "p_grf", "p_monte_carlo", "p_nbs", "p_nbs_mass")

@@ -62,7 +62,7 @@ class Camera:
         return left, right, bottom, top
 
 
-class Sight:
+class RenderedMesh:
     """The pixels that a mesh covers."""
 
     def __init__(

@@ -14,10 +14,11 @@ from brant_nipype.datasets.dicom.conversion import Converted, Converter, source_
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name
 from brant_nipype.errors import InputError
 from brant_nipype.io.entities import to_label
+from brant_nipype.io.files import locked
 from brant_nipype.io.image_writer import copy_frames
-from brant_nipype.io.locks import locked
 from brant_nipype.io.records import digest, read_record, write_record
 from brant_nipype.io.sidecars import sidecar_path, write_json
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings.inputs import InputSettings
 
 FOLDER = "sourcedata/dicom"
@@ -84,7 +85,7 @@ class DicomStore:
         self, label: str, sources: Sequence[Path], options: InputSettings, part: str = ""
     ) -> Subject:
         """`part` keeps apart what is converted for one subject in several calls."""
-        found, notes, problems = list[tuple[Series, Scan]](), list[str](), list[str]()
+        found, notes, problems = list[tuple[Series, Scan]](), list[Note](), list[str]()
         for number, source in enumerate(sources, start=1):
             place = f"{FOLDER}/sub-{label}" + f"_{part or number}" * bool(part or number > 1)
             root, inventory = self._inventory(source, place)
@@ -92,14 +93,16 @@ class DicomStore:
                 path = root / place / f"{series.name}.nii.gz"
                 found.append((series, Scan(root, path, (sidecar_path(path),), converted=True)))
             notes += [
-                f"Series {n} was not converted: {why}." for n, why in inventory.failures.items()
+                Note(f"Series {name} was not converted: {why}.", Code.DICOM_NOT_CONVERTED)
+                for name, why in inventory.failures.items()
             ]
             if count := inventory.n_left_out:
-                notes.append(
-                    f"{count} file{'s' * (count > 1)} not converted; see {place}/{_REPORT}."
-                )
+                files = "1 file" if count == 1 else f"{count} files"
+                text = f"{files} not converted; see {place}/{_REPORT}."
+                notes.append(Note(text, Code.DICOM_NOT_CONVERTED))
             if inventory.failures and not inventory.series:
-                problems += [f"{source}: no series could be converted. {' '.join(notes)}"]
+                causes = " ".join(map(str, notes))
+                problems.append(f"{source}: no series could be converted. {causes}")
         return _choose(label, sources[0], found, options, notes, problems)
 
     def _inventory(self, source: Path, place: str) -> tuple[Path, Inventory]:
@@ -178,7 +181,7 @@ def _choose(
     source: Path,
     found: Sequence[tuple[Series, Scan]],
     options: InputSettings,
-    notes: list[str],
+    notes: list[Note],
     problems: list[str],
 ) -> Subject:
     runs = list(_whole_runs([p for p in found if _is_chosen(p[0], "bold", options.bold)]))
@@ -188,18 +191,27 @@ def _choose(
         counts[task := _task(series, options.bold)] += 1
         name = run_name(label, counts[task], task)
         bold.append(replace(scan, name=name))
-        notes.append(f"Series {series.name} is {Path(name).name}.")
+        notes.append(Note(f"Series {series.name} is {Path(name).name}.", Code.DICOM_SERIES_NAMED))
     used = [series for series, _ in (*runs, *heads)]
-    notes += [f"Series {series.name}: {note}" for series in used for note in series.notes]
+    notes += [
+        Note(note, Code.DICOM_IRREGULAR, f"Series {series.name}")
+        for series in used
+        for note in series.notes
+    ]
     if unused := [series.name for series, _ in found if series not in used]:
-        notes.append(f"Series not used: {', '.join(unused)}.")
+        notes.append(Note(f"Series not used: {', '.join(unused)}.", Code.DICOM_SERIES_UNUSED))
     if (n_visits := len({series.visit for series in used})) > 1:
-        notes.append(f"Its {n_visits} visits are taken to be one person's.")
+        text = f"Its {n_visits} visits are taken to be one person's."
+        notes.append(Note(text, Code.DICOM_SEVERAL_VISITS))
     if echoes := [series.name for series, _ in found if series.kind == "echo"]:
-        (notes if runs else problems).append(
+        text = (
             f"{source}: series {echoes[0]} is multi-echo, which is not supported. Combine its "
             "echoes first."
         )
+        if runs:
+            notes.append(Note(text, Code.MULTI_ECHO))
+        else:
+            problems.append(text)
     elif options.bold and found and not runs:
         problems.append(
             f"{source}: no series matches '{options.bold}'. Choose bold under [input] from: "

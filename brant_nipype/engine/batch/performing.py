@@ -15,7 +15,7 @@ from brant_nipype.catalog.calls import make_interface
 from brant_nipype.catalog.steps import find_step
 from brant_nipype.engine.ledger import Ledger, Plan, Report, Task
 from brant_nipype.engine.monitor import explain_traceback
-from brant_nipype.errors import BrantError, some
+from brant_nipype.errors import BrantError, format_list
 from brant_nipype.interfaces import MergeVolumes
 from brant_nipype.interfaces.base.code_version import code_version
 from brant_nipype.io.files import file_state
@@ -97,7 +97,7 @@ def _stale_note(step: str, written: set[Path], folder: Path) -> list[str]:
         if own.get("Step") == step
         and (path.name.startswith("group_") or sources & {*own["Sources"][:1]})
     )
-    return [f"Left from an earlier run with other inputs: {some(old)}."] if old else []
+    return [f"Left from an earlier run with other inputs: {format_list(old)}."] if old else []
 
 
 def perform(task: Task, out_dir: Path, n_threads: int) -> Outcome:

@@ -21,8 +21,8 @@ from brant_nipype.engine.results import RunResult, SubjectResult
 from brant_nipype.engine.submission import Submitter
 from brant_nipype.engine.survey import Standing, to_result
 from brant_nipype.errors import InputError
-from brant_nipype.io.destinations import check_writable
 from brant_nipype.io.files import StrPath, write_text
+from brant_nipype.io.output_checks import check_writable
 from brant_nipype.io.receipts import BOOKS
 from brant_nipype.io.status import read_participants, update_participants
 from brant_nipype.settings import Settings

@@ -15,7 +15,7 @@ from brant_nipype.datasets import listing
 from brant_nipype.datasets.folders import missing_volume, split_runs
 from brant_nipype.datasets.scans import choose_labels, natural_order
 from brant_nipype.engine.ledger import Task
-from brant_nipype.errors import InputError, some
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.entities import bare_identifier, guess_names, to_label
 from brant_nipype.io.files import absolute
 from brant_nipype.settings.regions import is_image_name
@@ -40,7 +40,7 @@ def subject_folders(call: Call, ours: Collection[Path]) -> Places:
     else:
         raise InputError(f"{source}: no such folder or file. Check the path.")
     places = listing.label_folders(folders, call.run.id_index)
-    for name in call.doubtful:
+    for name in call.ambiguous_paths:
         for own in (f / name for f in folders if (f / name).is_file() and f != Path.cwd()):
             raise InputError(
                 f"{own}: there is a {name} here too. Write ./{name} for the shared one, or "
@@ -110,7 +110,7 @@ def _task(
             if not (folder and (run := _as_run(name, paths))):
                 raise InputError(
                     f"{Path(paths[0]).parent}: {len(paths)} files fit {name} "
-                    f"({some(Path(p).name for p in paths)}). Narrow it to one."
+                    f"({format_list(Path(p).name for p in paths)}). Narrow it to one."
                 )
             parts = run
         inputs[name] = list(paths) if takes_many else paths[0]

@@ -14,7 +14,7 @@ from brant_nipype.io.participants import SCAN_ENTITIES, is_selected
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import is_mni
 from brant_nipype.io.subject_tables import write_rows
-from brant_nipype.io.tables import read_own_rows
+from brant_nipype.io.tables import read_tsv_rows
 from brant_nipype.settings.designs import Contrast, Matching
 from brant_nipype.workflows.group import contrast_inputs
 from brant_nipype.workflows.regions import stocked
@@ -40,7 +40,7 @@ def _test(
             is_kept = path.name.endswith(_OF_TABLES) or not measure.is_table
             if is_kept and path != Path(made.summary_file):
                 folder.keep(path, target / path.name.removeprefix("group_"), measure.paths)
-        header, *rows = read_own_rows(made.summary_file)
+        header, *rows = read_tsv_rows(made.summary_file)
         notes = " ".join(read_sidecar(made.summary_file)["Notes"])
     return [dict(zip(header, row, strict=True)) | {"notes": notes} for row in rows]
 

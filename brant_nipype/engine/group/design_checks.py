@@ -9,7 +9,7 @@ import numpy as np
 from brant_nipype.core.displacement import summarize_motion
 from brant_nipype.core.statistics.sample import Row
 from brant_nipype.engine.ledger import Launch
-from brant_nipype.errors import naming
+from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.stat.group_test import plan_designs
 from brant_nipype.io.participants import SCAN_ENTITIES, SubjectTable, by_measure, match_rows
 from brant_nipype.settings.quality import ExcludeSettings
@@ -43,10 +43,10 @@ def check_designs(launch: Launch, runs: Sequence[str], quality_file: Path | None
             continue
         options = GroupTestSettings(**contrast_inputs(launch.settings, contrast))
         options = options.model_copy(update={"discard_incomplete": True} if is_lenient else {})
-        with naming(f"In the contrast {contrast.name}"):
+        with prefix_errors(f"In the contrast {contrast.name}"):
             names = max(by_measure(runs, contrast.columns).values(), key=len)
             rows = match_rows(names, tables, options, _ignore)
-            with naming(launch.table_file or "[statistics] has no table_file"):
+            with prefix_errors(launch.table_file or "[statistics] has no table_file"):
                 plan_designs(rows if quality_file else _with_quality(rows), options, _ignore)
 
 

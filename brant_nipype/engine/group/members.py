@@ -8,7 +8,6 @@ from brant_nipype.engine.ledger import Ledger, Plan
 from brant_nipype.engine.results import SubjectResult
 from brant_nipype.engine.survey import assess, assess_now, current_plans
 from brant_nipype.errors import BrantError
-from brant_nipype.interfaces.base.step import POOR_FIT
 from brant_nipype.io.receipts import read_receipts
 from brant_nipype.workflows.recipes import ANATOMY
 from brant_nipype.workflows.stages import of_run
@@ -71,7 +70,7 @@ def finished_runs(ledger: Ledger, units: Sequence[str]) -> Iterator[Run]:
     for plan in current_plans(ledger, units):
         assert plan.subject
         receipts = read_receipts(ledger.out_dir, plan.unit, plan.stages)
-        for scan in plan.subject.bold:
+        for scan in plan.subject.runs:
             place = Path(scan.prefix).name
             own = list(of_run(receipts, place).values())
             paths = (Path(p) for r in own for p in r.sizes)
@@ -80,6 +79,6 @@ def finished_runs(ledger: Ledger, units: Sequence[str]) -> Iterator[Run]:
                 plan.unit,
                 place.partition("_")[2],
                 {path.name.partition("_")[2]: ledger.out_dir / path for path in paths},
-                any(note.startswith(POOR_FIT) for receipt in own for note in receipt.notes),
-                scan.is_table,
+                any(note.startswith("POOR FIT") for receipt in own for note in receipt.notes),
+                scan.kind.is_table,
             )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from brant_nipype.engine.group.folder import GroupFolder
 from brant_nipype.engine.group.members import Run
 from brant_nipype.interfaces import ThresholdEstimation
-from brant_nipype.interfaces.net.stacking import StackTables
+from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.settings.networks import EdgeSettings, NetworkMetricsSettings
 

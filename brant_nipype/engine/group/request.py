@@ -21,7 +21,7 @@ _RESULTS_PER_MEASURE, _USUAL_SITES = 12, 3
 def _n_elements(settings: Settings, template: TemplateFiles, scan: Scan) -> int:
     """In the largest measure: the brain's voxels, or the edges or nodal cells of a matrix."""
     n_cells = max(scan.n_regions, 16 * len(settings.network_metrics.thresholds)) * scan.n_regions
-    if scan.is_table:
+    if scan.kind.is_table:
         return n_cells
     run = scan.open_run()
     grid = run.grid if scan.space else output_grid(settings.resample, template)
@@ -29,7 +29,7 @@ def _n_elements(settings: Settings, template: TemplateFiles, scan: Scan) -> int:
 
 
 def _request(launch: Launch, plans: Sequence[Plan]) -> Request:
-    settings, scans = launch.settings, [s for p in plans if p.subject for s in p.subject.bold]
+    settings, scans = launch.settings, [s for p in plans if p.subject for s in p.subject.runs]
     extracts = bool(settings.extract.atlas_file or settings.extract.edges)
     n_passes = len(settings.denoisings) * (1 + extracts + len(settings.standardize.methods))
     seconds, memory_gb = _SECONDS_PER_RUN * len(scans) * n_passes, _MEMORY_GB

@@ -15,14 +15,13 @@ from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.machine import available_cores
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
+from brant_nipype.notes import Code
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.section import Section
 
 logger = logging.getLogger(__name__)
 
 Options = TypeVar("Options", bound=Section)
-
-POOR_FIT = "POOR FIT"  # How a note about a doubtful registration starts.
 
 _LONGEST_NAME = 140  # In bytes.
 _NOT_PARAMETERS = ("num_threads", "code_version", "metadata", "participant_ids", "runs")
@@ -34,6 +33,7 @@ _PROVENANCE = (
     "Parameters",
     "EarlierSteps",
     "Notes",
+    "NoteCodes",
 )
 
 
@@ -60,7 +60,7 @@ class Step(SimpleInterface):
         self._results: dict[str, Any] = {}
         self._folder = Path.cwd()
         self._outputs_written: list[tuple[Path, str, dict[str, Any]]] = []
-        self._notes: list[str] = []
+        self._notes: dict[str, Code] = {}
         # What `compute` found out; written to the sidecar of each output.
         self.findings: dict[str, Any] = {}
         try:
@@ -72,9 +72,9 @@ class Step(SimpleInterface):
             files = self.inputs.files()
             if not files or str(error).startswith((*files, *map(str, map(sidecar_path, files)))):
                 raise
-            raise type(error)(f"{files[0]}: {error}") from None  # The core knows no file names.
+            raise error.about(files[0]) from None  # The core knows no file names.
         self._write_sidecars()
-        runtime.notes = self._notes
+        runtime.notes, runtime.note_codes = list(self._notes), list(self._notes.values())
         return runtime
 
     @property
@@ -104,11 +104,11 @@ class Step(SimpleInterface):
         """What still describes the data after a step that keeps it a series."""
         return {key: value for key, value in self.metadata().items() if key not in _PROVENANCE}
 
-    def note(self, message: str) -> None:
+    def note(self, message: str, code: Code = Code.OTHER) -> None:
         """Tell the user something: in the log, the sidecars and the study's `status.tsv`."""
         if message not in self._notes:
             logger.warning("%s: %s", type(self).__name__, message)
-            self._notes.append(message)
+            self._notes[message] = code
 
     def output(
         self,
@@ -150,7 +150,8 @@ class Step(SimpleInterface):
     def history(self, source: str) -> list[Any]:
         """The steps that made an input."""
         sidecar = read_sidecar(source)
-        last = {key: sidecar[key] for key in ("Step", "Parameters", "Notes") if key in sidecar}
+        keys = ("Step", "Parameters", "Notes", "NoteCodes")
+        last = {key: sidecar[key] for key in keys if key in sidecar}
         return [*sidecar.get("EarlierSteps", []), last] if "Step" in sidecar else []
 
     def _write_sidecars(self) -> None:
@@ -161,7 +162,8 @@ class Step(SimpleInterface):
             "GeneratedBy": [GENERATED_BY],
             "Step": type(self).__name__,
             "Parameters": {name: value for name, value in inputs if name not in not_parameters},
-            "Notes": self._notes,
+            "Notes": list(self._notes),
+            "NoteCodes": list(self._notes.values()),
         }
         for path, source, metadata in self._outputs_written:
             history = {"EarlierSteps": self.history(source)}

@@ -20,9 +20,8 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.io.confounds import choose_columns, read_own_confounds
 from brant_nipype.io.events import acquired_frames, read_events
-from brant_nipype.io.frame_tables import FrameTable
+from brant_nipype.io.frame_tables import FrameTable, choose_columns, read_user_confounds
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.settings.denoising import DenoiseSettings
@@ -133,7 +132,7 @@ class SourceReader(MaskedStep):
         if options.order != "filter" and (path := self.given("own_confounds_file")):
             metadata = self.metadata()
             frames = acquired_frames(metadata, image.n_frames)
-            tables.insert(0, read_own_confounds(path, frames, metadata.get("SourceVolumes")))
+            tables.insert(0, read_user_confounds(path, frames, metadata.get("SourceVolumes")))
             wanted = options.confound_columns or tables[0].names
         elif (wanted := options.confound_columns) and not tables:
             raise InputError("confound_columns names columns of confounds_file. Give that too.")

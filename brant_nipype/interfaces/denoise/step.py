@@ -21,6 +21,7 @@ from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.timeline import Timeline
+from brant_nipype.notes import Code
 from brant_nipype.settings.denoising import DenoiseSettings
 
 FEW_DEGREES_OF_FREEDOM = 15
@@ -62,6 +63,7 @@ class Denoise(SourceReader):
 
     input_spec = DenoiseInputs
     output_spec = DenoiseOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(DenoiseSettings).resolved()
@@ -188,7 +190,7 @@ class Denoise(SourceReader):
         regressors |= {name: censoring.bridge_lines(c, keep) for name, c in components.items()}
         design = nuisance.design_matrix(regressors, keep)
         cleaning = plan_cleaning(options, design, keep, run.tr, run.first)
-        if cleaning.freedom < 2 or cleaning.freedom_in_band < 1:
+        if cleaning.dof < 2 or cleaning.dof_in_band < 1:
             raise _too_few(keep)
         return regressors, cleaning
 
@@ -200,16 +202,19 @@ class Denoise(SourceReader):
         regressors: dict[str, np.ndarray],
         cleaning: Cleaning,
     ) -> None:
-        keep, in_band = run.keep, round(cleaning.freedom_in_band, 1)
+        keep, in_band = run.keep, round(cleaning.dof_in_band, 1)
         if in_band < FEW_DEGREES_OF_FREEDOM:
-            self.note(f"Only about {in_band:.0f} degrees of freedom are left after denoising.")
+            self.note(
+                f"Only about {in_band:.0f} degrees of freedom are left after denoising.",
+                Code.FEW_DEGREES_OF_FREEDOM,
+            )
         if options.censoring == "spikes":
             frames = enumerate(np.flatnonzero(~keep))
             spikes = {f"motion_outlier{n:02}": (np.arange(len(keep)) == f) * 1.0 for n, f in frames}
             regressors = regressors | spikes
         facts = {
             "Regressors": list(regressors),
-            "DegreesOfFreedom": cleaning.freedom,
+            "DegreesOfFreedom": cleaning.dof,
             "DegreesOfFreedomInBand": in_band,
         }
         metadata = self.carried_metadata() | {"RepetitionTime": run.tr, "SkullStripped": True}

@@ -4,8 +4,12 @@ import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core import motion
-from brant_nipype.core.diffusion.alignment import motion_and_volume, turn_scheme, undo_distortions
-from brant_nipype.core.diffusion.masks import brain_of
+from brant_nipype.core.diffusion.correction import (
+    brain_of,
+    motion_and_volume,
+    turn_scheme,
+    undo_distortions,
+)
 from brant_nipype.external.eddy import estimate_distortions
 from brant_nipype.interfaces.base.specs import output_file
 from brant_nipype.interfaces.diffusion.base import DiffusionInputs, DiffusionStep
@@ -35,6 +39,7 @@ class EddyCorrect(DiffusionStep):
 
     input_spec = EddyCorrectInputs
     output_spec = EddyCorrectOutputs
+    revision = 1
 
     def compute(self) -> None:
         image, scheme = self.open()

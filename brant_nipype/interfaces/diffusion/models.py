@@ -3,7 +3,7 @@
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
-from brant_nipype.core.diffusion.masks import brain_of
+from brant_nipype.core.diffusion.correction import brain_of
 from brant_nipype.core.diffusion.models import fit_odfs, fit_tensors
 from brant_nipype.core.diffusion.scheme import Scheme
 from brant_nipype.core.grid import Grid
@@ -60,10 +60,11 @@ class FitTensor(ModelStep):
 
     input_spec = ModelInputs
     output_spec = FitTensorOutputs
+    revision = 1
 
     def compute(self) -> None:
-        from brant_nipype.plotting.directions import draw_color_fa
-        from brant_nipype.plotting.sheet import new_sheet
+        from brant_nipype.plotting.color_fa import draw_color_fa
+        from brant_nipype.plotting.figure_layout import new_sheet
 
         image, scheme = self.open()
         if len(volumes := scheme.for_tensor()) < image.n_frames:
@@ -93,6 +94,7 @@ class FitODF(ModelStep):
 
     input_spec = FitODFInputs
     output_spec = FitODFOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, (image, scheme) = self.options(FitODFSettings), self.open()

@@ -41,6 +41,7 @@ class Track(Step):
 
     input_spec = TrackInputs
     output_spec = TrackOutputs
+    revision = 1
 
     def compute(self) -> None:
         require_dipy()
@@ -79,6 +80,7 @@ class StructuralMatrix(Step):
 
     input_spec = StructuralMatrixInputs
     output_spec = StructuralMatrixOutputs
+    revision = 1
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))

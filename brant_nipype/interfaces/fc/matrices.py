@@ -116,6 +116,7 @@ class ROIConnectivity(RegionStep, MatrixStep):
 
     input_spec = ROIConnectivityInputs
     output_spec = MatrixOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(ROIConnectivitySettings), open_series(self.inputs.in_file)
@@ -137,6 +138,7 @@ class SeriesConnectivity(MatrixStep):
 
     input_spec = SeriesConnectivityInputs
     output_spec = MatrixOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, metadata = self.options(SeriesConnectivitySettings), self.metadata()

@@ -75,6 +75,7 @@ class DrawROIs(AtlasStep):
 
     input_spec = DrawROIsInputs
     output_spec = SeparableOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(regions.DrawROIsSettings)
@@ -120,6 +121,7 @@ class MergeROIs(AtlasStep):
 
     input_spec = MergeROIsInputs
     output_spec = AtlasOutputs
+    revision = 1
 
     def compute(self) -> None:
         grid = open_image(self.given("reference_file") or self.inputs.in_files[0]).grid
@@ -149,6 +151,7 @@ class ExtractROIs(AtlasStep):
 
     input_spec = ExtractROIsInputs
     output_spec = SeparableOutputs
+    revision = 1
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
@@ -172,6 +175,7 @@ class ROICoordinates(AtlasStep):
 
     input_spec = ROICoordinatesInputs
     output_spec = AtlasOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, path = self.options(regions.ROICoordinatesSettings), self.inputs.in_file
@@ -202,6 +206,7 @@ class RandomParcellation(AtlasStep):
 
     input_spec = RandomParcellationInputs
     output_spec = AtlasOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, path = self.options(regions.RandomParcellationSettings), self.inputs.mask_file
@@ -220,6 +225,7 @@ class FetchAtlas(AtlasStep):
 
     input_spec = FetchAtlasInputs
     output_spec = AtlasOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(regions.FetchAtlasSettings)

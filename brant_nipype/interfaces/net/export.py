@@ -9,7 +9,7 @@ import numpy as np
 
 from brant_nipype.core.networks.thresholds import Ranking
 from brant_nipype.core.networks.weights import make_connectome, require_finite
-from brant_nipype.errors import InputError, naming
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.graphs import as_networkx
 from brant_nipype.io.matrices import read_named_square
@@ -35,7 +35,7 @@ def to_networkx(matrix: Any, *, labels_file: StrPath | None = None, **options: A
             raise InputError(f"{source} has the shape {values.shape}. Give a square one.")
         header = list(map(str, getattr(matrix, "columns", ())))
         names = list(name_columns(header, len(values), source, labels_file).values())
-    with naming(source):
+    with prefix_errors(source):
         connectome = make_connectome(values, settings)
         if settings.weighted:
             require_finite(connectome)

@@ -8,7 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from brant_nipype.core.networks.analysis import analyze, load_loops, prepare
 from brant_nipype.core.networks.remarks import on_levels, on_matrix
 from brant_nipype.core.networks.weights import make_connectome
-from brant_nipype.errors import naming
+from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -66,7 +66,7 @@ class NetworkStep(Step):
         series = None
         if options.null_model == "time_series" and self.given("timeseries_file"):
             series = read_region_series(self.inputs.timeseries_file)[1]
-        with naming(path):
+        with prefix_errors(path):
             connectome = make_connectome(matrix, options)
             surrogates = prepare(connectome, options, series)
         levels = analyze(connectome, options, surrogates, self.n_threads)
@@ -110,6 +110,7 @@ class NetworkMetrics(NetworkStep):
     """Threshold a matrix, measure each network, and compare it with random ones."""
 
     input_spec = NetworkMetricsInputs
+    revision = 1
 
     def compute(self) -> None:
         for remark in self.measure(self.inputs.matrix_file, self.given("labels_file"), {}):
@@ -124,6 +125,7 @@ class RunNetworks(NetworkStep):
     """NetworkMetrics for each of a run's matrices that is a network. Internal to the workflows."""
 
     input_spec = RunNetworksInputs
+    revision = 1
 
     def compute(self) -> None:
         found = {path: read_sidecar(path).get("Entities", {}) for path in self.inputs.in_files}
@@ -136,3 +138,24 @@ class RunNetworks(NetworkStep):
 def is_network(entities: dict[str, str]) -> bool:
     """A matrix that the user supplied has no `stat` of ours."""
     return entities.get("stat") in (None, "count", *SYMMETRIC)
+
+
+class ImportMatrixInputs(StepInputs):
+    in_file = InputFile("A square matrix: text, .npy or .mat.", mandatory=True)
+    labels_file = InputFile("Each node's number and name. Unset: the header's, or numbers.")
+
+
+class ImportMatrixOutputs(TraitedSpec):
+    matrices = output_files("The matrix, as it was supplied.")
+
+
+class ImportMatrix(Step):
+    """Save it as our own are saved, so that the later steps and the group read it alike."""
+
+    input_spec = ImportMatrixInputs
+    output_spec = ImportMatrixOutputs
+    revision = 1
+
+    def compute(self) -> None:
+        names, matrix = read_named_square(self.inputs.in_file, self.given("labels_file"))
+        write_table(self.output("matrices", "matrix.tsv"), names, matrix)

@@ -4,9 +4,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from nipype.interfaces.base import TraitedSpec
 
 from brant_nipype.core.networks.analysis import Level, areas
 from brant_nipype.core.networks.measures import Columns
+from brant_nipype.interfaces.base.group import NamedInputs, NamedStep
+from brant_nipype.interfaces.base.specs import input_files, output_file
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.subject_tables import stack_tables
 
 _AT, _OVER = (
     ("threshold_type", "threshold"),
@@ -54,3 +59,25 @@ def make_tables(
     if levels[0].resilience:
         tables["resilience_file"] = _stacked(_AT, [(v.threshold, v.resilience) for v in levels])
     return tables
+
+
+class StackTablesInputs(NamedInputs):
+    in_files = input_files("One for each subject, with the same columns.")
+
+
+class StackTablesOutputs(TraitedSpec):
+    table_file = output_file("The subjects' rows, one after another.")
+
+
+class StackTables(NamedStep):
+    """Put each table's rows under those of the last, behind its `participant_id`."""
+
+    input_spec = StackTablesInputs
+    output_spec = StackTablesOutputs
+    revision = 1
+
+    def compute(self) -> None:
+        first = read_sidecar(self.inputs.in_files[0])
+        shared = {"Conventions": first.get("Conventions"), "Settings": first.get("Parameters")}
+        target = self.output("table_file", "stacked.tsv", shared)
+        stack_tables(target, [(subject, path) for subject, _, path in self.first_cells()])

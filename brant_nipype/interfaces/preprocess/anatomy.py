@@ -19,12 +19,13 @@ from brant_nipype.interfaces.base.specs import (
     output_file,
     with_parameters,
 )
-from brant_nipype.interfaces.base.step import POOR_FIT, Step
+from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import read_mask, read_volume
 from brant_nipype.io.spaces import LARGEST_BRAIN_LITRES, litres
 from brant_nipype.io.templates import read_priors, standard_grid
 from brant_nipype.io.transforms import read_warp, write_affine
+from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import BrainExtractSettings, SegmentSettings
 
 
@@ -45,6 +46,7 @@ class CropHead(Step):
 
     input_spec = HeadInputs
     output_spec = CropHeadOutputs
+    revision = 1
 
     def compute(self) -> None:
         (volume, grid), scale = read_volume(self.inputs.in_file), self.inputs.scale
@@ -69,6 +71,7 @@ class BiasCorrect(Step):
 
     input_spec = BiasCorrectInputs
     output_spec = BiasCorrectOutputs
+    revision = 1
 
     def compute(self) -> None:
         volume, grid = read_volume(self.inputs.in_file)
@@ -98,6 +101,7 @@ class BrainExtract(Step):
 
     input_spec = BrainExtractInputs
     output_spec = BrainExtractOutputs
+    revision = 1
 
     def compute(self) -> None:
         volume, grid = read_volume(self.inputs.in_file)
@@ -109,8 +113,9 @@ class BrainExtract(Step):
         self.findings |= {"AffineCorrelation": round(score, 3), "StartCount": fitter.n_starts}
         if score < fitter.POOR_AFFINE_SCORE:
             self.note(
-                f"{POOR_FIT}: after the affine fit, the T1w correlates only {score:.2f} with the "
-                "template. Look at its brain mask before using this subject."
+                f"POOR FIT: after the affine fit, the T1w correlates only {score:.2f} with the "
+                "template. Look at its brain mask before using this subject.",
+                Code.POOR_FIT,
             )
         if mask is None:
             mask = fitter.brain_mask(fitter.add_warp(affine, COARSE_WARP))
@@ -150,6 +155,7 @@ class Segment(Step):
 
     input_spec = SegmentInputs
     output_spec = SegmentOutputs
+    revision = 1
 
     def compute(self) -> None:
         volume, grid = read_volume(self.inputs.in_file)

@@ -29,6 +29,7 @@ from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import open_series
 from brant_nipype.io.motion_files import center_metadata
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import RealignSettings, SliceTimingSettings
 
 
@@ -49,6 +50,7 @@ class SliceTiming(Step):
 
     input_spec = SliceTimingInputs
     output_spec = SliceTimingOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(SliceTimingSettings)
@@ -58,9 +60,15 @@ class SliceTiming(Step):
         times = choose_slice_times(image, metadata, tr, options)
         data = image.read()
         if metadata.get("SliceTimingCorrected"):
-            self.note("Slice timing was skipped: the sidecar says that it is already corrected.")
+            self.note(
+                "Slice timing was skipped: the sidecar says that it is already corrected.",
+                Code.SLICE_TIMING_SKIPPED,
+            )
         elif times is None:
-            self.note("Slice timing was skipped: there is no SliceTiming or slice_order.")
+            self.note(
+                "Slice timing was skipped: there is no SliceTiming or slice_order.",
+                Code.SLICE_TIMING_SKIPPED,
+            )
             metadata["SliceTimingCorrected"] = False
         else:
             if times.overrules_sidecar:
@@ -102,6 +110,7 @@ class Realign(Step):
 
     input_spec = RealignInputs
     output_spec = RealignOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(RealignSettings)

@@ -10,12 +10,13 @@ from brant_nipype.interfaces.base.specs import (
     metadata_input,
     output_file,
 )
-from brant_nipype.interfaces.base.step import POOR_FIT, Step
+from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.fieldmaps import open_field_images, phase_encoding, read_magnitude
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import open_volume, read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.transforms import write_warp
+from brant_nipype.notes import Code
 
 
 class PrepareFieldMapInputs(StepInputs):
@@ -36,6 +37,7 @@ class PrepareFieldMap(Step):
 
     input_spec = PrepareFieldMapInputs
     output_spec = PrepareFieldMapOutputs
+    revision = 1
 
     def compute(self) -> None:
         paths = self.inputs.in_files
@@ -66,6 +68,7 @@ class Unwarp(Step):
 
     input_spec = UnwarpInputs
     output_spec = UnwarpOutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_volume(self.inputs.in_file)
@@ -82,13 +85,15 @@ class Unwarp(Step):
         }
         if fit.is_reversed:
             self.note(
-                f"{POOR_FIT}: the field map fits better with its sign reversed. "
-                "Check PhaseEncodingDirection, and the order of the echoes."
+                "POOR FIT: the field map fits better with its sign reversed. "
+                "Check PhaseEncodingDirection, and the order of the echoes.",
+                Code.POOR_FIT,
             )
         elif fit.is_poor:
             self.note(
-                f"{POOR_FIT}: the field map's magnitude image shares little information with the "
-                f"run ({fit.score:.3f}). Check that it belongs to this run."
+                f"POOR FIT: the field map's magnitude image shares little information with the "
+                f"run ({fit.score:.3f}). Check that it belongs to this run.",
+                Code.POOR_FIT,
             )
         write_image(self.output("out_file", "unwarped.nii.gz"), fit.corrected, image.grid)
         write_warp(self.output("distortion_file", "distortion.nii.gz"), fit.warp)

@@ -14,6 +14,7 @@ from brant_nipype.interfaces.base.specs import InputPath, StepInputs, output_fil
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import copy_frames
 from brant_nipype.io.sidecars import sidecar_path, write_json
+from brant_nipype.notes import Code
 from brant_nipype.settings import Settings
 from brant_nipype.settings.inputs import InputSettings
 
@@ -44,6 +45,7 @@ class ConvertDICOM(Step):
 
     input_spec = ConvertDICOMInputs
     output_spec = ConvertDICOMOutputs
+    revision = 1
     _always_run = True  # Nipype cannot hash a folder.
 
     def compute(self) -> None:
@@ -120,6 +122,7 @@ class FindScans(Step):
 
     input_spec = FindScansInputs
     output_spec = FindScansOutputs
+    revision = 1
     _always_run = True
 
     def compute(self) -> None:
@@ -129,9 +132,11 @@ class FindScans(Step):
         if problems := [problem for subject in subjects for problem in subject.problems]:
             raise InputError("\n".join(problems))
         for subject in subjects:
-            for note in subject.notes if subject.bold else (*subject.notes, "It has no run."):
-                self.note(f"sub-{subject.label}: {note}")
-        runs = [(subject, run) for subject in subjects for run in subject.bold]
+            for note in subject.notes:
+                self.note(f"sub-{subject.label}: {note}", Code(note.code))
+            if not subject.runs:
+                self.note(f"sub-{subject.label}: It has no run.", Code.SCAN_MISSING)
+        runs = [(subject, run) for subject in subjects for run in subject.runs]
         self._results = {
             "participant_ids": [f"sub-{subject.label}" for subject, _ in runs],
             "run_names": [Path(run.prefix).name for _, run in runs],

@@ -9,11 +9,12 @@ from brant_nipype.core.quality import automask, mean_and_sd, usable_voxels
 from brant_nipype.core.resampling import blur_for, sample
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, SeriesInputs, StepInputs, output_file
-from brant_nipype.interfaces.base.step import POOR_FIT, Step
+from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import open_series, open_volume, read_mask, read_volume
 from brant_nipype.io.templates import read_brain_mask, read_priors, standard_grid
 from brant_nipype.io.transforms import read_affine, read_warp
+from brant_nipype.notes import Code
 
 LOW_COVERAGE = 0.8
 # Of a normalised run's bright voxels, the brain held 0.97, and 0.95 when smoothed by 12 mm; of
@@ -54,6 +55,7 @@ class BrainMask(RunMaskStep):
 
     input_spec = BrainMaskInputs
     output_spec = BrainMaskOutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_series(self.inputs.in_file)
@@ -75,8 +77,9 @@ class BrainMask(RunMaskStep):
             self.findings["SignalInBrain"] = share = round(float(template[bright].mean()), 3)
             if share < _LEAST_SHARE_IN_BRAIN:
                 self.note(
-                    f"{POOR_FIT}: only {share:.0%} of its bright voxels lie in the template's "
-                    "brain. Check that it is in MNI space."
+                    f"POOR FIT: only {share:.0%} of its bright voxels lie in the template's "
+                    "brain. Check that it is in MNI space.",
+                    Code.POOR_FIT,
                 )
 
 
@@ -95,6 +98,7 @@ class LimitMask(Step):
 
     input_spec = LimitMaskInputs
     output_spec = LimitMaskOutputs
+    revision = 1
 
     def compute(self) -> None:
         grid, limit = open_volume(self.inputs.in_file).grid, self.inputs.limit_file
@@ -125,6 +129,7 @@ class TissueMasks(Step):
 
     input_spec = TissueMasksInputs
     output_spec = TissueMasksOutputs
+    revision = 1
 
     def compute(self) -> None:
         grid, standard = open_volume(self.inputs.mask_file).grid, standard_grid()

@@ -16,10 +16,11 @@ from brant_nipype.interfaces.base.specs import (
     output_file,
     with_parameters,
 )
-from brant_nipype.interfaces.base.step import POOR_FIT, Step
+from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import read_mask, read_volume
 from brant_nipype.io.transforms import read_affine, write_affine, write_warp
+from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import CoregisterSettings, NormalizeSettings
 
 _MOSTLY_SCANNED = 0.95
@@ -44,6 +45,7 @@ class Normalize(Step):
 
     input_spec = NormalizeInputs
     output_spec = NormalizeOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, files = self.options(NormalizeSettings), self.inputs.template()
@@ -78,9 +80,10 @@ class Normalize(Step):
         }
         if verdict.is_poor:
             self.note(
-                f"{POOR_FIT}: the {kind} correlates {verdict.score:.2f} with the template "
+                f"POOR FIT: the {kind} correlates {verdict.score:.2f} with the template "
                 f"({verdict.affine_score:.2f} inside it before the warp), and its smallest "
-                f"Jacobian is {verdict.smallest_jacobian:.2f}. Look at it before using it."
+                f"Jacobian is {verdict.smallest_jacobian:.2f}. Look at it before using it.",
+                Code.POOR_FIT,
             )
         if kind == "T1w" and verdict.scanned_share < _MOSTLY_SCANNED:
             self.note(f"The T1w image holds only {verdict.scanned_share:.0%} of the brain.")
@@ -105,6 +108,7 @@ class Coregister(Step):
 
     input_spec = CoregisterInputs
     output_spec = CoregisterOutputs
+    revision = 1
 
     def compute(self) -> None:
         suite = suite_for("coregister", self.options(CoregisterSettings).backend)
@@ -121,9 +125,10 @@ class Coregister(Step):
         }
         if fit.is_poor:
             self.note(
-                f"{POOR_FIT}: the BOLD and T1w images share little information "
+                f"POOR FIT: the BOLD and T1w images share little information "
                 f"({fit.information:.3f}) or detail ({fit.detail:.2f}). Check that they are the "
-                "same person's, and look at the mean BOLD in standard space before using this run."
+                "same person's, and look at the mean BOLD in standard space before using this run.",
+                Code.POOR_FIT,
             )
         to_bold = scaled_matrix(fit.to_bold, 1 / self.inputs.scale)
         write_affine(self.output("affine_file", "to_t1w.txt"), to_bold)

@@ -46,6 +46,7 @@ class ResampleBOLD(RunMaskStep):
 
     input_spec = ResampleBOLDInputs
     output_spec = ResampleBOLDOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(ResampleBOLDSettings)

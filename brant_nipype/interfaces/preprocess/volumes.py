@@ -43,6 +43,7 @@ class MergeVolumes(Step):
 
     input_spec = MergeVolumesInputs
     output_spec = MergeVolumesOutputs
+    revision = 1
 
     def compute(self) -> None:
         images = open_volumes(self.inputs.in_files)
@@ -77,6 +78,7 @@ class DropVolumes(Step):
 
     input_spec = DropVolumesInputs
     output_spec = DropVolumesOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(DropVolumesSettings), open_series(self.inputs.in_file)

@@ -42,6 +42,7 @@ class WarpImages(Step):
 
     input_spec = WarpImagesInputs
     output_spec = WarpImagesOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, paths = self.options(ResampleBOLDSettings), self.inputs.in_files

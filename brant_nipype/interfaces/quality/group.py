@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
 
+from brant_nipype.core.averages import running_mean, shared_mask
 from brant_nipype.core.displacement import EXCLUSION_LIMITS, summarize_motion
 from brant_nipype.core.exclusion import reasons_to_exclude
-from brant_nipype.core.group import running_mean, shared_mask
 from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.group import GroupStep, NamedInputs, NamedStep
 from brant_nipype.interfaces.base.specs import (
@@ -45,6 +45,7 @@ class MotionSummary(NamedStep):
 
     input_spec = MotionSummaryInputs
     output_spec = MotionSummaryOutputs
+    revision = 1
 
     def compute(self) -> None:
         paths, names = self.inputs.in_files, self.names()
@@ -93,6 +94,7 @@ class GroupMask(NamedStep):
 
     input_spec = GroupMaskInputs
     output_spec = GroupMaskOutputs
+    revision = 1
 
     def compute(self) -> None:
         paths, names = self.inputs.in_files, self.names()
@@ -127,6 +129,7 @@ class GroupTSNR(GroupStep):
 
     input_spec = GroupTSNRInputs
     output_spec = GroupTSNROutputs
+    revision = 1
 
     def compute(self) -> None:
         paths, grid = self.inputs.in_files, shared_grid(self.inputs.in_files)
@@ -154,6 +157,7 @@ class SelectSubjects(GroupStep):
 
     input_spec = SelectSubjectsInputs
     output_spec = SelectSubjectsOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(ExcludeSettings)

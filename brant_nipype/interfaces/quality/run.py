@@ -52,6 +52,7 @@ class HeadMotion(Step):
 
     input_spec = HeadMotionInputs
     output_spec = HeadMotionOutputs
+    revision = 1
 
     def compute(self) -> None:
         path, reference = self.given("motion_file"), self.given("reference_file")
@@ -125,6 +126,7 @@ class TSNR(Step):
 
     input_spec = TSNRInputs
     output_spec = TSNROutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_series(self.inputs.in_file)
@@ -155,6 +157,7 @@ class CoverageMask(Step):
 
     input_spec = CoverageMaskInputs
     output_spec = CoverageMaskOutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_image(self.inputs.in_file)

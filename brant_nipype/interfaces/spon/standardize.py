@@ -41,6 +41,7 @@ class Standardize(Step):
 
     input_spec = StandardizeInputs
     output_spec = StandardizeOutputs
+    revision = 1
     spans_subjects = True
 
     def compute(self) -> None:

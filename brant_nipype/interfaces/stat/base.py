@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from brant_nipype.core.statistics.sample import Row
 from brant_nipype.interfaces.base.group import GroupStep
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, skip_zeros_input
+from brant_nipype.io.group_data import Stack, open_stack
 from brant_nipype.io.participants import SubjectTable, match_rows
-from brant_nipype.io.stacks import Stack, open_stack
 from brant_nipype.settings.designs import Matching
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.statistics.external_maps import from_statistic
 from brant_nipype.core.statistics.random_fields import Smoothness, estimate_fwhm, standardized
 from brant_nipype.core.statistics.results import Result, correct_by_smoothness
-from brant_nipype.core.statistics.supplied import from_statistic
 from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.specs import InputFile, input_files, with_parameters
 from brant_nipype.interfaces.stat.base import MaskInputs
@@ -18,9 +18,9 @@ from brant_nipype.interfaces.stat.results import (
     ResultStep,
     with_results,
 )
+from brant_nipype.io.group_data import MapStack, Stack, open_stack
 from brant_nipype.io.images import open_image, shared_grid
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.stacks import MapStack, Stack, open_stack
 from brant_nipype.settings.statistics import MultipleComparisonsSettings
 
 # As SPM, BRANT and DPABI write it.
@@ -43,6 +43,7 @@ class MultipleComparisons(ResultStep):
 
     input_spec = MultipleComparisonsInputs
     output_spec = MultipleComparisonsOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, path = self.options(MultipleComparisonsSettings), self.inputs.in_file

@@ -14,7 +14,7 @@ from brant_nipype.core.statistics.linear import Fit, fit_model
 from brant_nipype.core.statistics.meta import Sites, combine_sites
 from brant_nipype.core.statistics.sample import Row, Sampler
 from brant_nipype.core.statistics.shuffling import log_arrangements
-from brant_nipype.errors import InputError, SettingError, naming, some
+from brant_nipype.errors import InputError, SettingError, format_list, prefix_errors
 from brant_nipype.interfaces.base.specs import output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.interfaces.stat.results import (
@@ -25,8 +25,8 @@ from brant_nipype.interfaces.stat.results import (
     with_results,
 )
 from brant_nipype.io.entities import ID, entity_labels
+from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
 from brant_nipype.io.participants import by_measure, is_selected
-from brant_nipype.io.stacks import MapStack, MatrixStack, Stack
 from brant_nipype.io.tables import as_read, write_table
 from brant_nipype.settings.statistics import GroupTestSettings
 
@@ -39,7 +39,7 @@ def plan_designs(
     """By level of the filter."""
     sampler, designs = Sampler(options.discard_incomplete, note), {}
     for level, own in sampler.split(rows, options).items():
-        with naming(f"for {level}") if level else nullcontext():
+        with prefix_errors(f"for {level}") if level else nullcontext():
             designs[level] = make_design(
                 sampler.take(own, options), options, options.categorical, note
             )
@@ -67,6 +67,7 @@ class GroupTest(StackStep, ResultStep):
 
     input_spec = GroupTestInputs
     output_spec = GroupTestOutputs
+    revision = 1
 
     def compute(self) -> None:
         self.start_results()
@@ -77,7 +78,7 @@ class GroupTest(StackStep, ResultStep):
         options = self.options(GroupTestSettings)
         stack = self.open(paths, self.given("labels_file"))
         rows = self.match(stack, options)
-        with naming(self.table_name):
+        with prefix_errors(self.table_name):
             designs = plan_designs(rows, options, self.note)
         scans = {scan for d in designs.values() for row in d.rows for scan, _ in row.parts}
         stack.prepare(sorted(scans))
@@ -179,13 +180,16 @@ class MeasureTests(GroupTest):
     """GroupTest for each measure among files with BIDS names. Internal to the workflow."""
 
     input_spec = MeasureTestsInputs
+    revision = 1
 
     def compute(self) -> None:
         self.start_results()
         measures = by_measure(self.inputs.in_files, self.options(GroupTestSettings).columns)
         chosen = [name for name in measures if is_selected(name, self.inputs.select)]
         if not chosen:
-            raise SettingError(f"select fits none of the measures: {some(measures)}. Correct it.")
+            raise SettingError(
+                f"select fits none of the measures: {format_list(measures)}. Correct it."
+            )
         for name in chosen:
             self.measure = name
             self.test(measures[name])

@@ -2,7 +2,7 @@
 
 from nipype.interfaces.base import TraitedSpec, traits
 
-from brant_nipype.core.group import covered_mean, running_mean
+from brant_nipype.core.averages import covered_mean, running_mean
 from brant_nipype.interfaces.base.group import GroupStep
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, output_file
 from brant_nipype.io.image_writer import write_image
@@ -30,6 +30,7 @@ class MeanMap(GroupStep):
 
     input_spec = MeanMapInputs
     output_spec = GroupOutputs
+    revision = 1
 
     def compute(self) -> None:
         grid = shared_grid([self.inputs.mask_file, *self.inputs.in_files])
@@ -48,6 +49,7 @@ class MeanMatrix(GroupStep):
 
     input_spec = GroupInputs
     output_spec = GroupOutputs
+    revision = 1
 
     def compute(self) -> None:
         names, matrices = read_matrices(self.inputs.in_files)

@@ -11,9 +11,9 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, input_files, with_parameters
 from brant_nipype.interfaces.stat.base import MaskInputs
 from brant_nipype.interfaces.stat.results import ADJUSTED, ResultOutputs, ResultStep, with_results
+from brant_nipype.io.group_data import open_stack
 from brant_nipype.io.participants import SubjectTable, match_rows
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.stacks import open_stack
 from brant_nipype.settings.designs import Matching
 from brant_nipype.settings.statistics import MetaAnalysisSettings
 
@@ -42,6 +42,7 @@ class MetaAnalysis(ResultStep):
 
     input_spec = MetaAnalysisInputs
     output_spec = MetaAnalysisOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, paths = self.options(MetaAnalysisSettings), self.inputs.in_files

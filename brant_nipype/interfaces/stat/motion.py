@@ -8,12 +8,12 @@ from brant_nipype.core.statistics.inference import parametric
 from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.motion import edge_lengths, summarize_qcfc
 from brant_nipype.core.statistics.sample import Sampler
-from brant_nipype.errors import InputError, naming
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.interfaces.base.specs import InputFile, input_files, output_file, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.io.atlases import name_centers
+from brant_nipype.io.group_data import MatrixStack
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.stacks import MatrixStack
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.settings.designs import Model
 from brant_nipype.settings.regions import DrawROIsSettings
@@ -38,6 +38,7 @@ class MotionConnectivity(StackStep):
 
     input_spec = MotionConnectivityInputs
     output_spec = MotionConnectivityOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, stack = self.options(MotionConnectivitySettings), self.open(self.inputs.in_files)
@@ -45,7 +46,7 @@ class MotionConnectivity(StackStep):
             raise InputError("this is no square matrix. Give one for each person.")
         model = Model(correlate=options.motion_column, covariates=options.covariates)
         rows = self.match(stack, options)
-        with naming(self.table_name):
+        with prefix_errors(self.table_name):
             rows = Sampler(options.discard_incomplete, self.note).take(rows, model)
             design = make_design(rows, model, options.categorical, self.note)
         stack.prepare(scans := [row.parts[0][0] for row in rows])

@@ -19,7 +19,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.entities import join_entities
-from brant_nipype.io.stacks import MatrixStack, Stack
+from brant_nipype.io.group_data import MatrixStack, Stack
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.io.tables import write_table
 

@@ -8,7 +8,7 @@ from brant_nipype.core.statistics.combat import harmonize
 from brant_nipype.core.statistics.design import numbered, require_independent
 from brant_nipype.core.statistics.reliability import intraclass
 from brant_nipype.core.statistics.sample import Sampler, combine, grouped, level, levels_of
-from brant_nipype.errors import InputError, naming, some
+from brant_nipype.errors import InputError, format_list, prefix_errors
 from brant_nipype.interfaces.base.specs import output_file, output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.io.entities import to_label
@@ -30,11 +30,12 @@ class ComBat(StackStep):
 
     input_spec = ComBatInputs
     output_spec = ComBatOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, stack = self.options(ComBatSettings), self.open(self.inputs.in_files)
         rows, column = self.match(stack, options), options.batch_column
-        with naming(self.table_name):
+        with prefix_errors(self.table_name):
             sampler = Sampler(options.discard_incomplete, self.note)
             rows = sampler.with_values(rows, [column, *options.covariates])
             names, sites = levels_of(rows, column), numbered([row[column] for row in rows])
@@ -46,7 +47,7 @@ class ComBat(StackStep):
             if alone or len(names) < 2:
                 raise InputError(
                     f"ComBat needs two sites, with two scans or more in each. "
-                    f"Check the {column} of {some(alone) or 'everyone'}."
+                    f"Check the {column} of {format_list(alone) or 'everyone'}."
                 )
             kept, owners = code_covariates(rows, options.covariates, options.categorical, self.note)
             whole = np.column_stack([np.eye(len(names))[sites], kept])
@@ -81,11 +82,12 @@ class ICC(StackStep):
 
     input_spec = ICCInputs
     output_spec = ICCOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, stack = self.options(ICCSettings), self.open(self.inputs.in_files)
         rows, sampler = self.match(stack, options), Sampler(options.discard_incomplete, self.note)
-        with naming(self.table_name):
+        with prefix_errors(self.table_name):
             rows = sampler.with_values(rows, [options.session_column, *options.covariates])
             rows = sampler.by_person(rows, options.pair_column)
             visits = grouped(

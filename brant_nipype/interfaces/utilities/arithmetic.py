@@ -57,6 +57,7 @@ class AverageImages(Step):
 
     input_spec = AverageImagesInputs
     output_spec = AverageImagesOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, images = self.options(AverageImagesSettings), _open_alike(self.inputs.in_files)
@@ -83,6 +84,7 @@ class ImageCalculator(Step):
 
     input_spec = ImageCalculatorInputs
     output_spec = ImageCalculatorOutputs
+    revision = 1
 
     def compute(self) -> None:
         images = _open_alike(self.inputs.in_files)
@@ -140,6 +142,7 @@ class ScaleVoxels(Step):
 
     input_spec = ScaleVoxelsInputs
     output_spec = ScaleVoxelsOutputs
+    revision = 1
 
     def compute(self) -> None:
         image, factor = open_image(self.inputs.in_file), self.options(ScaleVoxelsSettings).factor

@@ -3,7 +3,7 @@
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
-from brant_nipype.core.faces import face_side
+from brant_nipype.core.defacing import face_side
 from brant_nipype.core.morphology import dilate
 from brant_nipype.core.resampling import resample
 from brant_nipype.errors import InputError
@@ -35,6 +35,7 @@ class Deface(Step):
 
     input_spec = DefaceInputs
     output_spec = DefaceOutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_volume(self.inputs.in_file)

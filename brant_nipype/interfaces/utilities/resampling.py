@@ -41,6 +41,7 @@ class Smooth(Step):
 
     input_spec = SmoothInputs
     output_spec = SmoothOutputs
+    revision = 1
 
     def compute(self) -> None:
         images = [open_image(path) for path in self.inputs.in_files]
@@ -82,6 +83,7 @@ class Reslice(Step):
 
     input_spec = ResliceInputs
     output_spec = ResliceOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(ResliceSettings), open_image(self.inputs.in_file)

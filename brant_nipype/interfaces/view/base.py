@@ -13,7 +13,7 @@ from brant_nipype.settings.view import FigureSettings, GlassSettings, SurfaceMap
 
 if TYPE_CHECKING:
     from brant_nipype.core.view.meshes import Surface
-    from brant_nipype.plotting.sheet import Sheet
+    from brant_nipype.plotting.figure_layout import FigureLayout
 
 Scene = TypeVar("Scene", bound=GlassSettings | SurfaceMapSettings)
 
@@ -40,9 +40,9 @@ class FigureStep(Step):
         return self.given(self._main) or super().usual_source()
 
     @contextmanager
-    def drawing(self, options: FigureSettings, ending: str) -> Iterator["Sheet"]:
+    def drawing(self, options: FigureSettings, ending: str) -> Iterator["FigureLayout"]:
         from brant_nipype.plotting.colors import UNEVEN
-        from brant_nipype.plotting.sheet import new_sheet
+        from brant_nipype.plotting.figure_layout import new_sheet
 
         if (name := getattr(options, "colormap", None)) and name.removesuffix("_r") in UNEVEN:
             self.note(f"The colour map {name} is not even, and shows edges that are not there.")
@@ -53,7 +53,7 @@ class FigureStep(Step):
             if not sheet.save(paths):
                 self.note("No installed font has all of the letters. Install one, or use the SVG.")
 
-    def say_empty(self, sheet: "Sheet", reason: str) -> None:
+    def say_empty(self, sheet: "FigureLayout", reason: str) -> None:
         """In the figure itself, which may travel without its notes."""
         self.note(reason)
         sheet.line(reason, style="italic")

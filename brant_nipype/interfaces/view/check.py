@@ -2,7 +2,7 @@
 
 from nipype.interfaces.base import TraitedSpec
 
-from brant_nipype.errors import naming
+from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.base.group import NamedInputs, NamedStep
 from brant_nipype.interfaces.base.specs import (
     InputFile,
@@ -33,6 +33,7 @@ class VisualCheck(NamedStep):
 
     input_spec = VisualCheckInputs
     output_spec = VisualCheckOutputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.plotting.reports.frames import Filming
@@ -43,7 +44,7 @@ class VisualCheck(NamedStep):
         labels = entity_labels(" ".join(name) for name in names)
         for image, (subject, run), label in zip(images, names, labels, strict=True):
             mask = read_mask(mask_file, image.grid) if mask_file else None
-            with naming(image.path):
+            with prefix_errors(image.path):
                 filming = Filming(image.grid, mask, options.point)
             made = [
                 self.output("frame_files", f"{label}_frames.jpg", source="check"),

@@ -10,7 +10,7 @@ from brant_nipype.core.statistics.inference import parametric, post_hoc
 from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.sample import Row, Sampler, grouped, level, levels_of, number
 from brant_nipype.core.view.comparison import STARS, Comparison
-from brant_nipype.errors import InputError, naming, suggest
+from brant_nipype.errors import InputError, prefix_errors, suggest
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -21,13 +21,13 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.interfaces.stat.base import StackStep
 from brant_nipype.interfaces.stat.group_test import plan_designs
 from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep
-from brant_nipype.io.stacks import MapStack, MatrixStack, Stack, open_stack
+from brant_nipype.io.group_data import MapStack, MatrixStack, Stack, open_stack
 from brant_nipype.io.tables import as_read, write_table
 from brant_nipype.settings.statistics import GroupTestSettings
 from brant_nipype.settings.view import ComparisonSettings, GroupPlotSettings
 
 if TYPE_CHECKING:
-    from brant_nipype.plotting.sheet import Sheet
+    from brant_nipype.plotting.figure_layout import FigureLayout
 
 _MOST_PANELS = 48
 _ERRORS = {"ci": "95% confidence interval", "sem": "standard error", "sd": "standard deviation"}
@@ -59,7 +59,7 @@ class ComparisonFigure(StackStep, FigureStep):
         if isinstance(stack, MapStack | MatrixStack):
             raise InputError("it is no table. Make one with ExtractValues or ExtractEdges.")
         rows, column = self.match(stack, options), options.group_column
-        with naming(self.table_name):
+        with prefix_errors(self.table_name):
             groups = self._groups(rows, options)
             model = GroupTestSettings(
                 **options.model_dump(include={"group_column", "covariates", "categorical"}),
@@ -114,7 +114,11 @@ class ComparisonFigure(StackStep, FigureStep):
             raise InputError(f"it would make {count} panels. Choose fewer with {narrowing}.")
 
     def finish(
-        self, sheet: "Sheet", found: Comparison, elements: Elements, options: ComparisonSettings
+        self,
+        sheet: "FigureLayout",
+        found: Comparison,
+        elements: Elements,
+        options: ComparisonSettings,
     ) -> None:
         caption = f"Mean and {_ERRORS[options.error]}."
         if np.isfinite(found.p).any():
@@ -160,6 +164,7 @@ class ThresholdPlot(ComparisonFigure):
     """
 
     input_spec = ThresholdPlotInputs
+    revision = 1
     test_of_several = "F test"
 
     def compute(self) -> None:
@@ -193,6 +198,7 @@ class GroupPlot(ComparisonFigure):
     """
 
     input_spec = GroupPlotInputs
+    revision = 1
     test_of_several = "Tukey's test"
 
     def compute(self) -> None:

@@ -13,15 +13,14 @@ from brant_nipype.core.view.selection import shown_values
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, with_parameters
 from brant_nipype.interfaces.view.base import FigureStep, SurfaceInputs
-from brant_nipype.io.atlases import read_atlas
+from brant_nipype.io.atlases import read_atlas, read_labels
 from brant_nipype.io.images import open_image, read_volume
-from brant_nipype.io.labels import read_labels
 from brant_nipype.io.templates import read_template
 from brant_nipype.settings.view import Overlay, SliceMapSettings, SurfaceMapSettings
 
 if TYPE_CHECKING:
     from brant_nipype.plotting.colors import Categories, Scale
-    from brant_nipype.plotting.sheet import Sheet
+    from brant_nipype.plotting.figure_layout import FigureLayout
 
 NO_ORIENTATION = "Its header states no orientation, so left and right are a guess."
 _MOST_IN_LEGEND, _MOST_CATEGORIES = 60, 5000
@@ -80,7 +79,7 @@ class MapFigure(FigureStep):
             colors = colormaps[options.colormap](np.linspace(0, 1, len(named)))
         return Categories(named, colors, options.colorbar_label or "")
 
-    def finish(self, sheet: "Sheet", found: _Map, options: Overlay) -> None:
+    def finish(self, sheet: "FigureLayout", found: _Map, options: Overlay) -> None:
         if len(names := getattr(found.scale, "names", ())) > _MOST_IN_LEGEND and options.colorbar:
             sheet.line(f"{len(names)} regions, each in its own colour")
         elif found.scale and options.colorbar:
@@ -98,6 +97,7 @@ class SliceMap(MapFigure):
     """Draw a map on slices of an anatomy. The subject's left is on the left."""
 
     input_spec = SliceMapInputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.plotting.slices import draw_slices
@@ -162,6 +162,7 @@ class SurfaceMap(MapFigure):
     """Paint a map on a shaded surface. The built-in ones need a map in MNI space."""
 
     input_spec = SurfaceMapInputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.core.resampling import values_at

@@ -7,12 +7,12 @@ import numpy as np
 
 from brant_nipype.core.statistics.sample import number
 from brant_nipype.core.view import selection
-from brant_nipype.errors import InputError, SettingError, naming, some, suggest
+from brant_nipype.errors import InputError, SettingError, format_list, prefix_errors, suggest
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, output_file, with_parameters
 from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, SurfaceInputs
-from brant_nipype.io import nodes as node_files
+from brant_nipype.io import network_nodes as node_files
 from brant_nipype.io.matrices import read_square
-from brant_nipype.io.nodes import Nodes
+from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.io.region_series import name_columns
 from brant_nipype.settings.view import (
     CircosSettings,
@@ -23,7 +23,7 @@ from brant_nipype.settings.view import (
 )
 
 if TYPE_CHECKING:
-    from brant_nipype.plotting.sheet import Sheet
+    from brant_nipype.plotting.figure_layout import FigureLayout
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class NetworkFigure(FigureStep):
             nodes = node_files.read_nodes(nodes_file, labels_file)
             if not matrix_file:
                 header, matrix = None, np.zeros((len(nodes),) * 2)
-            with naming(nodes_file):
+            with prefix_errors(nodes_file):
                 nodes = node_files.match_nodes(nodes, header, len(matrix), self.note)
         else:
             names = name_columns(header, len(matrix), matrix_file, labels_file).values()
@@ -87,7 +87,7 @@ class NetworkFigure(FigureStep):
             shown = shown.clip(-largest, largest)
         return selection.strongest_edges(shown, options.sparsity) if options.sparsity else shown
 
-    def finish(self, sheet: "Sheet", network: _Network, shown: np.ndarray) -> None:
+    def finish(self, sheet: "FigureLayout", network: _Network, shown: np.ndarray) -> None:
         if network.nodal_threshold:
             sheet.line(f"Modules and measures of nodes at {network.nodal_threshold}")
         if self.given("matrix_file") and np.isnan(shown).all():
@@ -111,6 +111,7 @@ class NetworkView(NetworkFigure):
 
     input_spec = NetworkViewInputs
     output_spec = NetworkViewOutputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -137,7 +138,7 @@ class NetworkView(NetworkFigure):
     def _shown_nodes(
         self, nodes: Nodes, shown: np.ndarray, options: NetworkViewSettings
     ) -> np.ndarray:
-        with naming(self.given("nodes_file") or self.inputs.matrix_file):
+        with prefix_errors(self.given("nodes_file") or self.inputs.matrix_file):
             if nodes.points is None:
                 raise InputError("it has no coordinates. Give nodes_file, with x, y and z.")
             if options.node_color == "module" and nodes.modules is None:
@@ -146,7 +147,7 @@ class NetworkView(NetworkFigure):
                 raise InputError("it has no columns r, g and b. Add them, or change node_color.")
         is_shown = np.isfinite(nodes.points).all(axis=1)
         if not is_shown.all():
-            self.note(f"Left out for lack of coordinates: {some(nodes.names[~is_shown])}.")
+            self.note(f"Left out for lack of coordinates: {format_list(nodes.names[~is_shown])}.")
         if options.min_strength:
             is_shown &= np.nansum(np.abs(shown), axis=1) >= options.min_strength
         if options.hide_isolated:
@@ -180,6 +181,7 @@ class Circos(NetworkFigure):
     """Draw a network as a ring of nodes by module, with the left hemisphere on the left."""
 
     input_spec = CircosInputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -204,6 +206,7 @@ class MatrixPlot(NetworkFigure):
     """Draw a matrix, ordered by module. The diagonal is left out."""
 
     input_spec = MatrixPlotInputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.plotting.colors import fit_scale

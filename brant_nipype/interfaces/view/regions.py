@@ -8,7 +8,7 @@ from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, Surface
 from brant_nipype.interfaces.view.maps import NO_ORIENTATION
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import read_volume
-from brant_nipype.io.nodes import read_region_colors
+from brant_nipype.io.network_nodes import read_region_colors
 from brant_nipype.io.tables import write_table
 from brant_nipype.settings.view import ROIMapSettings
 
@@ -29,6 +29,7 @@ class ROIMap(FigureStep):
 
     input_spec = ROIMapInputs
     output_spec = ROIMapOutputs
+    revision = 1
 
     def compute(self) -> None:
         from brant_nipype.core.view.meshes import enclose

@@ -13,7 +13,7 @@ from brant_nipype.core.view.planes import Plane, box_around, gray_levels
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import replacing
 from brant_nipype.plotting.reports import pictures
-from brant_nipype.plotting.reports.records import Film
+from brant_nipype.plotting.reports.records import FrameStrip
 
 _LONGEST_SIDE, _JPEG_BLOCK, _SCREENSHOT_WIDTH, _MASK_OPACITY = 128, 8, 780, 0.22
 
@@ -37,8 +37,8 @@ class Filming:
         self._mask = self._is_inside & (False if mask is None else mask.ravel("F")[self._cell])
         self.voxels = self._cell[self._is_inside]
 
-    def save(self, series: np.ndarray, color: str, root: Path, names: Sequence[str]) -> Film:
-        """`series` is frames × `voxels`; `names` are those of a Film's files, within `root`."""
+    def save(self, series: np.ndarray, color: str, root: Path, names: Sequence[str]) -> FrameStrip:
+        """`series` is frames × `voxels`; `names` are those of the files, within `root`."""
         mean = np.nan_to_num(series.mean(axis=0), posinf=0, neginf=0)
         some = np.nan_to_num(series[:: 1 + len(series) // 10], posinf=0, neginf=0)
         low = min(float(np.quantile(some, 0.005)), 0)  # A denoised series lies about 0.
@@ -52,7 +52,7 @@ class Filming:
         overlay = Image.fromarray(
             pictures.as_bytes(self._mask[..., None] * np.array([*to_rgb(color), _MASK_OPACITY]))
         )
-        film = Film(
+        film = FrameStrip(
             names[0],
             names[1],
             names[2],

@@ -9,7 +9,7 @@ from typing import Any
 from brant_nipype.io.atlases import AtlasImage
 from brant_nipype.io.entities import entities_of, join_entities
 from brant_nipype.io.spaces import TemplateFiles, is_mni
-from brant_nipype.io.tables import MISSING, read_own_numbers, read_own_rows
+from brant_nipype.io.tables import MISSING, read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.reports import charts, viewer
 from brant_nipype.plotting.reports.charts import Chart
 from brant_nipype.plotting.reports.methods.group import describe_group
@@ -90,7 +90,7 @@ def _clusters(path: Path, alpha: float) -> Table:
 
 
 def _smallest_p(path: Path, alpha: float) -> Table:
-    header, *rows = read_own_rows(path)
+    header, *rows = read_tsv_rows(path)
     place = header.index("p")
     tested = [row for row in rows if row[place] != MISSING]
     best = heapq.nsmallest(_MOST_ROWS, tested, key=lambda row: float(row[place]))
@@ -205,7 +205,7 @@ class GroupReader:
             pattern = f"denoising/{row['run']}_*seg-{row['atlas']}_stat-pearson{desc}_qcfc.tsv"
             for found in sorted(self._folder.glob(pattern), key=lambda own: len(own.name))[:1]:
                 name = f"{row['strategy']}, {row['atlas']}, {row['run']}"
-                samples[name] = read_own_numbers(found)[1]
+                samples[name] = read_tsv_numbers(found)[1]
         for start in range(0, len(samples), _CURVES_IN_A_CHART):
             some = dict(list(samples.items())[start : start + _CURVES_IN_A_CHART])
             self._group.charts.append(charts.histogram("QC-FC, with its mean ± SD", "r", some))

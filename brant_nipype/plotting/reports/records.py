@@ -15,7 +15,7 @@ _STAMP = re.compile(rb'<meta name="brant-stamp" content="(\w*)">')
 
 
 @dataclass(frozen=True)
-class Film:
+class FrameStrip:
     """A run's frames as the cells of one image, row by row."""
 
     frames_file: str
@@ -35,7 +35,7 @@ class Film:
 class RunOverview:
     name: str
     quality: dict[str, float]
-    film: Film | None = None
+    film: FrameStrip | None = None
 
 
 @dataclass(frozen=True)

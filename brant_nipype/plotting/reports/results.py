@@ -8,9 +8,9 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import box_around, survey_planes
 from brant_nipype.io.entities import entities_of
 from brant_nipype.io.images import open_volume, read_volume
-from brant_nipype.io.nodes import nodes_of_matrix
+from brant_nipype.io.network_nodes import nodes_of_matrix
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.tables import read_own_numbers
+from brant_nipype.io.tables import read_tsv_numbers
 from brant_nipype.plotting.colors import fit_scale
 from brant_nipype.plotting.labels import name_of, value_label
 from brant_nipype.plotting.reports import pictures
@@ -65,7 +65,7 @@ class MapDrawer:
 
 
 def draw_matrix(path: Path, title: str = "") -> Picture:
-    names, matrix = read_own_numbers(path)
+    names, matrix = read_tsv_numbers(path)
     nodes = nodes_of_matrix(path, names)
     order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
     np.fill_diagonal(matrix, np.nan)

@@ -18,7 +18,7 @@ from brant_nipype.plotting.reports.page import drawing, environment, write_page
 from brant_nipype.plotting.reports.pictures import Picture, data_uri
 from brant_nipype.plotting.reports.previews import preview
 from brant_nipype.plotting.reports.quality import COLUMNS, is_warning, measure_quality
-from brant_nipype.plotting.reports.records import Film, Overview, RunOverview
+from brant_nipype.plotting.reports.records import FrameStrip, Overview, RunOverview
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
 from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table
@@ -33,7 +33,7 @@ _MOST_RESULTS = 400  # A seed for each of many regions makes thousands.
 class _Section:
     name: str
     quality: dict[str, float] = field(default_factory=dict)
-    film: Film | None = None
+    film: FrameStrip | None = None
     overlays: list[Picture] = field(default_factory=list)
     time: Timecourses | None = None
     tables: list[Table] = field(default_factory=list)

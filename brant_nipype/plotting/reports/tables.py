@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.core.statistics.sample import number
-from brant_nipype.io.tables import MISSING, read_own_rows
+from brant_nipype.io.tables import MISSING, read_tsv_rows
 
 _TEXT = ("participant_id", "node", "region", "measure", "run", "filter", "pair", "meta", "strategy")
 
@@ -32,7 +32,7 @@ def typed(header: Sequence[str], row: Sequence[str]) -> list[Any]:
 
 
 def read_table(path: Path, title: str = "", caption: str = "") -> Table:
-    header, *rows = read_own_rows(path)
+    header, *rows = read_tsv_rows(path)
     return Table(title, header, [typed(header, row) for row in rows], caption)
 
 

@@ -17,7 +17,7 @@ from brant_nipype.core.view.series import (
 from brant_nipype.io.entities import entities_of
 from brant_nipype.io.images import Image, open_image, read_on_grid
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.tables import read_own_numbers
+from brant_nipype.io.tables import read_tsv_numbers
 from brant_nipype.io.timeline import read_timeline
 from brant_nipype.plotting.colors import Scale
 from brant_nipype.plotting.reports import charts, pictures
@@ -70,7 +70,7 @@ def _motion(run: RunFiles, axis: Axis, times: np.ndarray) -> list[Chart]:
     columns: dict[str, np.ndarray] = {}
     tables = (files.get("regressors_file") for files in run.denoisings[:1])
     for path in filter(None, (*tables, *map(run.files.get, ("motion_file", "framewise_file")))):
-        names, values = read_own_numbers(path)
+        names, values = read_tsv_numbers(path)
         columns |= dict(zip(names, values.T, strict=True))
     asked = read_sidecar(run.denoisings[0]["denoised_file"])["Parameters"] if run.denoisings else {}
     made, fd = [], asked.get("fd", "power")

@@ -13,9 +13,9 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.resampling import downsample
 from brant_nipype.core.view.planes import box_around, cluster_peaks, gray_levels
 from brant_nipype.io.atlases import AtlasImage
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.spaces import TemplateFiles
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.templates import bundled, read_coordinates
 from brant_nipype.plotting.colors import fit_scale
 from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, as_bytes

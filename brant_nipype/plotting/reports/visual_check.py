@@ -9,7 +9,7 @@ from urllib.parse import quote
 from brant_nipype.io.records import digest
 from brant_nipype.plotting.reports.page import write_page
 from brant_nipype.plotting.reports.pictures import data_uri, kind_of
-from brant_nipype.plotting.reports.records import Film
+from brant_nipype.plotting.reports.records import FrameStrip
 
 # Above this, a page would be slow to open, and links to its pictures instead of holding them.
 MOST_EMBEDDED_BYTES = 48 * 2**20
@@ -19,7 +19,7 @@ MOST_EMBEDDED_BYTES = 48 * 2**20
 class Checked:
     participant_id: str
     run: str
-    film: Film
+    film: FrameStrip
     notes: Sequence[str] = ()
     page: str = ""
 

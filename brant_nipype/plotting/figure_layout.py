@@ -67,16 +67,16 @@ def _style(ink: str) -> dict[Any, Any]:
 
 
 @contextmanager
-def new_sheet(options: FigureSettings) -> Iterator["Sheet"]:
+def new_sheet(options: FigureSettings) -> Iterator["FigureLayout"]:
     """In the block, matplotlib has our style, whatever the user's own is."""
     ink = "white" if options.background == "black" else "black"
     with mpl.rc_context():
         mpl.rcdefaults()
         mpl.rcParams.update(_style(ink))
-        yield Sheet(options, ink)
+        yield FigureLayout(options, ink)
 
 
-class Sheet:
+class FigureLayout:
     def __init__(self, options: FigureSettings, ink: str) -> None:
         self.options, self.ink, self.width, self.height = options, ink, options.width, 0.0
         self.paper = "black" if ink == "white" else "white"

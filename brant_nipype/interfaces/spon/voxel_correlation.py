@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brant_nipype.core.voxelwise.unthresholded import eigenvector_centrality, voxel_correlations
+from brant_nipype.core.voxelwise.voxel_correlation import eigenvector_centrality, voxel_correlations
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
 from brant_nipype.io.images import open_series
@@ -24,6 +24,7 @@ class EigenvectorCentrality(MapStep):
 
     input_spec = EigenvectorCentralityInputs
     output_spec = EigenvectorCentralityOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(EigenvectorCentralitySettings)
@@ -58,6 +59,7 @@ class VoxelCorrelation(MapStep):
 
     input_spec = VoxelCorrelationInputs
     output_spec = VoxelCorrelationOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(VoxelCorrelationSettings)

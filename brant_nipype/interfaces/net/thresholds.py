@@ -4,7 +4,7 @@ from nipype.interfaces.base import TraitedSpec
 
 from brant_nipype.core.networks.thresholds import estimate_thresholds
 from brant_nipype.core.networks.weights import make_connectome
-from brant_nipype.errors import naming
+from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.base.group import FIRST_COLUMNS, NamedInputs, NamedStep
 from brant_nipype.interfaces.base.specs import input_files, output_file, with_parameters
 from brant_nipype.io.matrices import read_square
@@ -26,12 +26,13 @@ class ThresholdEstimation(NamedStep):
 
     input_spec = ThresholdEstimationInputs
     output_spec = ThresholdEstimationOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, rows = self.options(EdgeSettings), []
         for cells, path in zip(self.first_cells(), self.inputs.in_files, strict=True):
             matrix = read_square(path)[1]
-            with naming(path):
+            with prefix_errors(path):
                 weights = make_connectome(matrix, options).weights
             found = estimate_thresholds(weights, options.intensity)
             rows.append([*cells, *found.values()])

@@ -4,13 +4,13 @@ import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import box_around, survey_planes
-from brant_nipype.plotting.sheet import Sheet, patch
+from brant_nipype.plotting.figure_layout import FigureLayout, patch
 
 _AXES = {"Left–right": "#ff0000", "Front–back": "#00ff00", "Up–down": "#0000ff"}
 _BRIGHTEST_FA = 0.7
 
 
-def draw_color_fa(sheet: Sheet, colors: np.ndarray, grid: Grid) -> None:
+def draw_color_fa(sheet: FigureLayout, colors: np.ndarray, grid: Grid) -> None:
     planes = survey_planes(box_around(colors.max(axis=-1) > 0, grid, 0.02), 5, 2, 1)
     panels = sheet.panels([(plane.extent, plane.title, plane.marks) for plane in planes], 4)
     for plane, (axes, width) in zip(planes, panels, strict=True):

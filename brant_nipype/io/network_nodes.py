@@ -11,10 +11,10 @@ from brant_nipype.core.regions.shapes import sizes_and_centers
 from brant_nipype.core.statistics.sample import level, number
 from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.atlases import read_atlas
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.files import StrPath, write_text
-from brant_nipype.io.numerals import is_missing
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.table_reader.numbers import is_missing
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING, as_text
 from brant_nipype.io.templates import read_coordinates
 from brant_nipype.settings.regions import CoordinateSet, is_image_name

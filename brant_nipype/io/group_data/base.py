@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.io.files import StrPath
 
 Parts = Sequence[tuple[int, float]]

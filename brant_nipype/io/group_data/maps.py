@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from brant_nipype.core.grid import to_volume
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
+from brant_nipype.io.group_data.base import Stack
 from brant_nipype.io.image_writer import write_frames
 from brant_nipype.io.images import grid_of_all, open_volume, read_mask
-from brant_nipype.io.stacks.base import Stack
 
 _TINY = np.finfo(np.float32).tiny
 

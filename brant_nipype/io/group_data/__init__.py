@@ -6,11 +6,11 @@ from contextlib import suppress
 
 from brant_nipype.errors import InputError
 from brant_nipype.io.entities import ID
+from brant_nipype.io.group_data.base import KEYS, Stack
+from brant_nipype.io.group_data.maps import MapStack
+from brant_nipype.io.group_data.matrices import MatrixStack
 from brant_nipype.io.matlab import read_brant_network
 from brant_nipype.io.matrices import read_square
-from brant_nipype.io.stacks.base import KEYS, Stack
-from brant_nipype.io.stacks.maps import MapStack
-from brant_nipype.io.stacks.matrices import MatrixStack
 from brant_nipype.settings.regions import is_image_name
 
 
@@ -38,6 +38,6 @@ def open_stack(
         return MapStack(paths, mask_file, own_masks, skip_zeros)
     if any(map(_is_matrix, paths[:3])):
         return MatrixStack(paths, labels_file, mask_file)
-    from brant_nipype.io.stacks.tables import TableStack  # pandas is slow to import.
+    from brant_nipype.io.group_data.tables import TableStack  # pandas is slow to import.
 
     return TableStack(paths)

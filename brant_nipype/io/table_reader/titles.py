@@ -1,7 +1,7 @@
 """The rows above a table: a title, and details such as `Date, 2020`."""
 
-from brant_nipype.io.delimiters import Rows, usual_width
-from brant_nipype.io.numerals import is_number, is_text
+from brant_nipype.io.table_reader.delimiters import Rows, usual_width
+from brant_nipype.io.table_reader.numbers import is_number, is_text
 
 _MOST_TITLES, _SAMPLE = 12, 40
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
+from brant_nipype.io.group_data.base import Stack
 from brant_nipype.io.matrices import alike_matrices, read_edge_mask
 from brant_nipype.io.region_series import name_columns
-from brant_nipype.io.stacks.base import Stack
 from brant_nipype.io.tables import write_table
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from brant_nipype.core.voxelwise.edges import EdgeTotals
-from brant_nipype.core.voxelwise.local_density import local_density
+from brant_nipype.core.voxelwise.lfcd import local_density
 
 
 def density_maps(

@@ -17,7 +17,7 @@ from brant_nipype.datasets.discovery import Dataset, open_dataset
 from brant_nipype.datasets.folders import images_in, split_runs
 from brant_nipype.datasets.scans import Scan, Subject
 from brant_nipype.engine.drafting import find_table
-from brant_nipype.errors import InputError, NameClashError, some
+from brant_nipype.errors import InputError, NameClashError, format_list
 from brant_nipype.io.acquisition import find_tr
 from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.participants import SubjectTable
@@ -74,7 +74,7 @@ def _find_subjects(source: Path, advice: _Advice, scratch: Path) -> tuple[Datase
         )
         dataset, subjects = _open(source, advice, scratch)
     first = Path(subjects[0].source or source)
-    is_unclear = first != source and first.is_dir() and not any(own.bold for own in subjects)
+    is_unclear = first != source and first.is_dir() and not any(own.runs for own in subjects)
     if is_unclear and (pattern := _least_processed(first)):
         options["bold"] = pattern
         advice.remarks.append("The folders hold several stages of a run. `bold` takes the first.")
@@ -86,8 +86,8 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
     images = [run.open_run() for run in runs]
     times = {find_tr(image, run.read_metadata()) for image, run in zip(images, runs, strict=True)}
     known = sorted(tr for tr in times if tr)
-    frames = some(str(n) for n in sorted({image.n_frames for image in images}))
-    seconds = some(f"{tr:g} s" for tr in known) or "unknown"
+    frames = format_list(str(n) for n in sorted({image.n_frames for image in images}))
+    seconds = format_list(f"{tr:g} s" for tr in known) or "unknown"
     advice.remarks.append(f"The runs have {frames} frames. Their TR is {seconds}.")
     advice.sections += _OF_IMAGES
     if None in times:
@@ -109,7 +109,7 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
         advice.remarks.append(
             "There are no slice times. Set slice_order, or slice timing is skipped."
         )
-    if not all(subject.t1w for subject in subjects if subject.bold):
+    if not all(subject.t1w for subject in subjects if subject.runs):
         advice.remarks.append(
             "Some have no T1w image, so their runs are fitted to the template directly."
         )
@@ -154,14 +154,14 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
     advice = _Advice()
     with TemporaryDirectory() as scratch:
         dataset, subjects = _find_subjects(absolute(source), advice, Path(scratch))
-        count, runs = len(dataset.labels), [run for own in subjects for run in own.bold]
+        count, runs = len(dataset.labels), [run for own in subjects for run in own.runs]
         advice.remarks.insert(
             0,
             f"{dataset.source} has {count} subjects; this looked at {len(subjects)}.",
         )
         advice.remarks += [f"TO DO: {problem}" for own in subjects for problem in own.problems][:3]
         hints = re.findall(
-            r'add "(\w+)" to measures', " ".join(n for s in subjects for n in s.notes)
+            r'add "(\w+)" to measures', " ".join(n.text for s in subjects for n in s.notes)
         )
         if hints and not runs:
             advice.chosen["measures"] = list(dict.fromkeys(hints))
@@ -169,13 +169,13 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
             advice.remarks.append(
                 "There are no BOLD runs, so `measures` names what the scans allow."
             )
-        elif runs and not runs[0].is_table:
+        elif runs and not runs[0].kind.is_table:
             _on_images(subjects, runs, advice)
         elif runs:
             advice.remarks.append(
-                f"They are {'matrices' if runs[0].is_matrix else 'region series'}."
+                f"They are {'matrices' if runs[0].kind == 'matrix' else 'region series'}."
             )
-            advice.sections += _OF_MATRICES if runs[0].is_matrix else _OF_SERIES
+            advice.sections += _OF_MATRICES if runs[0].kind == "matrix" else _OF_SERIES
             advice.chosen["measures"] = ["network_metrics"]
         else:
             advice.sections += [*_OF_IMAGES, *_OF_RAW]

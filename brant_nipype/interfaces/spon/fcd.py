@@ -7,8 +7,8 @@ import numpy as np
 from nipype.interfaces.base import traits
 
 from brant_nipype.cl.edge_counter import EdgeCounter
-from brant_nipype.core.voxelwise.density import density_maps
 from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
+from brant_nipype.core.voxelwise.fcd import density_maps
 from brant_nipype.core.voxelwise.sparsity import threshold_for
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
@@ -88,6 +88,7 @@ class FCD(EdgeStep):
 
     input_spec = FCDInputs
     output_spec = FCDOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(FCDSettings)
@@ -142,6 +143,7 @@ class DegreeCentrality(EdgeStep):
 
     input_spec = DegreeCentralityInputs
     output_spec = DegreeCentralityOutputs
+    revision = 1
 
     def compute(self) -> None:
         options = self.options(DegreeCentralitySettings)

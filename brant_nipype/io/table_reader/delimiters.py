@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from brant_nipype.errors import InputError
-from brant_nipype.io.numerals import is_comma_number, is_number
+from brant_nipype.io.table_reader.numbers import is_comma_number, is_number
 
 Rows = list[list[str]]
 SPACES, _ONE_COLUMN = " ", "\x1f"

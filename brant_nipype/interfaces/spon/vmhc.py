@@ -1,8 +1,8 @@
 """Connectivity between the hemispheres."""
 
-from brant_nipype.core.homotopy import homotopic_correlation, mirror_voxels, mirrored
 from brant_nipype.core.maps import smooth_frames
 from brant_nipype.core.regions.connectivity import finite_fisher_z
+from brant_nipype.core.vmhc import homotopic_correlation, mirror_voxels, mirrored
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, each_window, with_maps
 from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
@@ -36,6 +36,7 @@ class VMHC(MapStep):
 
     input_spec = VMHCInputs
     output_spec = VMHCOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(VMHCSettings), open_series(self.inputs.in_file)

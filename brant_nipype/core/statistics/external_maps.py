@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from brant_nipype.core.statistics import distributions
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
-from brant_nipype.core.statistics.layout import Layout
 from brant_nipype.core.statistics.multiplicity import adjust
 from brant_nipype.core.statistics.permutation import in_tail
 from brant_nipype.core.statistics.random_fields import forming_z

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brant_nipype.core.statistics.layout import Layout
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import read_array
-from brant_nipype.io.cells import read_rows
 from brant_nipype.io.entities import ID, to_label
 from brant_nipype.io.files import StrPath, split_extension
+from brant_nipype.io.group_data.base import KEYS, Stack
 from brant_nipype.io.matlab import read_brant_network
-from brant_nipype.io.numerals import is_missing
 from brant_nipype.io.participants import SCAN_ENTITIES
-from brant_nipype.io.stacks.base import KEYS, Stack
+from brant_nipype.io.table_reader.numbers import is_missing
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import write_table
 
 _NO_MEASURES = ("file", "module", "n_nodes", "n_swaps", "rich_club_p")

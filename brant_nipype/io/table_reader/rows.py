@@ -3,12 +3,12 @@
 import re
 from typing import NamedTuple
 
-from brant_nipype.errors import InputError, naming
-from brant_nipype.io.delimiters import SPACES, Rows, find_delimiter, split_lines
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.numerals import is_text, plain, with_decimal_points
-from brant_nipype.io.titles import count_titles
-from brant_nipype.io.workbooks import is_workbook, read_sheet
+from brant_nipype.io.table_reader.delimiters import SPACES, Rows, find_delimiter, split_lines
+from brant_nipype.io.table_reader.numbers import is_text, plain, with_decimal_points
+from brant_nipype.io.table_reader.titles import count_titles
+from brant_nipype.io.table_reader.workbooks import is_workbook, read_sheet
 from brant_nipype.text import read_text, warn_once
 
 _GUARDED = re.compile(r"'[-=+@]")  # As we, and spreadsheets, keep text from being a formula.
@@ -52,7 +52,7 @@ def _from_text(path: StrPath) -> tuple[Rows, list[str], str]:
     stated = re.fullmatch('"?sep=([^"])"?[,; ]*', lines[0]) if lines else None
     lines = lines[bool(stated) :]
     delimiter = stated[1] if stated else find_delimiter(lines)
-    with naming(path):
+    with prefix_errors(path):
         rows = split_lines([line if line.strip(" ") else "" for line in lines], delimiter)
         if text.count('"') % 2 and any(cell.endswith("\n") for cell in (rows or [[]])[-1]):
             raise InputError("a quote is not closed. Close it, or remove it.")
@@ -81,7 +81,7 @@ def read_cells(path: StrPath) -> Cells:
     while rows and not (any(rows[0]) or (rows[0] and delimiter)):
         rows.pop(0)
     if any("," in "".join(row) for row in rows):
-        with naming(path):
+        with prefix_errors(path):
             rows = with_decimal_points(rows, delimiter == ";")
     if count := count_titles(rows, delimiter == SPACES):
         title = " ".join(next(filter(any, rows))).strip()

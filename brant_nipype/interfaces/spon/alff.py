@@ -1,11 +1,9 @@
-"""Measures of one voxel, or of a voxel and its neighbours."""
+"""The size of each voxel's fluctuations: ALFF, fALFF, amplitudes and PerAF."""
 
 import numpy as np
 
-from brant_nipype.core.alff import alff, band_bins
-from brant_nipype.core.amplitude import fluctuation
+from brant_nipype.core.alff import alff, band_bins, fluctuation
 from brant_nipype.core.grid import masked_values
-from brant_nipype.core.reho import reho
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, each_window, with_maps
 from brant_nipype.interfaces.base.specs import (
@@ -21,7 +19,6 @@ from brant_nipype.settings.measures import (
     ALFFSettings,
     AmplitudeSettings,
     PerAFSettings,
-    ReHoSettings,
 )
 
 
@@ -43,6 +40,7 @@ class ALFF(MapStep):
 
     input_spec = ALFFInputs
     output_spec = ALFFOutputs
+    revision = 1
 
     def compute(self) -> None:
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
@@ -60,33 +58,6 @@ class ALFF(MapStep):
                 entities = ({"band": band} if band else {}) | named
                 for name, value in zip(("alff", "falff"), values, strict=True):
                     self.save_map(name, value, voxels, entities, {"Band": edges})
-
-
-@with_parameters(ReHoSettings)
-class ReHoInputs(MaskedSeriesInputs):
-    pass
-
-
-@with_maps(reho="ReHo: Kendall's concordance of each voxel with its neighbours.")
-class ReHoOutputs(MapOutputs):
-    pass
-
-
-class ReHo(MapStep):
-    """Regional homogeneity. Give it an unsmoothed series."""
-
-    input_spec = ReHoInputs
-    output_spec = ReHoOutputs
-
-    def compute(self) -> None:
-        options, image = self.options(ReHoSettings), open_series(self.inputs.in_file)
-        inner = np.pad(np.ones(np.maximum(np.subtract(image.grid.shape, 2), 0), dtype=bool), 1)
-        for frames, named in each_window(options):
-            series, voxels = self.read_masked(image, frames)
-            values = reho(series, voxels.mask, options.neighbors, self.n_threads)
-            if options.zero_border:
-                values, voxels = voxels.narrowed(values, masked_values(inner, voxels.mask))
-            self.save_map("reho", values, voxels, named)
 
 
 @with_parameters(AmplitudeSettings)
@@ -108,6 +79,7 @@ class Amplitude(MapStep):
 
     input_spec = AmplitudeInputs
     output_spec = AmplitudeOutputs
+    revision = 1
 
     def compute(self) -> None:
         image = open_series(self.inputs.in_file)
@@ -133,6 +105,7 @@ class PerAF(MapStep):
 
     input_spec = PerAFInputs
     output_spec = PerAFOutputs
+    revision = 1
 
     def compute(self) -> None:
         image, path = open_series(self.inputs.in_file), self.given("mean_file")

@@ -1,0 +1,112 @@
+"""Notes and failures as records. Programs read the code; the sentence is free to change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+
+class Code(StrEnum):
+    """What a note or a failure is about. Output folders store these words, so never rename one."""
+
+    OTHER = auto()
+
+    # Failures.
+    BAD_INPUT = auto()
+    BAD_SETTING = auto()
+    NOTHING_LEFT = auto()
+    STEP_FAILED = auto()
+    INTERNAL_ERROR = auto()
+    DISK_FULL = auto()
+    OUT_OF_MEMORY = auto()
+    WORKER_KILLED = auto()
+    INTERRUPTED = auto()
+    JOB_LOST = auto()
+    JOB_REFUSED = auto()
+    FOLDER_IN_USE = auto()
+    CHANGED_WHILE_RUNNING = auto()
+    OUTPUTS_CHANGED = auto()
+
+    # Finding the scans.
+    RUN_ORDER = auto()
+    ALREADY_PROCESSED = auto()
+    SPACE_CHOSEN = auto()
+    FIELDMAP_UNUSED = auto()
+    DICOM_SERIES_NAMED = auto()
+    DICOM_SERIES_UNUSED = auto()
+    DICOM_NOT_CONVERTED = auto()
+    DICOM_IRREGULAR = auto()
+    DICOM_SEVERAL_VISITS = auto()
+    MULTI_ECHO = auto()
+    SCAN_MISSING = auto()
+    T1W_UNUSED = auto()
+    DWI_UNUSED = auto()
+
+    # Checking a run before the work starts.
+    SEVERAL_T1W = auto()
+    NO_T1W = auto()
+    ORIENTATION_UNCERTAIN = auto()
+    TR_SOURCE = auto()
+    SPACE_UNCERTAIN = auto()
+    NOT_IN_STANDARD_SPACE = auto()
+    TEMPLATE_NOT_SYMMETRIC = auto()
+    TEMPLATE_TISSUE_MASKS = auto()
+    NO_EVENTS = auto()
+    NO_MOTION = auto()
+    NO_TISSUE_MASKS = auto()
+    SETTING_UNUSED = auto()
+    GLOBAL_SIGNAL_REMOVED = auto()
+    RUN_SKIPPED = auto()
+
+    # The output folder and the group.
+    LEFTOVER_FILES = auto()
+    GROUP_SIZE = auto()
+    GROUP_MISSING = auto()
+    GROUP_EXCLUDED = auto()
+    GROUP_POOR_FITS = auto()
+    GROUP_MIXED_REGISTRATION = auto()
+    GROUP_NOT_AVERAGED = auto()
+    GROUP_NOT_STANDARDIZED = auto()
+    GROUP_NODE_COUNTS_DIFFER = auto()
+    CONTRAST_TESTED = auto()
+
+    # The steps.
+    POOR_FIT = auto()
+    SLICE_TIMING_SKIPPED = auto()
+    FEW_DEGREES_OF_FREEDOM = auto()
+
+
+# The reports show these first, and mark the participant.
+WARNINGS = (Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES)
+
+Notify = Callable[[str, Code], None]  # Takes a sentence and its code, as `Step.note` does.
+
+
+@dataclass(frozen=True, order=True)
+class Note:
+    """Something that the user should know, though the work goes on."""
+
+    text: str
+    code: str = Code.OTHER
+    about: str = ""  # The run or file.
+    variant: str = ""  # The strategy and atlas, where a run has several.
+
+    @property
+    def is_warning(self) -> bool:
+        return self.code in WARNINGS
+
+    def __str__(self) -> str:
+        if self.variant:
+            return f"{self.about} ({self.variant}): {self.text}"
+        return f"{self.about}: {self.text}" if self.about else self.text
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why some work could not be done."""
+
+    text: str
+    code: str = Code.STEP_FAILED
+    file: str = ""  # The input at fault, where the text does not name it.
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.text}" if self.file else self.text
