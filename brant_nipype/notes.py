@@ -74,6 +74,91 @@ class Code(StrEnum):
     SLICE_TIMING_SKIPPED = auto()
     FEW_DEGREES_OF_FREEDOM = auto()
 
+    # Converting DICOM, and preprocessing.
+    DICOM_SEVERAL_PEOPLE = auto()
+    TOO_FEW_VOLUMES_TO_DROP = auto()
+    VOLUME_POSITIONS_DIFFER = auto()
+    NON_STEADY_STATE_DROPPED = auto()
+    SLICE_ORDER_CONFLICT = auto()
+    LOW_T1W_COVERAGE = auto()
+    LOW_BOLD_COVERAGE = auto()
+    TISSUE_MASK_EMPTY = auto()
+
+    # Denoising.
+    TISSUE_MASK_OUTSIDE_BRAIN = auto()
+    EVENTS_TABLE_EMPTY = auto()
+    FRAMES_CENSORED = auto()
+    ICA_WITHOUT_CSF_MASK = auto()
+    ICA_COMPONENTS_REMOVED = auto()
+
+    # Voxelwise measures, and image arithmetic.
+    NO_BRAIN_MASK = auto()
+    VOXELS_WITHOUT_SIGNAL = auto()
+    VOXELS_WITHOUT_VALUE = auto()
+    VOXEL_MEAN_NOT_POSITIVE = auto()
+    FALFF_AFTER_FILTER = auto()
+    FEW_MIRRORED_VOXELS = auto()
+    DEVICE_FALLBACK = auto()
+    NON_FINITE_RESULT = auto()
+
+    # Regions and their connectivity.
+    REGIONS_OVERLAP = auto()
+    REGIONS_EMPTY = auto()
+    REGIONS_WITHOUT_SIGNAL = auto()
+    CONDITION_ABSENT = auto()
+    CONDITION_TOO_SHORT = auto()
+    WINDOWS_CENSORED = auto()
+    SHRINKAGE_NEEDED = auto()
+
+    # Networks.
+    NODES_MISSING = auto()
+    EDGES_MISSING = auto()
+    NODES_ISOLATED = auto()
+    NETWORK_TOO_SPARSE = auto()
+    BACKBONE_TOO_DENSE = auto()
+    TIED_WEIGHTS = auto()
+    NETWORK_DISCONNECTED = auto()
+    NULLS_DISCONNECTED = auto()
+    NULLS_WITHOUT_TRIANGLES = auto()
+    NULLS_NOT_REWIRED = auto()
+    NODE_NAMES_DIFFER = auto()
+    NODE_COORDINATES_MISSING = auto()
+
+    # Morphometry and diffusion.
+    GM_VOLUME_NOT_CONSERVED = auto()
+    SHELLS_UNUSED = auto()
+    NO_STREAMLINES = auto()
+    FEW_CONNECTING_STREAMLINES = auto()
+
+    # The sample and the design of a group test.
+    ROW_WITHOUT_FILE = auto()
+    INCOMPLETE_DISCARDED = auto()
+    GROUP_NOT_TESTED = auto()
+    COVARIATE_LOOKS_CATEGORICAL = auto()
+    COVARIATE_CONSTANT = auto()
+    LEVEL_WITH_ONE_SCAN = auto()
+
+    # Group tests, corrections and meta-analysis.
+    ZEROS_COUNTED = auto()
+    INCOMPLETE_ELEMENTS = auto()
+    FEW_PERMUTATIONS = auto()
+    BLOCKS_IGNORED = auto()
+    CORRECTION_UNUSED = auto()
+    LIBERAL_CORRECTION = auto()
+    SMOOTHNESS_FROM_MAP = auto()
+    SITE_TESTS_DIFFER = auto()
+
+    # Figures.
+    NOTHING_TO_DRAW = auto()
+    NOTHING_ABOVE_THRESHOLD = auto()
+    MAP_OUT_OF_VIEW = auto()
+    MAP_OFF_ANATOMY = auto()
+    HEMISPHERE_MISSING = auto()
+    MATRIX_NOT_SYMMETRIC = auto()
+    INFINITE_EDGES = auto()
+    COLORMAP_NOT_UNIFORM = auto()
+    FONT_MISSING = auto()
+
 
 # The reports show these first, and mark the participant.
 WARNINGS = (Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES)

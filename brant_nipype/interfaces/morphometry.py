@@ -20,6 +20,7 @@ from brant_nipype.io.images import read_volume
 from brant_nipype.io.spaces import output_grid
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.transforms import read_warp
+from brant_nipype.notes import Code
 from brant_nipype.settings.modalities import MorphometrySettings
 from brant_nipype.settings.preprocessing import ResampleBOLDSettings
 
@@ -64,7 +65,10 @@ class Morphometry(Step):
         kept = millilitres(gray, target) / volumes["gm_ml"]
         self.findings |= {"Volumes": volumes, "ConservedShare": round(kept, 4)}
         if abs(kept - 1) > _MOST_LOST:
-            self.note(f"The map holds {kept:.1%} of its grey matter. Check the warp and the mask.")
+            self.note(
+                f"The map holds {kept:.1%} of its grey matter. Check the warp and the mask.",
+                Code.GM_VOLUME_NOT_CONSERVED,
+            )
 
         entities = {"stat": "gmvolume"}
         write_image(

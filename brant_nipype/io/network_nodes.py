@@ -1,6 +1,6 @@
 """A network's nodes for figures: BRANT's tables, BrainNet Viewer's files, and our own outputs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import get_args
@@ -17,6 +17,7 @@ from brant_nipype.io.table_reader.numbers import is_missing
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING, as_text
 from brant_nipype.io.templates import read_coordinates
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.regions import CoordinateSet, is_image_name
 
 _BRAINNET = ("x", "y", "z", "module", "size", "label")
@@ -159,9 +160,7 @@ def nodes_of_matrix(path: StrPath, names: Sequence[str]) -> Nodes:
     return Nodes(texts(names), points, modules)
 
 
-def match_nodes(
-    nodes: Nodes, header: Sequence[str] | None, count: int, note: Callable[[str], None]
-) -> Nodes:
+def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: Notify) -> Nodes:
     """In the order of a matrix: by name if both have the same names, and otherwise row for row."""
     is_counted = list(nodes.names) == [str(row + 1) for row in range(len(nodes))]
     for keys in (None if is_counted else nodes.names, nodes.numbers) if header else ():
@@ -175,7 +174,10 @@ def match_nodes(
     if header and is_counted:
         return replace(nodes, names=texts(header))
     if header and not all(map(str.isdecimal, header)) and list(header) != list(nodes.names):
-        note("The matrix and the table name their nodes differently, so they are paired in order.")
+        note(
+            "The matrix and the table name their nodes differently, so they are paired in order.",
+            Code.NODE_NAMES_DIFFER,
+        )
     return nodes
 
 

@@ -1,7 +1,7 @@
 """From a table's columns and a formula's terms to the columns of a design."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from brant_nipype.core.statistics.sample import Row, level, levels_of, number
 from brant_nipype.errors import InputError, format_list
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.formulas import Term
 
 _LOOKS_CODED = range(3, 9)  # So many whole numbers may well be sites.
@@ -32,7 +33,7 @@ def _category(rows: Sequence[Row], name: str, levels: Sequence[str], centered: b
     return Variable(dict(zip(names, codes[members].T, strict=True)), tuple(levels), codes)
 
 
-def _numbers(rows: Sequence[Row], name: str, note: Callable[[str], None]) -> np.ndarray | None:
+def _numbers(rows: Sequence[Row], name: str, note: Notify) -> np.ndarray | None:
     """None if the column is text."""
     values = [number(row[name]) for row in rows]
     looks_numeric = [number(row[name].replace(",", ".")) is not None for row in rows]
@@ -46,7 +47,10 @@ def _numbers(rows: Sequence[Row], name: str, note: Callable[[str], None]) -> np.
     distinct = np.unique(np.array(values, dtype=float))
     is_counted = np.array_equal(distinct, distinct[0] + np.arange(len(distinct)))
     if is_counted and distinct[0] in (0, 1) and len(distinct) in _LOOKS_CODED:
-        note(f"{name} is taken as a number. If it stands for categories, list it as categorical.")
+        note(
+            f"{name} is taken as a number. If it stands for categories, list it as categorical.",
+            Code.COVARIATE_LOOKS_CATEGORICAL,
+        )
     return np.array(values)
 
 
@@ -54,7 +58,7 @@ def code_variables(
     rows: Sequence[Row],
     terms: Sequence[Term],
     categories: Mapping[str, Sequence[str]],
-    note: Callable[[str], None],
+    note: Notify,
 ) -> dict[str, Variable]:
     """`categories` may give the order of their levels.
 
@@ -79,7 +83,9 @@ def code_variables(
         sizes = Counter(level(row[name]) for row in rows)
         if lone := [own for own in levels if sizes[own] == 1]:
             note(
-                f"Only one scan has each of these in {name}; check the spelling: {format_list(lone)}."
+                f"Only one scan has each of these in {name}; check the spelling: "
+                f"{format_list(lone)}.",
+                Code.LEVEL_WITH_ONE_SCAN,
             )
         interacts = any(name in term and term[1:] for term in terms)
         variables[name] = _category(rows, name, levels, not interacts)
@@ -99,7 +105,7 @@ def code_covariates(
     rows: Sequence[Row],
     names: Sequence[str],
     categorical: Sequence[str],
-    note: Callable[[str], None],
+    note: Notify,
 ) -> tuple[np.ndarray, list[str]]:
     """Rows × centred columns, without an intercept; and the name behind each column."""
     terms = [(name.lower(),) for name in names]

@@ -1,6 +1,6 @@
 """The design of a test: its columns, what is tested of them, and who may change places."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, Literal
@@ -10,6 +10,7 @@ import numpy as np
 from brant_nipype.core.statistics.coding import Variable, code_term, code_variables
 from brant_nipype.core.statistics.sample import Row, level
 from brant_nipype.errors import InputError
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.designs import Model
 from brant_nipype.settings.formulas import Term, term_name
 
@@ -77,7 +78,7 @@ def _informative(
     columns: Sequence[tuple[Term, str, np.ndarray]],
     model: Model,
     people: np.ndarray | None,
-    note: Callable[[str], None],
+    note: Notify,
 ) -> list[tuple[Term, str, np.ndarray]]:
     """A covariate that does not vary, as a site within that site, is left out."""
     kept = []
@@ -89,7 +90,10 @@ def _informative(
     for term in (t for t in (*model.tested, *model.terms) if all(t != own for own, *_ in kept)):
         if term in model.tested:
             raise InputError(f"{term_name(term)} does not vary {where}, so it cannot be tested.")
-        note(f"{term_name(term)} does not vary {where}, and is left out of the model.")
+        note(
+            f"{term_name(term)} does not vary {where}, and is left out of the model.",
+            Code.COVARIATE_CONSTANT,
+        )
     return kept
 
 
@@ -149,7 +153,7 @@ def _check_blocks(design: Design, column: str) -> None:
 
 
 def make_design(
-    rows: Sequence[Row], model: Model, categorical: Sequence[str], note: Callable[[str], None]
+    rows: Sequence[Row], model: Model, categorical: Sequence[str], note: Notify
 ) -> Design:
     if len(rows) < 2:
         raise InputError(f"{len(rows)} scans are left for the test. Give more.")

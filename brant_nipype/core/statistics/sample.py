@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from brant_nipype.errors import InputError, format_list, suggest
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.designs import ALL, Model
 
 _BRANTS_PAIRS = "paired_t_idx"
@@ -58,14 +59,14 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Ro
 class Sampler:
     """Narrows rows down. Whoever is incomplete is an error or, with `discard`, a note."""
 
-    def __init__(self, discard: bool, note: Callable[[str], None]) -> None:
+    def __init__(self, discard: bool, note: Notify) -> None:
         self._discard, self._note = discard, note
 
     def leave_out(self, names: Iterable[str], fault: str, fix: str) -> None:
         if (listed := format_list(names)) and not self._discard:
             raise InputError(f"{fault}: {listed}. {fix}, or set discard_incomplete.")
         if listed:
-            self._note(f"Left out, since {fault}: {listed}.")
+            self._note(f"Left out, since {fault}: {listed}.", Code.INCOMPLETE_DISCARDED)
 
     def with_values(self, rows: Sequence[Row], columns: Iterable[str]) -> list[Row]:
         known = {column for row in rows for column in row.values}
@@ -131,8 +132,9 @@ class Sampler:
             rows, before = self.within(rows, model.group_column, model.groups), rows
             others = grouped(before, lambda row: level(row[model.group_column]))
             for name in sorted(others.keys() - {"", *map(level, model.groups)}):
+                untested = format_list(row.person for row in others[name])
                 self._note(
-                    f"Not tested, as of the group {name}: {format_list(r.person for r in others[name])}."
+                    f"Not tested, as of the group {name}: {untested}.", Code.GROUP_NOT_TESTED
                 )
         if model.conditions:
             rows = self.within(rows, model.condition_column, model.conditions)

@@ -17,6 +17,7 @@ from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.masked import Voxels, read_masked
 from brant_nipype.io.timeline import read_timeline
+from brant_nipype.notes import Code
 from brant_nipype.settings.measures import Windows
 
 _NORMALIZATIONS = {
@@ -48,11 +49,15 @@ class MaskedStep(Step):
             "ExcludedNaNVoxels": voxels.n_not_finite,
         }
         if not self.given("mask_file"):
-            self.note("No mask_file was given, so every voxel that varies counts as brain.")
+            self.note(
+                "No mask_file was given, so every voxel that varies counts as brain.",
+                Code.NO_BRAIN_MASK,
+            )
         elif voxels.n_constant or voxels.n_not_finite:
             self.note(
                 f"Left out {voxels.n_constant} constant and {voxels.n_not_finite} NaN voxels "
-                "of the mask."
+                "of the mask.",
+                Code.VOXELS_WITHOUT_SIGNAL,
             )
         return series, voxels
 

@@ -24,6 +24,7 @@ from brant_nipype.io.events import acquired_frames, read_events
 from brant_nipype.io.frame_tables import FrameTable, choose_columns, read_user_confounds
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
+from brant_nipype.notes import Code
 from brant_nipype.settings.denoising import DenoiseSettings
 
 MASK_INPUTS = {"white_matter": "wm_mask", "csf": "csf_mask", "global_signal": "global_mask"}
@@ -121,7 +122,9 @@ class SourceReader(MaskedStep):
         frames = acquired_frames(self.metadata(), image.n_frames)
         events = read_events(self.inputs.events_file, frames.stop * tr)
         if not events:
-            self.note("The events table is empty, so no task is regressed.")
+            self.note(
+                "The events table is empty, so no task is regressed.", Code.EVENTS_TABLE_EMPTY
+            )
         responses = {f"task_{k}": expected_response(v, frames, tr) for k, v in events.items()}
         return nuisance.expand(responses, dict.fromkeys(responses, options.task_terms))
 

@@ -105,7 +105,8 @@ class Denoise(SourceReader):
             )
         if (share := inside.sum() / mask.sum()) < _LEAST_SHARE_IN_BRAIN:
             self.note(
-                f"Only {share:.0%} of {MASK_INPUTS[signal]} is in the brain. Check its space."
+                f"Only {share:.0%} of {MASK_INPUTS[signal]} is in the brain. Check its space.",
+                Code.TISSUE_MASK_OUTSIDE_BRAIN,
             )
         return inside
 
@@ -134,7 +135,7 @@ class Denoise(SourceReader):
         if keep.sum() < (nuisance.count_regressors(options) + 5 if finds_components else 3):
             raise _too_few(keep)
         if not keep.all():
-            self.note(f"Censored {(~keep).sum()} of {len(keep)} frames.")
+            self.note(f"Censored {(~keep).sum()} of {len(keep)} frames.", Code.FRAMES_CENSORED)
         self.findings["CensoredFrames"] = (np.flatnonzero(~keep) + 1).tolist()
         self.findings["KeptSeconds"] = round(float(seconds), 3)
         return keep
@@ -153,7 +154,10 @@ class Denoise(SourceReader):
         place, keep = (run.voxels.mask, run.voxels.grid), run.keep
         found = ica.decompose(run.series, keep, *place, options.ica_components, options.seed)
         if "csf" not in run.tissues:
-            self.note("There is no csf_mask, so no component is judged by its share in CSF.")
+            self.note(
+                "There is no csf_mask, so no component is judged by its share in CSF.",
+                Code.ICA_WITHOUT_CSF_MASK,
+            )
         csf = run.tissues.get("csf", np.zeros(len(run.voxels), dtype=bool))
         motion = np.column_stack([run.signals[name] for name in MOTION_COLUMNS])
         run.features = aroma.component_features(
@@ -171,7 +175,10 @@ class Denoise(SourceReader):
             run.first = aroma.partial_removal(found.courses, is_motion)
         self.findings["MotionComponents"] = np.flatnonzero(is_motion).tolist()
         self.findings["ICAConverged"] = found.converged
-        self.note(f"{is_motion.sum()} of {len(is_motion)} independent components were removed.")
+        self.note(
+            f"{is_motion.sum()} of {len(is_motion)} independent components were removed.",
+            Code.ICA_COMPONENTS_REMOVED,
+        )
         return found
 
     def _plan(self, run: _Run, options: DenoiseSettings) -> tuple[dict[str, np.ndarray], Cleaning]:

@@ -13,6 +13,7 @@ from brant_nipype.interfaces.diffusion.base import DiffusionInputs, DiffusionSte
 from brant_nipype.io.diffusion import require_dipy
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, read_mask
+from brant_nipype.notes import Code
 from brant_nipype.settings.modalities import FitODFSettings
 from brant_nipype.settings.view import FigureSettings
 
@@ -68,7 +69,10 @@ class FitTensor(ModelStep):
 
         image, scheme = self.open()
         if len(volumes := scheme.for_tensor()) < image.n_frames:
-            self.note(f"The tensor is fitted to b ≤ {scheme.values[volumes].max():g} alone.")
+            self.note(
+                f"The tensor is fitted to b ≤ {scheme.values[volumes].max():g} alone.",
+                Code.SHELLS_UNUSED,
+            )
         maps = fit_tensors(self.read_signal(image, scheme), scheme)
         for name in (*_SCALARS, "tensor"):
             self.save(name, maps[name])
@@ -104,6 +108,6 @@ class FitODF(ModelStep):
         )
         self.findings |= facts
         if len(volumes) < image.n_frames:
-            self.note(f"Only the shell of b = {facts['Shell']:g} is fitted.")
+            self.note(f"Only the shell of b = {facts['Shell']:g} is fitted.", Code.SHELLS_UNUSED)
         self.save("harmonics", harmonics, options.model)
         self.save("peaks", peaks, f"{options.model}peaks")

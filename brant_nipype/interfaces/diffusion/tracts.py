@@ -20,6 +20,7 @@ from brant_nipype.io.diffusion import read_ends, require_dipy, write_tractogram
 from brant_nipype.io.images import open_image, read_mask, read_on_grid
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.transforms import read_affine, read_warp
+from brant_nipype.notes import Code
 from brant_nipype.settings.modalities import StructuralMatrixSettings, TrackSettings
 
 _FEW_JOIN = 0.05
@@ -56,7 +57,10 @@ class Track(Step):
         count = write_tractogram(path, lines, image.grid)
         self.findings["StreamlineCount"] = count
         if not count:
-            self.note("No streamline is long enough. Check stop_fa, the seeds and the b-vectors.")
+            self.note(
+                "No streamline is long enough. Check stop_fa, the seeds and the b-vectors.",
+                Code.NO_STREAMLINES,
+            )
 
 
 @with_parameters(StructuralMatrixSettings)
@@ -99,7 +103,8 @@ class StructuralMatrix(Step):
         if (share := counts.sum() / 2 / len(ends)) < _FEW_JOIN:
             self.note(
                 f"Only {share:.1%} of the streamlines join two regions. Use an atlas that "
-                "covers the cortex."
+                "covers the cortex.",
+                Code.FEW_CONNECTING_STREAMLINES,
             )
         sizes, centers = sizes_and_centers(atlas.labels, grid, numbers)
         self.findings["JoiningShare"] = round(float(share), 4)

@@ -20,6 +20,7 @@ from brant_nipype.io.events import acquired_frames, label_conditions, read_event
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.timeline import Timeline, read_timeline
+from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import Connectivity, RegionSignals
 
 _FEWEST_IN_CONDITION = 5
@@ -58,7 +59,10 @@ class ConnectivityStep(Step):
                 if np.count_nonzero(values[stored]) >= _FEWEST_IN_CONDITION:
                     weights.conditions[label] = values[stored]
                 else:
-                    self.note(f"Condition {label} has too few frames, and is left out.")
+                    self.note(
+                        f"Condition {label} has too few frames, and is left out.",
+                        Code.CONDITION_TOO_SHORT,
+                    )
         if options.window_length:
             sizes = (options.window_length, options.window_step)
             weights.windows.extend(sliding_windows(stored, n_frames, *sizes))
@@ -66,7 +70,10 @@ class ConnectivityStep(Step):
             if n_used < 2:
                 raise InputError("nearly all of its windows are mostly censored. Lengthen them.")
             if n_used < len(weights.windows):
-                self.note(f"{len(weights.windows) - n_used} windows are mostly censored, and n/a.")
+                self.note(
+                    f"{len(weights.windows) - n_used} windows are mostly censored, and n/a.",
+                    Code.WINDOWS_CENSORED,
+                )
             self.findings["WindowCount"] = n_used
         return weights
 
@@ -77,7 +84,9 @@ class ConnectivityStep(Step):
         events = read_events(path, frames.stop * tr)
         self.findings["Conditions"] = labels = label_conditions(events, options.conditions, path)
         if options.conditions != "all" and (absent := set(options.conditions) - events.keys()):
-            self.note(f"The run has no event of {', '.join(sorted(absent))}.")
+            self.note(
+                f"The run has no event of {', '.join(sorted(absent))}.", Code.CONDITION_ABSENT
+            )
         return {
             label: condition_weights(events[kind], frames, tr, options.weighting)
             for label, kind in labels.items()
@@ -88,7 +97,8 @@ class ConnectivityStep(Step):
         if options.inverts and not options.shrinkage and n_sources > freedom:
             self.note(
                 f"{n_sources} regions are controlled for with about {freedom:.0f} degrees of "
-                "freedom, so those values are unreliable. Set shrinkage."
+                "freedom, so those values are unreliable. Set shrinkage.",
+                Code.SHRINKAGE_NEEDED,
             )
 
 
@@ -116,7 +126,10 @@ class RegionStep(MaskedStep, ConnectivityStep):
                 "the series. Give an atlas in the same space, or lower min_coverage."
             )
         if missing.any():
-            self.note(f"{missing.sum()} of {len(numbers)} regions lack usable voxels, and are n/a.")
+            self.note(
+                f"{missing.sum()} of {len(numbers)} regions lack usable voxels, and are n/a.",
+                Code.REGIONS_WITHOUT_SIGNAL,
+            )
         self.findings |= {
             "EmptyRegions": [atlas.names[n] for n in np.array(numbers)[missing]],
             "RegionVoxelCounts": sizes.tolist(),

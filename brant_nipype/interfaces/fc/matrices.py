@@ -28,6 +28,7 @@ from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_series
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import (
     CORRELATIONS,
     ROIConnectivitySettings,
@@ -149,7 +150,8 @@ class SeriesConnectivity(MatrixStep):
         self.findings["EmptyRegions"] = np.array(list(names.values()))[missing].tolist()
         if missing.any():
             self.note(
-                f"{missing.sum()} of {len(names)} regions are flat or incomplete, and are n/a."
+                f"{missing.sum()} of {len(names)} regions are flat or incomplete, and are n/a.",
+                Code.REGIONS_WITHOUT_SIGNAL,
             )
         tr = table_tr(self.inputs.in_file, metadata) if options.conditions else None
         self.save_matrices(names, signals, self.weigh(options, timeline, tr), options)

@@ -31,6 +31,7 @@ from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import open_image, open_volume, read_mask, read_on_grid, read_volume
 from brant_nipype.io.named_atlases import load_named_atlas
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings import regions
 
 
@@ -136,7 +137,10 @@ class MergeROIs(AtlasStep):
             for name in atlas.names.values():
                 names[len(names) + 1] = stem if len(atlas.names) == 1 else f"{stem}_{name}"
         if overlap.any():
-            self.note(f"{overlap.sum()} voxels are in several regions, and go to the last.")
+            self.note(
+                f"{overlap.sum()} voxels are in several regions, and go to the last.",
+                Code.REGIONS_OVERLAP,
+            )
         self.save_atlas(merged, grid, names, "merged")
 
 

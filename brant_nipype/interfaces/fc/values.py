@@ -19,6 +19,7 @@ from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.matrices import read_edge_mask, read_matrices
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 
 
 class ValuesOutputs(TraitedSpec):
@@ -58,7 +59,10 @@ class ExtractValues(NamedStep):
                     if self.inputs.skip_zeros:
                         frame = np.where(frame == 0, np.nan, frame)
                     elif 0 < np.mean(frame == 0) < 1 and frame.dtype.kind == "f":
-                        self.note("Zeros are averaged too. If they mean no value, set skip_zeros.")
+                        self.note(
+                            "Zeros are averaged too. If they mean no value, set skip_zeros.",
+                            Code.ZEROS_COUNTED,
+                        )
                     yield [
                         *cells,
                         *[number] * is_4d,

@@ -25,6 +25,7 @@ from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import SYMMETRIC
 from brant_nipype.settings.networks import CONVENTIONS, NetworkMetricsSettings
 
@@ -59,7 +60,9 @@ class NetworkStep(Step):
     def preload(self) -> None:
         load_loops(self.inputs.weighted)
 
-    def measure(self, path: str, labels_file: str | None, entities: dict[str, str]) -> list[str]:
+    def measure(
+        self, path: str, labels_file: str | None, entities: dict[str, str]
+    ) -> list[tuple[str, Code]]:
         """Writes one matrix's outputs. Returns remarks."""
         options = self.options(NetworkMetricsSettings).resolved()
         names, matrix = read_named_square(path, labels_file)
@@ -113,8 +116,8 @@ class NetworkMetrics(NetworkStep):
     revision = 1
 
     def compute(self) -> None:
-        for remark in self.measure(self.inputs.matrix_file, self.given("labels_file"), {}):
-            self.note(remark)
+        for remark, code in self.measure(self.inputs.matrix_file, self.given("labels_file"), {}):
+            self.note(remark, code)
 
 
 class RunNetworksInputs(NetworkInputs):
@@ -131,8 +134,9 @@ class RunNetworks(NetworkStep):
         found = {path: read_sidecar(path).get("Entities", {}) for path in self.inputs.in_files}
         networks = {path: own for path, own in found.items() if is_network(own)}
         for path, entities in networks.items():
-            for remark in self.measure(path, None, entities):
-                self.note(f"{join_entities(entities)}: {remark}" if len(networks) > 1 else remark)
+            for remark, code in self.measure(path, None, entities):
+                text = f"{join_entities(entities)}: {remark}" if len(networks) > 1 else remark
+                self.note(text, code)
 
 
 def is_network(entities: dict[str, str]) -> bool:

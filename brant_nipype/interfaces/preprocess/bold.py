@@ -72,7 +72,10 @@ class SliceTiming(Step):
             metadata["SliceTimingCorrected"] = False
         else:
             if times.overrules_sidecar:
-                self.note("slice_order is used, though the sidecar's SliceTiming has another.")
+                self.note(
+                    "slice_order is used, though the sidecar's SliceTiming has another.",
+                    Code.SLICE_ORDER_CONFLICT,
+                )
             start = timing.reference_time(times.seconds, options)
             self._shift(data, times, (times.seconds - start) / tr, tr, suite)
             metadata.pop("SliceTiming", None)

@@ -53,14 +53,20 @@ class ConvertDICOM(Step):
             converter = Converter(Path(self.inputs.source), Path(scratch))
             series = [self._save(converted) for converted in converter.convert()]
         for name, reason in converter.failures.items():
-            self.note(f"Series {name} was not converted: {reason}.")
+            self.note(f"Series {name} was not converted: {reason}.", Code.DICOM_NOT_CONVERTED)
         if not series:
             raise InputError(f"{self.inputs.source}: {' '.join(self._notes)} Export it again.")
         if converter.n_people > 1:
-            self.note(f"These are the scans of {converter.n_people} people, by their PatientID.")
+            self.note(
+                f"These are the scans of {converter.n_people} people, by their PatientID.",
+                Code.DICOM_SEVERAL_PEOPLE,
+            )
         converter.write_report(report := Path.cwd() / "unconverted.tsv")
         if converter.left_out:
-            self.note(f"{len(converter.left_out)} files were not converted; see {report}.")
+            self.note(
+                f"{len(converter.left_out)} files were not converted; see {report}.",
+                Code.DICOM_NOT_CONVERTED,
+            )
         self._results |= {
             "out_files": [path for paths in series for path in paths],
             "series": series,
@@ -76,7 +82,10 @@ class ConvertDICOM(Step):
         if n_frames == 1 or converted.gradient_files:
             return range(n_frames)
         if n_frames < (first or 0) + (count or 1):
-            self.note(f"Series {converted.name} has only {n_frames} volumes, so all are kept.")
+            self.note(
+                f"Series {converted.name} has only {n_frames} volumes, so all are kept.",
+                Code.TOO_FEW_VOLUMES_TO_DROP,
+            )
             return range(n_frames)
         first = n_frames - count if count and first is None else first or 0
         return range(first, first + count if count else n_frames)
@@ -84,7 +93,7 @@ class ConvertDICOM(Step):
     def _save(self, converted: Converted) -> list[str]:
         kept, name = self._kept(converted), converted.name
         for note in converted.notes:
-            self.note(f"Series {name}: {note}")
+            self.note(f"Series {name}: {note}", Code.DICOM_IRREGULAR)
         parts = {name: kept}
         if self.inputs.output == "3d" and converted.image.n_frames > 1:
             parts = {f"{name}_{frame + 1:05}": range(frame, frame + 1) for frame in kept}

@@ -35,7 +35,10 @@ class RunMaskStep(Step):
         write_image(self.output("mask_file", "standardmask.nii.gz", {"Type": "Brain"}), mask, grid)
         self.findings["BrainCoverage"] = coverage = round(float(mask.sum() / brain.sum()), 3)
         if coverage < LOW_COVERAGE:
-            self.note(f"The run covers only {coverage:.0%} of the template's brain.")
+            self.note(
+                f"The run covers only {coverage:.0%} of the template's brain.",
+                Code.LOW_BOLD_COVERAGE,
+            )
 
 
 class BrainMaskInputs(SeriesInputs):
@@ -148,7 +151,7 @@ class TissueMasks(Step):
         masks = tissues.nuisance_masks(white, csf, deep, ventricles, grid)
         for tissue, mask in zip(("wm", "csf"), masks, strict=True):
             if not mask.any():
-                self.note(f"The {tissue.upper()} mask is empty.")
+                self.note(f"The {tissue.upper()} mask is empty.", Code.TISSUE_MASK_EMPTY)
             metadata = {"Type": "ROI", "VoxelCount": int(mask.sum())}
             path = self.output(
                 f"{tissue}_mask", f"{tissue}.nii.gz", metadata, self.inputs.mask_file

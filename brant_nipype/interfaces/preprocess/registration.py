@@ -86,7 +86,10 @@ class Normalize(Step):
                 Code.POOR_FIT,
             )
         if kind == "T1w" and verdict.scanned_share < _MOSTLY_SCANNED:
-            self.note(f"The T1w image holds only {verdict.scanned_share:.0%} of the brain.")
+            self.note(
+                f"The T1w image holds only {verdict.scanned_share:.0%} of the brain.",
+                Code.LOW_T1W_COVERAGE,
+            )
 
 
 @with_parameters(CoregisterSettings)

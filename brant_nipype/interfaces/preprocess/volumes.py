@@ -26,6 +26,7 @@ from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import Image, open_series, open_volumes
 from brant_nipype.io.motion_files import read_any_motion
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import DropVolumesSettings
 
 
@@ -51,7 +52,8 @@ class MergeVolumes(Step):
         if not all(image.grid.matches(grid) for image in images):
             self.note(
                 "The volumes' headers give different positions, as SPM's realignment leaves them. "
-                "Only the first is used, so the series is not realigned."
+                "Only the first is used, so the series is not realigned.",
+                Code.VOLUME_POSITIONS_DIFFER,
             )
         frames = (frame for image in images for frame in image.frames())
         path = self.output("out_file", "merged.nii.gz", metadata)
@@ -92,7 +94,9 @@ class DropVolumes(Step):
             n_unsteady = timing.count_non_steady(islice(image.frames(), timing.STEADY_STATE_FRAMES))
         kept = timing.kept_frames(image.n_frames, options, n_unsteady)
         if n_unsteady and kept.start == n_unsteady:
-            self.note(f"Dropped {n_unsteady} non-steady-state volumes.")
+            self.note(
+                f"Dropped {n_unsteady} non-steady-state volumes.", Code.NON_STEADY_STATE_DROPPED
+            )
         self._save_tables(table, image.n_frames, slice(kept.start, kept.stop))
 
         total = np.zeros(image.grid.size)

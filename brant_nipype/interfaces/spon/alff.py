@@ -15,6 +15,7 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.io.acquisition import require_even_sampling, require_tr
 from brant_nipype.io.images import open_series, read_on_grid
 from brant_nipype.io.timeline import read_timeline
+from brant_nipype.notes import Code
 from brant_nipype.settings.measures import (
     ALFFSettings,
     AmplitudeSettings,
@@ -47,7 +48,10 @@ class ALFF(MapStep):
         require_even_sampling(image)
         self.findings["RepetitionTime"] = tr = require_tr(image, self.metadata())
         if "PassBand" in self.metadata():
-            self.note("The series is band-passed, so fALFF is not meaningful. Use unfiltered_file.")
+            self.note(
+                "The series is band-passed, so fALFF is not meaningful. Use unfiltered_file.",
+                Code.FALFF_AFTER_FILTER,
+            )
         timeline = read_timeline(image)
         windows = [(timeline.window(frames), named) for frames, named in each_window(options)]
         bands = [[band_bins(len(w), tr, *e) for e in options.edges.values()] for w, _ in windows]
@@ -121,6 +125,9 @@ class PerAF(MapStep):
                     "Give the mean from before denoising as mean_file."
                 )
             if not has_level.all():
-                self.note(f"Left out {(~has_level).sum()} voxels whose mean is about 0 or less.")
+                self.note(
+                    f"Left out {(~has_level).sum()} voxels whose mean is about 0 or less.",
+                    Code.VOXEL_MEAN_NOT_POSITIVE,
+                )
             percent = 100 * deviation / np.where(has_level, mean, 1)
             self.save_map("peraf", *voxels.narrowed(percent, has_level), named)

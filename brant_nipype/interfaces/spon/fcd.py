@@ -15,6 +15,7 @@ from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_paramete
 from brant_nipype.io.entities import number_label
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
+from brant_nipype.notes import Code
 from brant_nipype.settings.measures import DegreeCentralitySettings, FCDSettings, VoxelGraph
 
 
@@ -48,7 +49,7 @@ class EdgeStep(MapStep):
             query = replace(query, thresholds=tuple(sorted(thresholds)))
             totals = counter.total(vectors, voxels.positions(), query)
         for warning in counter.warnings:
-            self.note(warning)
+            self.note(warning, Code.DEVICE_FALLBACK)
         self._results |= {"device_used": counter.device_used, "thresholds": list(thresholds)}
         self.findings |= {"Device": counter.device_used, "KernelTiling": counter.tiling_used}
 

@@ -22,6 +22,7 @@ from brant_nipype.io.files import split_extension
 from brant_nipype.io.image_writer import write_frames
 from brant_nipype.io.images import Image, open_image, read_mask, shared_grid
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.notes import Code
 from brant_nipype.settings.measures import Standardization, StandardizeSettings
 
 
@@ -58,7 +59,10 @@ class Standardize(Step):
                 "nearly every voxel of the mask lacks a value in some map. Give a smaller one."
             )
         if not finite.all():
-            self.note(f"Left out {(~finite).sum()} voxels that lack a value in some map.")
+            self.note(
+                f"Left out {(~finite).sum()} voxels that lack a value in some map.",
+                Code.VOXELS_WITHOUT_VALUE,
+            )
         mask = to_volume(finite, mask)
         self.findings["SubjectCount"] = sum(image.n_frames for image in images)
         with np.errstate(all="ignore"):

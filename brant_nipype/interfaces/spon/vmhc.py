@@ -9,6 +9,7 @@ from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_paramete
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import read_masked
 from brant_nipype.io.timeline import read_timeline
+from brant_nipype.notes import Code
 from brant_nipype.settings.measures import VMHCSettings
 
 _LEAST_PAIRED = 0.8
@@ -55,7 +56,8 @@ class VMHC(MapStep):
             self.findings |= {"VoxelCount": len(voxels), "PairedVoxels": int(paired.sum())}
             if paired.mean() < _LEAST_PAIRED:
                 self.note(
-                    f"Only {paired.mean():.0%} of the voxels have a mirror image about x = 0."
+                    f"Only {paired.mean():.0%} of the voxels have a mirror image about x = 0.",
+                    Code.FEW_MIRRORED_VOXELS,
                 )
             if options.series_fwhm:
                 series -= series.mean(axis=0)

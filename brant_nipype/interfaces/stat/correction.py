@@ -21,6 +21,7 @@ from brant_nipype.interfaces.stat.results import (
 from brant_nipype.io.group_data import MapStack, Stack, open_stack
 from brant_nipype.io.images import open_image, shared_grid
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.notes import Code
 from brant_nipype.settings.statistics import MultipleComparisonsSettings
 
 # As SPM, BRANT and DPABI write it.
@@ -57,9 +58,15 @@ class MultipleComparisons(ResultStep):
         if kind == "p" and not is_masked:
             values[values == 1] = np.nan  # As outside our maps of p.
         elif isinstance(stack, MapStack) and (count := np.isnan(values).sum()):
-            self.note(f"{count} voxels of the mask are 0 or have no value, and are left out.")
+            self.note(
+                f"{count} voxels of the mask are 0 or have no value, and are left out.",
+                Code.VOXELS_WITHOUT_VALUE,
+            )
         if kind in ("t", "f") and sidecar.get("IncompleteCount"):
-            self.note("Some elements have fewer degrees of freedom. The z file allows for that.")
+            self.note(
+                "Some elements have fewer degrees of freedom. The z file allows for that.",
+                Code.INCOMPLETE_ELEMENTS,
+            )
         tail = "greater" if kind == "f" or sidecar.get("OneSided") else options.tail
         result = from_statistic(values, kind, df, tail, stack.layout, options, is_masked)
         if options.corrections:
@@ -112,7 +119,8 @@ class MultipleComparisons(ResultStep):
         if known := sidecar.get("Smoothness"):
             return Smoothness(known["FWHM"] / grid.spacing, known["DegreesOfFreedom"])
         self.note(
-            "The smoothness is the map's own, which any effect inflates. Give residual_files."
+            "The smoothness is the map's own, which any effect inflates. Give residual_files.",
+            Code.SMOOTHNESS_FROM_MAP,
         )
         z = np.nan_to_num(result.values["z"])[None]
         return Smoothness(estimate_fwhm([z], mask, result.is_tested))

@@ -14,6 +14,7 @@ from brant_nipype.interfaces.stat.results import ADJUSTED, ResultOutputs, Result
 from brant_nipype.io.group_data import open_stack
 from brant_nipype.io.participants import SubjectTable, match_rows
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.notes import Code
 from brant_nipype.settings.designs import Matching
 from brant_nipype.settings.statistics import MetaAnalysisSettings
 
@@ -82,11 +83,13 @@ class MetaAnalysis(ResultStep):
             if sidecar["IncompleteCount"]:
                 self.note(
                     f"Elements that some people of {Path(path).name} lack count as complete. "
-                    "`meta` in GroupTest allows for them."
+                    "`meta` in GroupTest allows for them.",
+                    Code.INCOMPLETE_ELEMENTS,
                 )
             for key in (k for k in ("Tested", "EffectSize") if sidecar[k] != sidecars[0][k]):
                 self.note(
-                    f"The sites differ: one has {sidecar[key]}, and another {sidecars[0][key]}."
+                    f"The sites differ: one has {sidecar[key]}, and another {sidecars[0][key]}.",
+                    Code.SITE_TESTS_DIFFER,
                 )
         keys = "DegreesOfFreedom", "PeopleCount", "EffectScale"
         return [tuple(np.nan if own[key] is None else own[key] for key in keys) for own in sidecars]

@@ -15,6 +15,7 @@ from brant_nipype.io.atlases import name_centers
 from brant_nipype.io.group_data import MatrixStack
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.subject_tables import write_rows
+from brant_nipype.notes import Code
 from brant_nipype.settings.designs import Model
 from brant_nipype.settings.regions import DrawROIsSettings
 from brant_nipype.settings.statistics import MotionConnectivitySettings
@@ -71,6 +72,9 @@ class MotionConnectivity(StackStep):
         elif known := read_sidecar(self.inputs.in_files[0]).get("RegionCenters"):
             centers = np.array([center or [np.nan] * 3 for center in known])
         else:
-            self.note("The nodes' places are not known, so there is no distance dependence.")
+            self.note(
+                "The nodes' places are not known, so there is no distance dependence.",
+                Code.NODE_COORDINATES_MISSING,
+            )
             return None
         return edge_lengths(centers, stack.layout)

@@ -22,6 +22,7 @@ from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import find_tr
 from brant_nipype.io.image_writer import rewrite_image, write_frames
 from brant_nipype.io.images import Image, open_image
+from brant_nipype.notes import Code
 from brant_nipype.settings.expressions import parse_expression
 from brant_nipype.settings.modalities import (
     AverageImagesSettings,
@@ -122,7 +123,7 @@ class ImageCalculator(Step):
             **longest.marks if count > 1 else {},
         )
         if lost:
-            self.note(f"{lost} of its values are NaN or infinite.")
+            self.note(f"{lost} of its values are NaN or infinite.", Code.NON_FINITE_RESULT)
 
 
 @with_parameters(ScaleVoxelsSettings)

@@ -9,6 +9,7 @@ from nipype.interfaces.base import TraitedSpec
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import StepInputs, input_files, output_file
 from brant_nipype.interfaces.base.step import Step
+from brant_nipype.notes import Code
 from brant_nipype.settings.view import FigureSettings, GlassSettings, SurfaceMapSettings
 
 if TYPE_CHECKING:
@@ -45,17 +46,23 @@ class FigureStep(Step):
         from brant_nipype.plotting.figure_layout import new_sheet
 
         if (name := getattr(options, "colormap", None)) and name.removesuffix("_r") in UNEVEN:
-            self.note(f"The colour map {name} is not even, and shows edges that are not there.")
+            self.note(
+                f"The colour map {name} is not even, and shows edges that are not there.",
+                Code.COLORMAP_NOT_UNIFORM,
+            )
         with new_sheet(options) as sheet:
             yield sheet
             about = {"Description": "The figure."}
             paths = {k: self.output(f"{k}_file", f"{ending}.{k}", about) for k in options.formats}
             if not sheet.save(paths):
-                self.note("No installed font has all of the letters. Install one, or use the SVG.")
+                self.note(
+                    "No installed font has all of the letters. Install one, or use the SVG.",
+                    Code.FONT_MISSING,
+                )
 
-    def say_empty(self, sheet: "FigureLayout", reason: str) -> None:
+    def say_empty(self, sheet: "FigureLayout", reason: str, code: Code) -> None:
         """In the figure itself, which may travel without its notes."""
-        self.note(reason)
+        self.note(reason, code)
         sheet.line(reason, style="italic")
 
     def read_surface(self, name: str, options: Scene) -> tuple["Surface", Scene]:
@@ -69,5 +76,8 @@ class FigureStep(Step):
         if not views:
             raise InputError(f"{paths[0]}: it lacks the hemisphere of {options.views[0]}.")
         if absent := [view for view in options.views if view not in views]:
-            self.note(f"The surface has one hemisphere, so there is no {' or '.join(absent)}.")
+            self.note(
+                f"The surface has one hemisphere, so there is no {' or '.join(absent)}.",
+                Code.HEMISPHERE_MISSING,
+            )
         return surface, cast(Scene, options.model_copy(update={"views": tuple(views)}))

@@ -16,6 +16,7 @@ from brant_nipype.interfaces.view.base import FigureStep, SurfaceInputs
 from brant_nipype.io.atlases import read_atlas, read_labels
 from brant_nipype.io.images import open_image, read_volume
 from brant_nipype.io.templates import read_template
+from brant_nipype.notes import Code
 from brant_nipype.settings.view import Overlay, SliceMapSettings, SurfaceMapSettings
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class _Map:
     shown: np.ndarray
     grid: Grid
     scale: "Scale | Categories | None"
-    remarks: list[str]  # That belong in the figure.
+    remarks: list[tuple[str, Code]]  # Notes that are also written in the figure.
 
 
 class MapInputs(StepInputs):
@@ -54,12 +55,14 @@ class MapFigure(FigureStep):
             values = np.where(np.isin(atlas.labels, chosen), atlas.labels, 0.0)
         shown = shown_values(values, options)
         label = options.colorbar_label or value_label(image.path, image.description)
-        remarks = [] if image.grid.space_code else [NO_ORIENTATION]
+        remarks = [] if image.grid.space_code else [(NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)]
         self.findings["ShownVoxelCount"] = int((~np.isnan(shown)).sum())
         if np.isnan(shown).all():
-            has_values = np.nan_to_num(values).any()
-            reason = "No voxel passes the threshold." if has_values else "The image has no values."
-            return _Map(shown, image.grid, None, [*remarks, reason])
+            if np.nan_to_num(values).any():
+                remarks.append(("No voxel passes the threshold.", Code.NOTHING_ABOVE_THRESHOLD))
+            else:
+                remarks.append(("The image has no values.", Code.NOTHING_TO_DRAW))
+            return _Map(shown, image.grid, None, remarks)
         if options.discrete or options.regions or self.given("labels_file"):
             return _Map(shown.round(), image.grid, self._categories(shown, options), remarks)
         return _Map(shown, image.grid, fit_scale(shown, options, label, "anatomy"), remarks)
@@ -84,8 +87,8 @@ class MapFigure(FigureStep):
             sheet.line(f"{len(names)} regions, each in its own colour")
         elif found.scale and options.colorbar:
             sheet.key(found.scale)
-        for remark in found.remarks:
-            self.say_empty(sheet, remark)
+        for remark, code in found.remarks:
+            self.say_empty(sheet, remark, code)
 
 
 @with_parameters(SliceMapSettings)
@@ -120,7 +123,9 @@ class SliceMap(MapFigure):
         step = float(found.grid.spacing.min()) / 2
         cut = (plane.sample_values(found.shown, found.grid, step) for plane in chosen)
         if found.scale and all(np.isnan(values).all() for values in cut):
-            found.remarks.append("None of the map's values lies on these slices.")
+            found.remarks.append(
+                ("None of the map's values lies on these slices.", Code.MAP_OUT_OF_VIEW)
+            )
         self.findings["Slices"] = [plane.position for plane in chosen]
         with self.drawing(options, "slices") as sheet:
             draw_slices(sheet, chosen, (found.shown, found.grid), anatomy, found.scale, options)
@@ -129,7 +134,10 @@ class SliceMap(MapFigure):
     def _check_overlap(self, found: _Map, head: np.ndarray, grid: Grid) -> None:
         points = found.grid.to_world(np.argwhere(~np.isnan(found.shown)).astype(np.float32))
         if len(points) and sample_within(head.view(np.uint8), grid, points, 0).mean() < 0.5:
-            self.note("Most of it lies off the anatomy. Check its space, or give anatomy_file.")
+            self.note(
+                "Most of it lies off the anatomy. Check its space, or give anatomy_file.",
+                Code.MAP_OFF_ANATOMY,
+            )
 
     def _planes(
         self, found: _Map, box: planes.Box, options: SliceMapSettings
@@ -176,7 +184,9 @@ class SurfaceMap(MapFigure):
         values = values_at(surface.anchors, found.shown, found.grid, options.radius, are_labels)
         self.findings["PaintedVertexShare"] = round(float((~np.isnan(values)).mean()), 5)
         if found.scale and np.isnan(values).all():
-            found.remarks.append("None of the map's values lies on this surface.")
+            found.remarks.append(
+                ("None of the map's values lies on this surface.", Code.MAP_OUT_OF_VIEW)
+            )
         with self.drawing(options, "surface") as sheet:
             draw_surface(sheet, surface, values, found.scale, options)
             self.finish(sheet, found, options)

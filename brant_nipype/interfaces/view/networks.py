@@ -14,6 +14,7 @@ from brant_nipype.io import network_nodes as node_files
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.io.region_series import name_columns
+from brant_nipype.notes import Code
 from brant_nipype.settings.view import (
     CircosSettings,
     LinkSettings,
@@ -79,10 +80,15 @@ class NetworkFigure(FigureStep):
 
     def shown_edges(self, matrix: np.ndarray, options: LinkSettings) -> np.ndarray:
         if selection.is_directed(matrix):
-            self.note("The matrix is not symmetric. Each pair is drawn with its stronger value.")
+            self.note(
+                "The matrix is not symmetric. Each pair is drawn with its stronger value.",
+                Code.MATRIX_NOT_SYMMETRIC,
+            )
         shown = selection.undirected(selection.shown_values(matrix, options))
         if np.isinf(shown).any():
-            self.note("Infinite edges are drawn like the strongest of the others.")
+            self.note(
+                "Infinite edges are drawn like the strongest of the others.", Code.INFINITE_EDGES
+            )
             largest = np.abs(shown[np.isfinite(shown)]).max(initial=0) or 1
             shown = shown.clip(-largest, largest)
         return selection.strongest_edges(shown, options.sparsity) if options.sparsity else shown
@@ -91,9 +97,10 @@ class NetworkFigure(FigureStep):
         if network.nodal_threshold:
             sheet.line(f"Modules and measures of nodes at {network.nodal_threshold}")
         if self.given("matrix_file") and np.isnan(shown).all():
-            has_values = np.nan_to_num(selection.undirected(network.matrix)).any()
-            reason = "No edge passes the threshold." if has_values else "The matrix has no edges."
-            self.say_empty(sheet, reason)
+            if np.nan_to_num(selection.undirected(network.matrix)).any():
+                self.say_empty(sheet, "No edge passes the threshold.", Code.NOTHING_ABOVE_THRESHOLD)
+            else:
+                self.say_empty(sheet, "The matrix has no edges.", Code.NOTHING_TO_DRAW)
 
 
 @with_parameters(NetworkViewSettings)
@@ -147,7 +154,10 @@ class NetworkView(NetworkFigure):
                 raise InputError("it has no columns r, g and b. Add them, or change node_color.")
         is_shown = np.isfinite(nodes.points).all(axis=1)
         if not is_shown.all():
-            self.note(f"Left out for lack of coordinates: {format_list(nodes.names[~is_shown])}.")
+            self.note(
+                f"Left out for lack of coordinates: {format_list(nodes.names[~is_shown])}.",
+                Code.NODE_COORDINATES_MISSING,
+            )
         if options.min_strength:
             is_shown &= np.nansum(np.abs(shown), axis=1) >= options.min_strength
         if options.hide_isolated:

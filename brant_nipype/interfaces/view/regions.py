@@ -10,6 +10,7 @@ from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.network_nodes import read_region_colors
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 from brant_nipype.settings.view import ROIMapSettings
 
 
@@ -44,7 +45,7 @@ class ROIMap(FigureStep):
             chosen = select_regions(atlas.names, options.regions)
             names = {number: atlas.names[number] for number in chosen if number in present}
             if absent := [atlas.names[n] for n in chosen if n not in present and options.regions]:
-                self.note(f"These regions have no voxel: {', '.join(absent)}.")
+                self.note(f"These regions have no voxel: {', '.join(absent)}.", Code.REGIONS_EMPTY)
         colors = distinct_colors(len(names))
         if path := self.given("colors_file"):
             colors[:, :3] = read_region_colors(path, list(names))
@@ -57,6 +58,6 @@ class ROIMap(FigureStep):
             if options.legend:
                 sheet.key(Categories(names, colors))
             if not names:
-                self.say_empty(sheet, "The image has no regions.")
+                self.say_empty(sheet, "The image has no regions.", Code.NOTHING_TO_DRAW)
             if not grid.space_code:
-                self.say_empty(sheet, NO_ORIENTATION)
+                self.say_empty(sheet, NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)
