@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from brant_nipype.io.files import StrPath, split_extension
 from brant_nipype.io.table_reader.delimiters import Rows
 from brant_nipype.io.table_reader.numbers import NO_VALUE
 from brant_nipype.io.table_reader.rows import read_rows
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.designs import Matching
 
 
@@ -140,7 +141,7 @@ def match_rows(
     names: Sequence[str],
     tables: Sequence[SubjectTable],
     options: Matching,
-    note: Callable[[str], None],
+    note: Notify,
 ) -> list[Row]:
     """A row for each file. The first table has to list it; the others add columns."""
     readings = _readings(names, options.remove_strings)
@@ -171,11 +172,9 @@ def match_rows(
     return rows
 
 
-def _note_rows_without_files(
-    table: SubjectTable, found: Collection[str], note: Callable[[str], None]
-) -> None:
+def _note_rows_without_files(table: SubjectTable, found: Collection[str], note: Notify) -> None:
     if absent := format_list(row[ID] for row in table.rows if row[ID] not in found):
-        note(f"In the table, but without a file: {absent}.")
+        note(f"In the table, but without a file: {absent}.", Code.ROW_WITHOUT_FILE)
 
 
 def is_selected(measure: str, patterns: Sequence[str]) -> bool:

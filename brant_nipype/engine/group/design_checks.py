@@ -12,6 +12,7 @@ from brant_nipype.engine.ledger import Launch
 from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.stat.group_test import plan_designs
 from brant_nipype.io.participants import SCAN_ENTITIES, SubjectTable, by_measure, match_rows
+from brant_nipype.notes import Code
 from brant_nipype.settings.quality import ExcludeSettings
 from brant_nipype.settings.statistics import GroupTestSettings
 from brant_nipype.workflows.group import contrast_inputs
@@ -50,5 +51,5 @@ def check_designs(launch: Launch, runs: Sequence[str], quality_file: Path | None
                 plan_designs(rows if quality_file else _with_quality(rows), options, _ignore)
 
 
-def _ignore(note: str) -> None:
+def _ignore(note: str, code: Code) -> None:
     """The test itself will give it."""

@@ -1,7 +1,7 @@
 """A linear model across people, at every voxel, edge or cell."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 
 import numpy as np
@@ -28,13 +28,14 @@ from brant_nipype.io.entities import ID, entity_labels
 from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
 from brant_nipype.io.participants import by_measure, is_selected
 from brant_nipype.io.tables import as_read, write_table
+from brant_nipype.notes import Notify
 from brant_nipype.settings.statistics import GroupTestSettings
 
 _BY_PERMUTATION = {"cluster_size", "cluster_mass", "tfce", "nbs", "nbs_mass"}
 
 
 def plan_designs(
-    rows: Sequence[Row], options: GroupTestSettings, note: Callable[[str], None]
+    rows: Sequence[Row], options: GroupTestSettings, note: Notify
 ) -> dict[str, Design]:
     """By level of the filter."""
     sampler, designs = Sampler(options.discard_incomplete, note), {}
