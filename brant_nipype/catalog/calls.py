@@ -24,7 +24,7 @@ from brant_nipype.settings.section import RUN_FOLDER, Section, plain
 from brant_nipype.settings.study import FORMAT
 
 SUBJECT = "{subject}"
-OWN_FLAGS = ("config", "save", "dry_run", "cluster", "json", "help")
+RESERVED_FLAGS = ("config", "save", "dry_run", "cluster", "json", "help")
 _TABLES = ("format", "step", "inputs", "run", "cluster")
 
 
@@ -38,7 +38,7 @@ def run_fields(entry: Entry) -> list[Field]:
 
 def input_flag(entry: Entry, name: str) -> str:
     """Another package's input may have the name of a flag of ours."""
-    is_taken = name in (*OWN_FLAGS, *(own.name for own in run_fields(entry)))
+    is_taken = name in (*RESERVED_FLAGS, *(option.name for option in run_fields(entry)))
     return flag(f"input_{name}" if is_taken else name)
 
 
@@ -96,7 +96,7 @@ class Call:
         if self.run.id_index > 1 and not self.run.folders:
             raise SettingError("id_index belongs to folders. Give those too.")
         declared = (trait.trait_type for _, trait in self.entry.interface.input_spec().items())
-        for section in {own.section for own in declared if isinstance(own, Parameter)}:
+        for section in {kind.section for kind in declared if isinstance(kind, Parameter)}:
             values = {k: v for k, v in self.inputs.items() if k in section.model_fields}
             make_section(
                 section, {k: "file" if fields[k].is_path else v for k, v in values.items()}
@@ -115,7 +115,7 @@ class Call:
 
     def to_toml(self) -> str:
         """With every default spelled out, so that it means the same to a later release."""
-        defaults = {name: own.default for name, own in self.entry.fields.items()}
+        defaults = {name: described.default for name, described in self.entry.fields.items()}
         inputs = {k: v for k, v in (defaults | dict(self.inputs)).items() if v is not None}
         tables = {"inputs": inputs, "run": _changes(self.run), "cluster": _changes(self.cluster)}
         return tomli_w.dumps(
@@ -134,10 +134,14 @@ class Call:
         words = ["brant", self.entry.command]
         for name, value in self.changed_inputs().items():
             words += _flagged(input_flag(self.entry, name), self.entry.fields[name], value)
-        for own in (own for own in run_fields(self.entry) if own.name in _changes(self.run)):
-            words += _flagged(flag(own.name), own, getattr(self.run, own.name))
-        for own in (f for f in section_fields(ClusterSettings) if f.name in _changes(self.cluster)):
-            words += _flagged(flag(f"cluster_{own.name}"), own, getattr(self.cluster, own.name))
+        for option in run_fields(self.entry):
+            if option.name in _changes(self.run):
+                words += _flagged(flag(option.name), option, getattr(self.run, option.name))
+        for option in section_fields(ClusterSettings):
+            if option.name in _changes(self.cluster):
+                words += _flagged(
+                    flag(f"cluster_{option.name}"), option, getattr(self.cluster, option.name)
+                )
         return words
 
     def to_python(self) -> str:
@@ -153,7 +157,7 @@ class Call:
             return (
                 f"{imported}\n{interface.__name__}({_arguments(inputs.items(), '{}={!r}')}).run()\n"
             )
-        options = run | ({"cluster": own} if (own := _changes(self.cluster)) else {})
+        options = run | ({"cluster": cluster} if (cluster := _changes(self.cluster)) else {})
         arguments = [interface.__name__, "inputs", *(f"{k}={v!r}" for k, v in options.items())]
         return (
             f"from brant_nipype import run_step\n{imported}\n"
@@ -171,8 +175,8 @@ def _arguments(pairs: Iterable[tuple[str, Any]], form: str) -> str:
     return f"\n{lines}" if lines else ""
 
 
-def _flagged(name: str, own: Field, value: Any) -> list[str]:
-    words = to_words(own, value)
+def _flagged(name: str, described: Field, value: Any) -> list[str]:
+    words = to_words(described, value)
     if words == ["true"] and value is True:
         return [name]
     return (
@@ -217,8 +221,12 @@ def make_interface(entry: Entry, inputs: Mapping[str, Any]) -> Any:
     interface = entry.interface()
     try:
         for name, value in inputs.items():
-            own = entry.fields[name]
-            setattr(interface.inputs, name, value if own.is_path else checked(own, value, name))
+            described = entry.fields[name]
+            setattr(
+                interface.inputs,
+                name,
+                value if described.is_path else checked(described, value, name),
+            )
         interface._check_mandatory_inputs()
     except (TraitError, ValueError, OSError) as error:  # The last is how Nipype refuses an `xor`.
         raise SettingError(str(error)) from None

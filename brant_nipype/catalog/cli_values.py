@@ -48,7 +48,7 @@ def _readings(words: Sequence[str]) -> Iterator[Any]:
         yield from (text, _typed(text))
     yield parts
     yield (flat := [value for part in parts for value in _spread(part)])
-    groups = ([*map(_typed, own.split(","))] for word in bare for own in word.split(";") if own)
+    groups = ([*map(_typed, item.split(","))] for word in bare for item in word.split(";") if item)
     yield [group if group[1:] else group[0] for group in groups]
     yield from (list(words), [flat], text)
 

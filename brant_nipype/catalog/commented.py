@@ -49,9 +49,9 @@ def commented_settings(
     lines = [line for remark in remarks for line in comment(remark)]
     lines += ["", f"format = {FORMAT}"]
     lines += [line for f in fields if f.kind not in ("table", "tables") for line in _key(f, chosen)]
-    for own in (f for f in fields if f.kind == "table" and f.name in {*sections, *chosen}):
-        assert own.section
-        lines += ["", f"[{own.name}]"]
-        keys = (key for key in section_fields(own.section) if key.kind != "table")
-        lines += [line for key in keys for line in _key(key, chosen.get(own.name, {}))]
+    for table in (f for f in fields if f.kind == "table" and f.name in {*sections, *chosen}):
+        assert table.section
+        lines += ["", f"[{table.name}]"]
+        keys = (key for key in section_fields(table.section) if key.kind != "table")
+        lines += [line for key in keys for line in _key(key, chosen.get(table.name, {}))]
     return "\n".join([*lines, "", *ending]).rstrip() + "\n"

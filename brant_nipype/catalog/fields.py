@@ -50,7 +50,7 @@ def _choices(annotation: Any) -> tuple[Any, ...]:
         (True, False) if t is bool else get_args(t) if get_origin(t) is Literal else ()
         for t in _leaves(annotation)
     ]
-    return tuple(choice for own in listed for choice in own) if all(listed) else ()
+    return tuple(choice for choices in listed for choice in choices) if all(listed) else ()
 
 
 def _shape(name: str, annotation: Any) -> tuple[Kind, tuple[Any, ...]]:

@@ -54,7 +54,9 @@ class Entry:
     def module(self) -> str:
         package = self.interface.__module__.removeprefix("brant_nipype.interfaces.").split(".")[0]
         is_ours = getattr(interfaces, self.name, None) is self.interface
-        return next((m for m, own in MODULES.items() if is_ours and package in own), "Third party")
+        return next(
+            (m for m, packages in MODULES.items() if is_ours and package in packages), "Third party"
+        )
 
     @property
     def spans_subjects(self) -> bool:

@@ -21,7 +21,7 @@ from brant_nipype.settings.batch import RunSettings
 from brant_nipype.settings.cluster import ClusterSettings
 from brant_nipype.settings.messages import make_section
 
-_OWN = {
+_RESERVED_FLAG_HELP = {
     "--config FILE": "Start from saved parameters. Flags change them; --no-NAME unsets one.",
     "--save FILE": "Save the parameters, for `brant rerun FILE`.",
     "--dry-run": "Check and list the files, and run nothing.",
@@ -34,8 +34,8 @@ _ALIASES = {"--participant-label": "--participant-labels"}  # As `brant run` has
 
 def _targets(entry: Entry) -> dict[str, tuple[str, Field]]:
     """By flag: the table that it belongs to, and its field."""
-    targets = {input_flag(entry, name): ("inputs", own) for name, own in entry.fields.items()}
-    targets |= {flag(own.name): ("run", own) for own in run_fields(entry)}
+    targets = {input_flag(entry, name): ("inputs", field) for name, field in entry.fields.items()}
+    targets |= {flag(field.name): ("run", field) for field in run_fields(entry)}
     return targets | {
         flag(f"cluster_{f.name}"): ("cluster", f) for f in section_fields(ClusterSettings)
     }
@@ -67,11 +67,11 @@ def _file_of(groups: dict[str, list[str]], name: str) -> str | None:
 def parse_call(entry: Entry | None, words: Sequence[str]) -> tuple[Call, dict[str, Any]]:
     """Also the flags that are no part of the call. Without `entry`, --config names the step."""
     groups = _split(words)
-    config, own = _file_of(groups, "--config"), {"--save": _file_of(groups, "--save")}
+    config, reserved = _file_of(groups, "--config"), {"--save": _file_of(groups, "--save")}
     for name in (name for name in _SWITCHES if name in groups):
         if extra := groups.pop(name):
             raise SettingError(f"'{extra[0]}' has no flag before it. See --help.")
-        own[name] = name
+        reserved[name] = name
     call = load_call(config) if config else Call(entry, {})  # type: ignore[arg-type]
     if entry and call.entry.interface is not entry.interface:
         raise SettingError(f"{config}: it is of {call.entry.name}. Use `brant rerun {config}`.")
@@ -90,14 +90,14 @@ def parse_call(entry: Entry | None, words: Sequence[str]) -> tuple[Call, dict[st
             is_switch = field.kind == "switch" or False in field.choices
             tables[table][field.name] = False if is_switch else field.default
         else:
-            known = [*targets, *(text.split()[0] for text in _OWN)]
+            known = [*targets, *(text.split()[0] for text in _RESERVED_FLAG_HELP)]
             raise SettingError(f"Unknown flag '{name}'. {suggest(name, known)}")
     call = replace(
         call,
         run=make_section(RunSettings, tables["run"]),
         cluster=make_section(ClusterSettings, tables["cluster"]),
     )
-    return call.with_inputs(tables["inputs"], Path.cwd()), own
+    return call.with_inputs(tables["inputs"], Path.cwd()), reserved
 
 
 def _rows(rows: Iterable[tuple[str, str]], indent: int = 26) -> Iterator[str]:
@@ -122,13 +122,18 @@ def _explain(name: str, field: Field) -> tuple[str, str]:
 
 
 def describe_step(entry: Entry) -> str:
-    inputs = [_explain(input_flag(entry, name), own) for name, own in entry.fields.items()]
+    inputs = [_explain(input_flag(entry, name), field) for name, field in entry.fields.items()]
     needed = [
-        row[0] for row, own in zip(inputs, entry.fields.values(), strict=True) if own.is_required
+        row[0]
+        for row, field in zip(inputs, entry.fields.values(), strict=True)
+        if field.is_required
     ]
     spec = dict(entry.interface.output_spec().items()) if entry.interface.output_spec else {}
     outputs = [(name, trait.desc or "") for name, trait in spec.items()]
-    running = [*(_explain(flag(own.name), own) for own in run_fields(entry)), *_OWN.items()]
+    running = [
+        *(_explain(flag(field.name), field) for field in run_fields(entry)),
+        *_RESERVED_FLAG_HELP.items(),
+    ]
     lines = [
         " ".join(["usage: brant", entry.command, *needed, "[options]"]),
         "",
@@ -144,8 +149,8 @@ def describe_step(entry: Entry) -> str:
 def list_steps() -> str:
     lines = []
     for module in MODULES:
-        if own := [(e.command, e.summary) for e in all_steps() if e.module == module]:
-            lines += [f"{module}:", *_rows(own, 28), ""]
+        if rows := [(e.command, e.summary) for e in all_steps() if e.module == module]:
+            lines += [f"{module}:", *_rows(rows, 28), ""]
     return "\n".join([*lines, "`brant STEP --help` shows a step's flags."])
 
 
@@ -168,15 +173,15 @@ def run_command(entry: Entry | None, words: Sequence[str]) -> tuple[bool, bool]:
     ):
         print(describe_step(entry))
         return bool(words), not words
-    call, own = parse_call(entry, words)
-    if own["--save"]:
+    call, reserved = parse_call(entry, words)
+    if reserved["--save"]:
         call.check()
-        write_text(own["--save"], call.to_toml())
+        write_text(reserved["--save"], call.to_toml())
 
     from brant_nipype.engine.batch.running import run_call
 
-    result = run_call(call, dry_run="--dry-run" in own)
-    if "--json" in own:
+    result = run_call(call, dry_run="--dry-run" in reserved)
+    if "--json" in reserved:
         keys = ("status", "reason", "notes", "outputs")
         print(
             json.dumps(
@@ -188,4 +193,4 @@ def run_command(entry: Entry | None, words: Sequence[str]) -> tuple[bool, bool]:
         )
     elif call.entry.command in result.subjects:
         _print_outputs(result.subjects[call.entry.command].outputs)
-    return result.ok, "--dry-run" in own
+    return result.ok, "--dry-run" in reserved

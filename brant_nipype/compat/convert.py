@@ -30,13 +30,13 @@ def _taken(values: Mapping[str, Any], fields: Mapping[str, Field], saved: Saved)
     """Those that are set, and that we accept."""
     taken: dict[str, Any] = {}
     for name, value in ((n, _whole(v)) for n, v in values.items() if v is not None):
-        own = fields[name]
+        field = fields[name]
         try:
-            if own.kind == "table" and own.section:
-                value = _taken(value, {f.name: f for f in section_fields(own.section)}, saved)
-            elif not own.is_path:
-                checked(own, value, name)
-            taken |= {name: value} if value != {} and (value or not own.is_path) else {}
+            if field.kind == "table" and field.section:
+                value = _taken(value, {f.name: f for f in section_fields(field.section)}, saved)
+            elif not field.is_path:
+                checked(field, value, name)
+            taken |= {name: value} if value != {} and (value or not field.is_path) else {}
         except InputError as error:
             saved.remarks.append(f"Left at its default: {error}")
     return taken
@@ -65,7 +65,7 @@ def convert(source: Path, target: Path, force: bool = False) -> list[str]:
         with prefix_errors(source):
             if saved.under("ind"):
                 values, folders, out_dir = convert_preprocessing(saved)
-                fields = {own.name: own for own in section_fields(Settings)}
+                fields = {field.name: field for field in section_fields(Settings)}
                 files[target] = {"format": FORMAT} | _taken(values, fields, saved)
                 Settings(**files[target])
                 first = str(listing) if folders else "INPUT"
@@ -86,7 +86,7 @@ def convert(source: Path, target: Path, force: bool = False) -> list[str]:
 
     if any(PureWindowsPath(text).drive for text in _texts([list(files.values()), folders])):
         saved.remarks.append("Its paths are Windows paths. Rewrite them for this machine.")
-    left = [*dict.fromkeys(saved.remarks), *(f"No equivalent: {own}" for own in saved.unused())]
+    left = [*dict.fromkeys(saved.remarks), *(f"No equivalent: {name}" for name in saved.unused())]
     comments = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in left)
     texts = {path: comments + tomli_w.dumps(content) for path, content in files.items()}
     texts |= {listing: "".join(f"{folder}\n" for folder in folders)} if folders else {}

@@ -41,7 +41,10 @@ class Saved:
             and len(path) > len(parents)
             and (parents or len(path) == 1)
             and all(
-                any(re.fullmatch(simplified(p) + r"\d*", simplified(own)) for own in path[:-1])
+                any(
+                    re.fullmatch(simplified(p) + r"\d*", simplified(ancestor))
+                    for ancestor in path[:-1]
+                )
                 for p in parents
             )
         ]

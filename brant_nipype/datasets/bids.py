@@ -59,9 +59,11 @@ def _scans(root: Path, files: Sequence[Path]) -> Iterable[Scan]:
         sidecars[path.parent, _suffix(path)].append(path)
     for path in (path for path in files if path.suffix != ".json"):
         folders = () if _suffix(path) in _ANATOMIES else reversed(path.parents)
-        own = (s for folder in folders for s in inherited(sidecars[folder, _suffix(path)], path))
+        applicable = (
+            s for folder in folders for s in inherited(sidecars[folder, _suffix(path)], path)
+        )
         if bids_entities(path).get("part", "mag") == "mag":
-            yield Scan(root, path, tuple(own))
+            yield Scan(root, path, tuple(applicable))
 
 
 def find_subjects(

@@ -109,7 +109,7 @@ def _open_images(
                 return store.subject(label, places[label], settings.input)
             return folders.find_subject(listing.top_folder(source), label, places[label], settings)
 
-    every_place = [place for own in places.values() for place in own]
+    every_place = [place for subject_places in places.values() for place in subject_places]
     return Dataset(source, list(places), partial(_each, find, places), settings, every_place)
 
 
@@ -164,8 +164,8 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
     wildcard = settings.input.bold
     if (
         wildcard
-        and (own := folders.images_in(source, wildcard))
-        and not _in_each(inner, wildcard, own)
+        and (matches := folders.images_in(source, wildcard))
+        and not _in_each(inner, wildcard, matches)
     ):
         return [source]
     if folders.split_runs(folders.images_in(source, "*"))[0] or headers.is_one_visit(source, inner):
@@ -179,6 +179,6 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
     return inner
 
 
-def _in_each(inner: Sequence[Path], wildcard: str, own: Sequence[Path]) -> bool:
+def _in_each(inner: Sequence[Path], wildcard: str, matches: Sequence[Path]) -> bool:
     """A wildcard such as `**/rest.nii` matches from a study's folder as from a subject's."""
-    return any(own[0] in folders.images_in(folder, wildcard) for folder in inner)
+    return any(matches[0] in folders.images_in(folder, wildcard) for folder in inner)

@@ -24,7 +24,7 @@ _RUN = re.compile(
 )
 _CONFOUNDS = ("desc-confounds_timeseries", "desc-confounds_regressors", "bold_confounds")
 _MASKS = ("space-{}_desc-brain_mask", "bold_space-{}_brainmask")
-_OWN_SPACES = ("T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "orig", "individual")
+_NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "orig", "individual")
 _USUAL_SPACE = "MNI152NLin2009cAsym"
 
 
@@ -49,7 +49,7 @@ def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str 
         if not fitting:
             raise InputError(f"{root}: it has no run in space '{wanted}'. {suggest(wanted, known)}")
         return known[fitting[0]]
-    standard = [name for name in known if name.split(":")[0] not in _OWN_SPACES]
+    standard = [name for name in known if name.split(":")[0] not in _NATIVE_SPACES]
     standard.sort(key=lambda name: (not name.startswith(_USUAL_SPACE), not is_mni(name)))
     return known[standard[0]] if standard else None
 

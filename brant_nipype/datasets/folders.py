@@ -57,8 +57,8 @@ def _by_series(family: Sequence[Path]) -> list[list[Path]]:
     counts = [len(set(column)) for column in zip(*numbers, strict=True)]
     counter = counts.index(max(counts))
     series = defaultdict(list)
-    for path, own in zip(family, numbers, strict=True):
-        series[tuple(own[:counter])].append(path)
+    for path, name_numbers in zip(family, numbers, strict=True):
+        series[tuple(name_numbers[:counter])].append(path)
     # A number that changes every few volumes is a clock's minutes.
     return list(series.values()) if _counts_restart(series.values(), counter) else [list(family)]
 

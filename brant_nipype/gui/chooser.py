@@ -59,7 +59,7 @@ class Chooser(ui.dialog):
             except OSError as error:
                 ui.item(error.strerror or "")
                 return
-            found.sort(key=lambda own: (own[0], natural_order(own[1].lower())))
+            found.sort(key=lambda entry: (entry[0], natural_order(entry[1].lower())))
             for is_file, name in found[:_MOST_SHOWN]:
                 self._add(folder / name, is_file)
             if found[_MOST_SHOWN:]:

@@ -48,7 +48,7 @@ def _heading(text: str) -> None:
 
 
 def values_of(form: Form, insist: bool) -> dict[str, dict[str, Any]]:
-    return {name: own or {} for name, own in read_all(form.parts, insist).items()}
+    return {name: values or {} for name, values in read_all(form.parts, insist).items()}
 
 
 class StepForm:
@@ -109,8 +109,8 @@ class StudyForm:
         words = ["run", *places, *[run.level] * ("level" in options)]
         for name, value in ((n, v) for n, v in options.items() if n != "level"):
             words += [
-                f"{flag(name.removesuffix('s') if isinstance(value, tuple) else name)}={own}"
-                for own in (value if isinstance(value, tuple) else [value])
+                f"{flag(name.removesuffix('s') if isinstance(value, tuple) else name)}={item}"
+                for item in (value if isinstance(value, tuple) else [value])
             ]
         changes = settings.model_dump(exclude_defaults=True, exclude_none=True)
         given = "".join(

@@ -25,7 +25,9 @@ _APART = {
 
 
 def _modules() -> dict[str, list[Entry]]:
-    listed = {module: [own for own in all_steps() if own.module == module] for module in MODULES}
+    listed = {
+        module: [entry for entry in all_steps() if entry.module == module] for module in MODULES
+    }
     return {module: entries for module, entries in listed.items() if entries}
 
 
@@ -44,7 +46,7 @@ def _frame(current: Entry | None = None) -> None:
             ):
                 for entry in entries:
                     ui.menu_item(
-                        entry.name, lambda own=entry: ui.navigate.to(f"/step/{own.command}")
+                        entry.name, lambda chosen=entry: ui.navigate.to(f"/step/{chosen.command}")
                     )
 
 
@@ -91,14 +93,16 @@ def _form_page(
 def _results(job: Job | None, form: str, name: str) -> Response:
     if not job:
         raise HTTPException(404)
-    if own := job.results().get(form):
-        lists = (v if isinstance(v, list) else [v] for v in own["outputs"].values())
+    if result := job.results().get(form):
+        lists = (v if isinstance(v, list) else [v] for v in result["outputs"].values())
         values = dict.fromkeys(v for listed in lists for v in listed if isinstance(v, str))
         paths = [Path(v) for v in values if v.startswith(f"{job.out_dir}/") and Path(v).is_file()]
-        if paths or own["outputs"]:
-            facts = [f"{k}: {v}" for k, v in own["outputs"].items() if isinstance(v, int | float)]
+        if paths or result["outputs"]:
+            facts = [
+                f"{k}: {v}" for k, v in result["outputs"].items() if isinstance(v, int | float)
+            ]
             return HTMLResponse(
-                preview_page(str(job.out_dir), paths, [*own["notes"], *facts]), headers=_APART
+                preview_page(str(job.out_dir), paths, [*result["notes"], *facts]), headers=_APART
             )
     path = (job.out_dir / name.replace("\0", "")).resolve()
     if not (
@@ -124,7 +128,7 @@ def add_pages(jobs: Jobs, prefix: str) -> None:
 
     @ui.page("/step/{command}", response_timeout=30)
     def step(command: str) -> None:
-        if not (entry := next((own for own in all_steps() if own.command == command), None)):
+        if not (entry := next((known for known in all_steps() if known.command == command), None)):
             raise HTTPException(404)
         ui.page_title(entry.name)
         _frame(entry)

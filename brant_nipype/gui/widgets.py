@@ -233,5 +233,5 @@ class Tables:
     def set(self, values: Iterable[Mapping[str, Any]] | None) -> None:
         self._holder.clear()
         self._rows.clear()
-        for own in values or ():
-            self._add().set(own)
+        for row in values or ():
+            self._add().set(row)

@@ -196,7 +196,11 @@ def read_nodal(
         hint = suggest("", (value for _, value in known))
         raise InputError(f"{path}: it has no rows for the threshold {threshold:g}. {hint}")
     chosen = fitting[(len(fitting) - 1) // 2]
-    by_node = {row["node"]: row for row, own in zip(cells, at, strict=True) if own == chosen}
+    by_node = {
+        row["node"]: row
+        for row, row_threshold in zip(cells, at, strict=True)
+        if row_threshold == chosen
+    }
     counted = [str(row + 1) for row in range(len(nodes))]
     keys = next((k for k in (names, list(nodes.names), counted) if k and {*k} == {*by_node}), None)
     if not keys:

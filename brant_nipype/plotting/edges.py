@@ -58,9 +58,9 @@ class Edges:
             return
         entries = {}
         if self.options.edge_color == "sign":
-            for name, is_own in (("Positive", self.weights > 0), ("Negative", self.weights < 0)):
-                for color in self.colors[is_own][:1, :3]:
-                    entries[f"{name} ({is_own.sum():,})"] = Line2D([], [], color=color, lw=1.5)
+            for name, has_sign in (("Positive", self.weights > 0), ("Negative", self.weights < 0)):
+                for color in self.colors[has_sign][:1, :3]:
+                    entries[f"{name} ({has_sign.sum():,})"] = Line2D([], [], color=color, lw=1.5)
         if self.widths[0] < self.widths[-1]:
             name = f"|{label}|" if (self.weights < 0).any() else label
             for index in (0, -1):

@@ -76,8 +76,8 @@ def _spread(values: np.ndarray, span: float) -> np.ndarray:
     """Sideways places, so that dots of like value do not hide each other."""
     bins = np.floor((values - values.min()) / (span or 1) * 30).astype(int)
     offsets = np.zeros(len(values))
-    for own in (np.flatnonzero(bins == number) for number in set(bins)):
-        offsets[own] = np.arange(len(own)) - (len(own) - 1) / 2
+    for in_bin in (np.flatnonzero(bins == number) for number in set(bins)):
+        offsets[in_bin] = np.arange(len(in_bin)) - (len(in_bin) - 1) / 2
     return offsets * min(0.07, 0.34 / max(np.abs(offsets).max(), 1))
 
 

@@ -45,7 +45,8 @@ def draw_matrix(
 
     colors, start, keys = named_colors(nodes.module_names()), 0.5, {}
     blocks = [
-        (m, len(list(own))) for m, own in groupby([] if nodes.modules is None else nodes.modules)
+        (m, len(list(members)))
+        for m, members in groupby([] if nodes.modules is None else nodes.modules)
     ]
     near, far = (mm / side for mm in (-0.6, -0.6 - _STRIP_MM))
     for module, length in blocks:

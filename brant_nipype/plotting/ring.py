@@ -39,19 +39,19 @@ def _angles(nodes: Nodes, sides: np.ndarray | None) -> tuple[np.ndarray, float, 
     modules = np.full(len(nodes), "") if nodes.modules is None else nodes.modules
     halves = {1: order} if sides is None else {s: order[sides[order] == s] for s in (1, -1)}
     arcs = {
-        side: [np.array(list(own)) for _, own in groupby(members, modules.__getitem__)]
+        side: [np.array(list(arc)) for _, arc in groupby(members, modules.__getitem__)]
         for side, members in halves.items()
     }
     span = 360 - _MODULE_GAP if sides is None else 180 - _TOP_GAP
     gap = min(_MODULE_GAP, 0.3 * span / max(map(len, arcs.values())))
     step = min((span - gap * (len(arcs[s]) - 1)) / len(halves[s]) for s in halves)
-    for side, own in arcs.items():
-        used = step * len(halves[side]) + gap * (len(own) - 1)
+    for side, side_arcs in arcs.items():
+        used = step * len(halves[side]) + gap * (len(side_arcs) - 1)
         start = ((360 if sides is None else 180) - used) / 2
-        for arc in own:
+        for arc in side_arcs:
             angles[arc] = side * (start + step * (np.arange(len(arc)) + 0.5))
             start += step * len(arc) + gap
-    return angles, step, [arc for own in arcs.values() for arc in own]
+    return angles, step, [arc for side_arcs in arcs.values() for arc in side_arcs]
 
 
 def _toward(degrees: np.ndarray) -> np.ndarray:

@@ -45,8 +45,8 @@ def arrange(
     """A panel for each view, which holds the surface and `more` points."""
     cameras, frames = list(map(Camera.named, views)), []
     for camera in cameras:
-        own = surface.mesh.points[np.unique(surface.parts[camera.side])]
-        points = np.vstack([own, more[on_side(more[:, 0], camera.side)]])
+        vertices = surface.mesh.points[np.unique(surface.parts[camera.side])]
+        points = np.vstack([vertices, more[on_side(more[:, 0], camera.side)]])
         frames.append((camera.frame(points), camera.title, camera.marks))
     panels = sheet.panels(frames, columns or grid_columns(len(views), 3))
     for camera, (extent, *_), (axes, width) in zip(cameras, frames, panels, strict=True):

@@ -29,7 +29,9 @@ def _category(rows: Sequence[Row], name: str, levels: Sequence[str], centered: b
     codes /= 2 if len(levels) == 2 else 1
     members = [levels.index(level(row[name])) for row in rows]
     codes -= codes[members].mean(axis=0) * centered
-    names = [f"{name}[{own}-{levels[-1] if len(levels) == 2 else 'mean'}]" for own in levels[:-1]]
+    names = [
+        f"{name}[{label}-{levels[-1] if len(levels) == 2 else 'mean'}]" for label in levels[:-1]
+    ]
     return Variable(dict(zip(names, codes[members].T, strict=True)), tuple(levels), codes)
 
 
@@ -73,7 +75,9 @@ def code_variables(
             )
             continue
         found = levels_of(rows, name)
-        levels = [level(own) for own in categories.get(name, ()) if level(own) in found] or found
+        levels = [
+            level(label) for label in categories.get(name, ()) if level(label) in found
+        ] or found
         if len(levels) == len(rows) > 2:
             raise InputError(
                 f"{name} is text, and differs for everyone. Give numbers or categories."
@@ -81,7 +85,7 @@ def code_variables(
         if any(term.count(name) > 1 for term in terms):
             raise InputError(f"{name} is a category, and has no powers. Correct the formula.")
         sizes = Counter(level(row[name]) for row in rows)
-        if lone := [own for own in levels if sizes[own] == 1]:
+        if lone := [label for label in levels if sizes[label] == 1]:
             note(
                 f"Only one scan has each of these in {name}; check the spelling: "
                 f"{format_list(lone)}.",
@@ -110,6 +114,11 @@ def code_covariates(
     """Rows × centred columns, without an intercept; and the name behind each column."""
     terms = [(name.lower(),) for name in names]
     variables = code_variables(rows, terms, {name.lower(): () for name in categorical}, note)
-    found = [(name, x) for name, own in variables.items() for x in own.columns.values() if x.any()]
+    found = [
+        (name, x)
+        for name, variable in variables.items()
+        for x in variable.columns.values()
+        if x.any()
+    ]
     matrix = np.reshape([column for _, column in found], (len(found), len(rows))).T
     return matrix, [name for name, _ in found]

@@ -87,7 +87,9 @@ def _informative(
         if np.linalg.norm(values) > DEPENDENT * np.linalg.norm(raw):
             kept.append((term, name, values))
     where = "among these people" if people is None else "within people"
-    for term in (t for t in (*model.tested, *model.terms) if all(t != own for own, *_ in kept)):
+    for term in (
+        t for t in (*model.tested, *model.terms) if all(t != kept_term for kept_term, *_ in kept)
+    ):
         if term in model.tested:
             raise InputError(f"{term_name(term)} does not vary {where}, so it cannot be tested.")
         note(
@@ -100,14 +102,17 @@ def _informative(
 def _of_levels(weights: Any, term: Term, variable: Variable, terms: Sequence[Term]) -> np.ndarray:
     """The contrast that sums the adjusted means of a category's levels."""
     assert variable.codes is not None
-    contrast, is_own = np.zeros(len(terms)), np.array([own == term for own in terms])
+    contrast, in_term = (
+        np.zeros(len(terms)),
+        np.array([column_term == term for column_term in terms]),
+    )
     total = sum(weights) if abs(sum(weights)) > 1e-3 * np.abs(weights).max() else 0
-    if len(weights) != len(variable.levels) or is_own.sum() != variable.codes.shape[1]:
+    if len(weights) != len(variable.levels) or in_term.sum() != variable.codes.shape[1]:
         raise InputError(f"not every level of {term[0]} can be compared among these people.")
     if total and terms[0]:
         raise InputError("a paired test has no means, only differences. Make the weights sum to 0.")
     contrast[0] = total
-    contrast[is_own] = (np.array(weights) - (sum(weights) - total) / len(weights)) @ variable.codes
+    contrast[in_term] = (np.array(weights) - (sum(weights) - total) / len(weights)) @ variable.codes
     return contrast
 
 
@@ -115,7 +120,10 @@ def _hypothesis(
     model: Model, variables: Mapping[str, Variable], terms: Sequence[Term], names: Sequence[str]
 ) -> tuple[np.ndarray, str, dict[tuple[str, str], np.ndarray]]:
     """The contrast, its description, and any pairs."""
-    term, is_tested = model.tested[0], np.array([own in model.tested for own in terms])
+    term, is_tested = (
+        model.tested[0],
+        np.array([column_term in model.tested for column_term in terms]),
+    )
     contrast = np.eye(len(terms))[is_tested]
     variable = variables[term[0]] if len(model.tested) == len(term) == 1 else Variable({})
     if model.correlate and variable.levels:
@@ -125,7 +133,7 @@ def _hypothesis(
         return contrast, f"the slope on {text}" if model.correlate else text, {}
     if model.weights:
         sums = zip(model.weights, variable.levels, strict=False)
-        text = " ".join(f"{weight:+g} × {own}" for weight, own in sums)
+        text = " ".join(f"{weight:+g} × {label}" for weight, label in sums)
         return _of_levels(model.weights, term, variable, terms)[None], text, {}
     if len(variable.levels) == 2:
         return contrast, " minus ".join(variable.levels), {}

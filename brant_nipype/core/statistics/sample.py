@@ -97,8 +97,8 @@ class Sampler:
     ) -> list[list[Row]]:
         """Each person's scans, in the order of `wanted`."""
         complete, broken = [], []
-        for person, own in grouped(rows, lambda row: row.person).items():
-            scans = grouped(own, lambda row: level(row[column]))
+        for person, person_rows in grouped(rows, lambda row: row.person).items():
+            scans = grouped(person_rows, lambda row: level(row[column]))
             for name, twice in ((name, found) for name, found in scans.items() if found[1:]):
                 raise InputError(
                     f"{person} has several scans of {name}: {format_list(row.name for row in twice)}. "
@@ -107,15 +107,15 @@ class Sampler:
             if len(scans) == len(wanted):
                 complete.append([scans[level(name)][0] for name in wanted])
             else:
-                broken += [row.name for row in own]
+                broken += [row.name for row in person_rows]
         self.leave_out(broken, f"a partner among {format_list(wanted)} is missing for", "Add it")
         return complete
 
     def repeated(self, rows: Sequence[Row]) -> list[Row]:
         people = grouped(rows, lambda row: row.person).values()
-        alone = (own[0].name for own in people if not own[1:])
+        alone = (scans[0].name for scans in people if not scans[1:])
         self.leave_out(alone, "a second scan is missing for", "Add it")
-        return [row for own in people if own[1:] for row in own]
+        return [row for scans in people if scans[1:] for row in scans]
 
     def split(self, rows: Sequence[Row], model: Model) -> dict[str, list[Row]]:
         """By level of the filter."""
@@ -145,16 +145,16 @@ class Sampler:
             weights = model.condition_weights or (1.0, -1.0)[: len(model.conditions)]
             scans = self.one_of_each(rows, model.condition_column, model.conditions)
             columns = set(model.columns) - {model.condition_column.lower()}
-            return [combine(own, weights, columns) for own in scans]
+            return [combine(person_rows, weights, columns) for person_rows in scans]
         if model.paired and model.groups[1:] and not (model.formula or model.correlate):
             people = self.one_of_each(rows, model.group_column, model.groups)
-            return [row for own in people for row in own]
+            return [row for person_rows in people for row in person_rows]
         if model.paired:
             return self.repeated(rows)
-        for person, own in grouped(rows, lambda row: row.person).items():
-            if own[1:]:
+        for person, person_rows in grouped(rows, lambda row: row.person).items():
+            if person_rows[1:]:
                 raise InputError(
-                    f"{person} has several scans: {format_list(row.name for row in own)}. Give one for "
+                    f"{person} has several scans: {format_list(row.name for row in person_rows)}. Give one for "
                     "each person, or set paired or conditions."
                 )
         return rows

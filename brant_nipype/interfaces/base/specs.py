@@ -147,7 +147,7 @@ class StepInputs(BaseInterfaceInputSpec):
         """Also hash the files' names and sidecars, which steps read though they are not inputs."""
         listed, value = super().get_hashval(hash_method)
         digest = hashlib.sha256(value.encode())
-        for sidecar in (own for file in self.files() for own in companions(file)):
+        for sidecar in (path for file in self.files() for path in companions(file)):
             digest.update(sidecar.name.encode(errors="replace"))
             digest.update(sidecar.read_bytes() if sidecar.is_file() else b"")
         return listed, digest.hexdigest()[:32]

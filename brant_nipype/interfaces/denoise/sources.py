@@ -74,7 +74,9 @@ class SourceReader(MaskedStep):
                 f"nothing of {path} would be regressed. Name its columns in confound_columns."
             )
         sources.signals |= self._motion(image, options)
-        sources.regressors = self._task(image, options, tr) | self._own(image, options, table)
+        sources.regressors = self._task(image, options, tr) | self._user_regressors(
+            image, options, table
+        )
         return sources
 
     def _masks(self, image: Image, options: DenoiseSettings) -> dict[str, np.ndarray]:
@@ -128,7 +130,7 @@ class SourceReader(MaskedStep):
         responses = {f"task_{k}": expected_response(v, frames, tr) for k, v in events.items()}
         return nuisance.expand(responses, dict.fromkeys(responses, options.task_terms))
 
-    def _own(
+    def _user_regressors(
         self, image: Image, options: DenoiseSettings, table: FrameTable | None
     ) -> dict[str, np.ndarray]:
         tables = [table] if table else []

@@ -226,13 +226,15 @@ class Denoise(SourceReader):
         }
         metadata = self.carried_metadata() | {"RepetitionTime": run.tr, "SkullStripped": True}
         band = [options.high_pass, options.low_pass]
-        for name, ending, chain, own in (
+        for name, ending, chain, filtering in (
             ("unfiltered_file", "residuals", cleaning.unfiltered, {}),
             ("out_file", "denoised", cleaning.denoised, {"PassBand": band} if any(band) else {}),
         ):
             is_cut = name == "out_file" and options.censoring == "cut"
             write_series(
-                self.output(prefix + name, f"{prefix}{ending}.nii.gz", metadata | facts | own),
+                self.output(
+                    prefix + name, f"{prefix}{ending}.nii.gz", metadata | facts | filtering
+                ),
                 clean(chain, run.series, keep, self.n_threads),
                 run.voxels.mask,
                 run.voxels.grid,

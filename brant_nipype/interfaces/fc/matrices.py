@@ -59,8 +59,10 @@ class MatrixStep(ConnectivityStep):
         is_source, self._header = np.isin(list(names), chosen), list(names.values())
         self.check_freedom(options, int((is_source & np.isfinite(signals[0])).sum()))
         found = {
-            (condition, kind): connectivity_matrix(signals, own, kind, is_source, options.shrinkage)
-            for condition, own in weights.conditions.items()
+            (condition, kind): connectivity_matrix(
+                signals, frame_weights, kind, is_source, options.shrinkage
+            )
+            for condition, frame_weights in weights.conditions.items()
             for kind in options.kinds
         }
         path = self.output("timeseries_file", "timeseries.tsv", weights.timing)

@@ -53,8 +53,8 @@ class SeedConnectivity(RegionStep, MapStep):
         ]
         self.check_freedom(options, len(seeds))
         fitted = {
-            (condition, kind): Sources(signals[:, usable], own, kind, options.shrinkage)
-            for condition, own in weights.conditions.items()
+            (condition, kind): Sources(signals[:, usable], frame_weights, kind, options.shrinkage)
+            for condition, frame_weights in weights.conditions.items()
             for kind in options.kinds
         }
         path = self.output("timeseries_file", "timeseries.tsv", weights.timing)

@@ -79,9 +79,11 @@ class NetworkStep(Step):
             "MissingNodes": list(compress(names, ~connectome.present)),
         }
 
-        def output(field: str, own: dict[str, str], extension: str, listed_in: str = "") -> Path:
-            ending = join_entities(own).removeprefix("net-") + extension
-            return self.output(field, ending, facts | {"Entities": entities | own}, path, listed_in)
+        def output(field: str, added: dict[str, str], extension: str, listed_in: str = "") -> Path:
+            ending = join_entities(added).removeprefix("net-") + extension
+            return self.output(
+                field, ending, facts | {"Entities": entities | added}, path, listed_in
+            )
 
         for field, table in make_tables(levels, names, connectome.present).items():
             kind = field.removesuffix("_file").replace("_", "")
@@ -132,7 +134,7 @@ class RunNetworks(NetworkStep):
 
     def compute(self) -> None:
         found = {path: read_sidecar(path).get("Entities", {}) for path in self.inputs.in_files}
-        networks = {path: own for path, own in found.items() if is_network(own)}
+        networks = {path: entities for path, entities in found.items() if is_network(entities)}
         for path, entities in networks.items():
             for remark, code in self.measure(path, None, entities):
                 text = f"{join_entities(entities)}: {remark}" if len(networks) > 1 else remark

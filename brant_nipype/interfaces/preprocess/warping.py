@@ -52,10 +52,10 @@ class WarpImages(Step):
         points = read_warp(self.inputs.warp_file).destinations(target)
         if path := self.given("affine_file"):
             points = move_points(read_affine(path), points)
-        own, grid = read_volume(self.given("mask_file") or paths[0])
+        native, grid = read_volume(self.given("mask_file") or paths[0])
         _, template, source = files.read()
         brain = downsample(template, source, target) > 0.5
-        mask = brain & (sample((own != 0).astype(np.float32), grid, points) > 0.5)
+        mask = brain & (sample((native != 0).astype(np.float32), grid, points) > 0.5)
         if not mask.any():
             raise InputError("the warp takes nothing of it to the template. Check the transforms.")
         self.findings["BrainCoverage"] = round(float(mask.sum() / brain.sum()), 3)

@@ -109,8 +109,8 @@ class GroupMask(NamedStep):
         self.findings |= {"SubjectCount": len(paths), "VoxelCount": int(mask.sum())}
         write_image(self.output("out_file", "mask.nii.gz"), mask, grid)
         rows = []
-        for name, own in zip(names, (read_mask(path, grid) for path in paths), strict=True):
-            rows.append((*name, *(own[region].mean() for region in regions.values())))
+        for name, run_mask in zip(names, (read_mask(path, grid) for path in paths), strict=True):
+            rows.append((*name, *(run_mask[region].mean() for region in regions.values())))
         write_table(self.output("table_file", "coverage.tsv"), [*_KEYS, *regions], rows)
 
 

@@ -29,8 +29,10 @@ class StackInputs(MaskInputs):
 
 class StackStep(GroupStep):
     def open(self, paths: Sequence[str], labels_file: str | None = None) -> Stack:
-        own = self.given("own_masks") or ()
-        return open_stack(paths, self.given("mask_file"), own, self.inputs.skip_zeros, labels_file)
+        subject_masks = self.given("own_masks") or ()
+        return open_stack(
+            paths, self.given("mask_file"), subject_masks, self.inputs.skip_zeros, labels_file
+        )
 
     def match(self, stack: Stack, options: Matching) -> list[Row]:
         first, more = self.given("table_file"), self.given("more_tables") or ()

@@ -56,7 +56,7 @@ class MetaAnalysis(ResultStep):
         stack = open_stack(paths, self.given("mask_file"), skip_zeros=True)
         stack.prepare(range(len(paths)))
         sizes = self._listed(options) if self.given("table_file") else self._recorded(sidecars)
-        sites = Sites.of([Site(stack.read(scan), *own) for scan, own in enumerate(sizes)])
+        sites = Sites.of([Site(stack.read(scan), *size) for scan, size in enumerate(sizes)])
         self.start_results()
         for method in dict.fromkeys(options.methods):
             result = combine_sites(sites, method, stack.layout, options.tail, options.alpha)
@@ -92,4 +92,7 @@ class MetaAnalysis(ResultStep):
                     Code.SITE_TESTS_DIFFER,
                 )
         keys = "DegreesOfFreedom", "PeopleCount", "EffectScale"
-        return [tuple(np.nan if own[key] is None else own[key] for key in keys) for own in sidecars]
+        return [
+            tuple(np.nan if sidecar[key] is None else sidecar[key] for key in keys)
+            for sidecar in sidecars
+        ]

@@ -62,9 +62,11 @@ class ComBat(StackStep):
             ]
         if len(set(stems)) < len(stems):
             raise InputError("a person has two files of one name. Rename them.")
-        for stem, own in zip(stems, values, strict=True):
+        for stem, harmonized in zip(stems, values, strict=True):
             ending = f"combat{stack.extension}"
-            stack.write(self.output("out_files", ending, {"Sites": names}, f"{stem}.tsv"), own)
+            stack.write(
+                self.output("out_files", ending, {"Sites": names}, f"{stem}.tsv"), harmonized
+            )
 
 
 @with_parameters(ICCSettings)
@@ -94,7 +96,7 @@ class ICC(StackStep):
                 rows, lambda row: f"{row.person}\t{level(row[options.session_column])}"
             )
             columns = [name.lower() for name in options.covariates]
-            rows = [combine(own, [1 / len(own)] * len(own), columns) for own in visits.values()]
+            rows = [combine(runs, [1 / len(runs)] * len(runs), columns) for runs in visits.values()]
             rows = sampler.repeated(rows)
             if len({row.person for row in rows}) < 2:
                 raise InputError("an ICC needs two people or more, with two sessions each.")

@@ -131,8 +131,8 @@ class ComparisonFigure(StackStep, FigureStep):
         summaries = {group: found.summary(group) for group in found.values}
         keys = list(next(iter(elements.values())))
         rows = (
-            [*map(as_read, own.values()), group, *(column[e] for column in summary), found.p[e]]
-            for e, own in elements.items()
+            [*map(as_read, labels.values()), group, *(column[e] for column in summary), found.p[e]]
+            for e, labels in elements.items()
             for group, summary in summaries.items()
         )
         p = options.significance.replace("none", "p")
