@@ -194,10 +194,11 @@ def load_call(path: StrPath) -> Call:
             raise InputError("it names no step. A study's settings go to `brant run --config`.")
         if content.get("format", FORMAT) != FORMAT:
             raise InputError(f"this release reads format {FORMAT}. Upgrade brant-nipype.")
-        for key in (key for key in content if key not in _TABLES):
-            raise InputError(
-                f"unknown key '{key}'. {suggest(key, _TABLES)} Inputs go under [inputs]."
-            )
+        for key in content:
+            if key not in _TABLES:
+                raise InputError(
+                    f"unknown key '{key}'. {suggest(key, _TABLES)} Inputs go under [inputs]."
+                )
         inputs, run, cluster = tables = [content.get(name, {}) for name in _TABLES[2:]]
         if not all(isinstance(table, dict) for table in tables):
             raise InputError("inputs, run and cluster are tables. Head each like [inputs].")

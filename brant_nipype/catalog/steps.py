@@ -106,15 +106,17 @@ def all_steps() -> list[Entry]:
 def find_step(step: str | type, others: tuple[str, ...] = ()) -> Entry:
     """By class, or by name in any spelling. `others` are further names to suggest."""
     if isinstance(step, type):
-        for entry in (entry for entry in all_steps() if entry.interface is step):
-            return entry
+        for entry in all_steps():
+            if entry.interface is step:
+                return entry
         raise InputError(
             f"{step.__name__} is not registered. Give it an entry point in {ENTRY_POINTS}."
         )
     if ours := _ours().get(simplified(step)):
         return ours
     points = entry_points(group=ENTRY_POINTS)
-    for point in (point for point in points if simplified(point.name) == simplified(step)):
-        return _load(point)
+    for point in points:
+        if simplified(point.name) == simplified(step):
+            return _load(point)
     known = [*others, *(entry.command for entry in all_steps())]
     raise InputError(f"Unknown command or step '{step}'. {suggest(step.lower(), known)}")

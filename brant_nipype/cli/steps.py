@@ -50,7 +50,8 @@ def _split(words: Sequence[str]) -> dict[str, list[str]]:
             name, has_value, value = word.partition("=")
             name = name.replace("_", "-")
             current = groups.setdefault(_ALIASES.get(name, name), [])
-            current += [value] * bool(has_value)
+            if has_value:
+                current.append(value)
         elif current is None:
             raise SettingError(f"'{word}' has no flag before it. See --help.")
         else:
@@ -112,9 +113,9 @@ def _rows(rows: Iterable[tuple[str, str]], indent: int = 26) -> Iterator[str]:
 def _explain(name: str, field: Field) -> tuple[str, str]:
     shape = {"switch": "", "file": " FILE", "files": " FILE ...", "place": " PATH"}
     allowed = "" if field.kind == "switch" else field.allowed.replace('"', "")
-    facts = [f"{allowed[:1].upper()}{allowed[1:]}."] * bool(allowed) + [
-        "Required."
-    ] * field.is_required
+    facts = [f"{allowed[:1].upper()}{allowed[1:]}."] if allowed else []
+    if field.is_required:
+        facts.append("Required.")
     if field.default not in (None, (), [], "") and field.default is not False:
         facts.append(f"Default: {' '.join(to_words(field, field.default))}.")
     name = name.replace("--", "--[no-]", 1) if field.default is True else name

@@ -90,8 +90,9 @@ def convert(source: Path, target: Path, force: bool = False) -> list[str]:
     comments = "".join(f"# {''.join(filter(str.isprintable, line))}\n" for line in left)
     texts = {path: comments + tomli_w.dumps(content) for path, content in files.items()}
     texts |= {listing: "".join(f"{folder}\n" for folder in folders)} if folders else {}
-    for path in (path for path in texts if path.exists() and not force):
-        raise InputError(f"{path}: it exists already. Name another file, or add --force.")
+    for path in texts:
+        if path.exists() and not force:
+            raise InputError(f"{path}: it exists already. Name another file, or add --force.")
     for path, text in texts.items():
         write_text(path, text)
     wrote = f"Wrote {', '.join(map(str, texts))}, from the panel '{saved.title}'."

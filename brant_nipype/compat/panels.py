@@ -212,8 +212,9 @@ _PANELS: dict[str, Callable[[Saved], Iterator[Converted]]] = {
 
 
 def convert_panel(saved: Saved) -> list[Converted]:
-    for convert in (convert for name, convert in _PANELS.items() if saved.has(name)):
-        return list(convert(saved))
+    for name, convert in _PANELS.items():
+        if saved.has(name):
+            return list(convert(saved))
     raise InputError(
         f"the fields of the panel '{saved.title}' are not known. docs/differences.md names its "
         "step; set that up in `brant gui`."

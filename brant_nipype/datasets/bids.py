@@ -94,6 +94,6 @@ def find_subjects(
 def surface_problems(folder: Path) -> tuple[str, ...]:
     """For a subject that has no volumetric run."""
     for pattern, kind in (("*.dtseries.nii", "CIFTI"), ("*.func.gii", "GIFTI")):
-        for path in sorted(folder.rglob(pattern)):
-            return (f"{path}: {kind} surface data are not supported. Give NIfTI volumes.",)
+        if paths := sorted(folder.rglob(pattern)):
+            return (f"{paths[0]}: {kind} surface data are not supported. Give NIfTI volumes.",)
     return ()

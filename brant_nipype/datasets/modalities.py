@@ -18,16 +18,22 @@ def _gradients(scan: Scan, kind: str) -> Path:
 def with_modalities(subject: Subject, settings: Settings) -> Subject:
     """`mod` in their names keeps them apart from each other, and from every BOLD run."""
     runs, problems = list(subject.runs if settings.uses_bold else ()), subject.problems
-    for t1w in subject.t1w[:1] if "morphometry" in settings.measures else ():
+    if "morphometry" in settings.measures and subject.t1w:
+        t1w = subject.t1w[0]
         runs.append(replace(t1w, name=f"{t1w.prefix}_mod-T1w", kind=ScanKind.T1W))
-    for scan in subject.dwi if "diffusion" in settings.measures else ():
-        try:
-            tables = tuple((f"{kind}_file", _gradients(scan, kind)) for kind in ("bval", "bvec"))
-            runs.append(
-                replace(scan, name=f"{scan.prefix}_mod-dwi", kind=ScanKind.DWI, user_files=tables)
-            )
-        except InputError as error:
-            problems += (str(error),)
+    if "diffusion" in settings.measures:
+        for scan in subject.dwi:
+            try:
+                tables = tuple(
+                    (f"{kind}_file", _gradients(scan, kind)) for kind in ("bval", "bvec")
+                )
+                runs.append(
+                    replace(
+                        scan, name=f"{scan.prefix}_mod-dwi", kind=ScanKind.DWI, user_files=tables
+                    )
+                )
+            except InputError as error:
+                problems += (str(error),)
     notes = subject.notes
     for measure, scans, unused in (
         ("morphometry", subject.t1w, Code.T1W_UNUSED),

@@ -75,7 +75,8 @@ def _series_names(stem: str) -> tuple[str, str]:
 
 def _matrix_names(stem: str) -> tuple[str, str]:
     if bids := _BIDS_NAME.fullmatch(stem):
-        return to_label(bids["label"]), bids["entities"] + "_stat-given" * ("_stat-" not in stem)
+        ending = "" if "_stat-" in stem else "_stat-given"
+        return to_label(bids["label"]), bids["entities"] + ending
     other = _MATRIX_NAME.fullmatch(stem)
     assert other
     stat = "z" if other["fisher"] else other["stat"] or "given"

@@ -67,7 +67,7 @@ class Chooser(ui.dialog):
 
     def _add(self, path: Path, is_file: bool) -> None:
         def pick() -> None:
-            self._path.value = str(path) + "/" * (not is_file)
+            self._path.value = str(path) if is_file else f"{path}/"
 
         with ui.item(on_click=pick).classes("items-center gap-2") as item:
             ui.icon("description" if is_file else "folder", color="grey" if is_file else "primary")

@@ -106,7 +106,9 @@ class StudyForm:
             for name, text in stand_ins.items()
         ]
         options = run.model_dump(exclude_defaults=True, exclude=set(stand_ins))
-        words = ["run", *places, *[run.level] * ("level" in options)]
+        words = ["run", *places]
+        if "level" in options:
+            words.append(run.level)
         for name, value in ((n, v) for n, v in options.items() if n != "level"):
             words += [
                 f"{flag(name.removesuffix('s') if isinstance(value, tuple) else name)}={item}"

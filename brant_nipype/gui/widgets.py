@@ -30,6 +30,14 @@ def _from_text(field: Field, text: str) -> Any:
         return from_words(field, text.split(), field.name)
 
 
+def _exists(text: str) -> bool:
+    """Return whether a typed path exists. One that cannot be looked up does not."""
+    try:
+        return expand_user(text).exists()
+    except (OSError, RuntimeError):
+        return False
+
+
 def _to_text(field: Field, value: Any) -> str:
     words = to_words(field, value)
     for text in (", ".join(words), " ".join(words)):
@@ -45,7 +53,8 @@ class Widget:
     def __init__(self, field: Field, changed: Changed, is_in_folders: Callable[[], bool]) -> None:
         self.field, self._is_in_folders = field, is_in_folders
         wide = field.is_path or field.kind == "choices"
-        with ui.column().classes("gap-0 min-w-0" + " col-span-full" * wide) as box:
+        span = " col-span-full" if wide else ""
+        with ui.column().classes(f"gap-0 min-w-0{span}") as box:
             box.props["data-field"] = field.name
             self._control = self._make_control().classes("w-full")
             says_more = field.kind == "text" and field.allowed != "text"
@@ -59,7 +68,7 @@ class Widget:
 
     def _make_control(self) -> Any:
         field = self.field
-        label = field.name + " *" * field.is_required
+        label = f"{field.name} *" if field.is_required else field.name
         if field.kind == "switch":
             return ui.switch(label)
         if field.choices:
@@ -69,13 +78,14 @@ class Widget:
             }
             is_many, may_be_unset = field.kind == "choices", field.default is None
             options |= {_NONE: "(none)"} if is_many and may_be_unset else {}
-            chips = " use-chips" * is_many
+            chips = " use-chips" if is_many else ""
             return ui.select(options, label=label, multiple=is_many, clearable=may_be_unset).props(
                 _LOOK + chips
             )
         default = "" if field.default in (None, (), [], "") else _to_text(field, field.default)
         box = (ui.textarea if field.kind == "files" else ui.input)(label, placeholder=default)
-        box.props(f"{_LOOK} debounce=150" + " autogrow" * (field.kind == "files"))
+        grows = " autogrow" if field.kind == "files" else ""
+        box.props(f"{_LOOK} debounce=150{grows}")
         if field.is_path:
             with box.add_slot("append"):
                 ui.button(icon="folder_open", on_click=self._browse).props(
@@ -108,13 +118,12 @@ class Widget:
             return None
         if not field.is_path:
             return _from_text(field, lines[0])
-        for text in lines if field.name not in _MADE_BY_THE_RUN else ():
-            is_found_later = glob.has_magic(text) or "{" in text or self._is_in_folders()
-            with suppress(OSError, RuntimeError):
-                if is_found_later or expand_user(text).exists():
-                    continue
-            raise SettingError(f"{text}: no such file or folder.")
-        return lines if field.kind == "files" or lines[1:] else lines[0]
+        if field.name not in _MADE_BY_THE_RUN:
+            for text in lines:
+                is_found_later = glob.has_magic(text) or "{" in text or self._is_in_folders()
+                if not (is_found_later or _exists(text)):
+                    raise SettingError(f"{text}: no such file or folder.")
+        return lines if field.kind == "files" or len(lines) > 1 else lines[0]
 
     def value(self, insist: bool) -> Any:
         """Shows and raises its fault. With `insist`, being required and empty is one."""
@@ -136,7 +145,10 @@ class Widget:
         elif field.kind == "choice":
             self._control.value = None if held is None else field.choices.index(held)
         elif field.kind == "choices":
-            items = held if isinstance(held, list | tuple) else [held] * (held is not None)
+            if isinstance(held, list | tuple):
+                items = held
+            else:
+                items = [] if held is None else [held]
             self._control.value = list(map(field.choices.index, items))
             if held is not None and not items and field.default is None:
                 self._control.value = [_NONE]

@@ -118,8 +118,9 @@ def read_region_colors(path: StrPath, numbers: Sequence[int]) -> np.ndarray:
     listed = [number(cell) for cell in columns["index" if "index" in header else header[0]]]
     colors = _colors(columns, path)
     assert colors is not None
-    for absent in (region for region in numbers if region not in listed):
-        raise InputError(f"{path}: it has no colour for region {absent}. Add a row.")
+    for region in numbers:
+        if region not in listed:
+            raise InputError(f"{path}: it has no colour for region {region}. Add a row.")
     return colors[[listed.index(region) for region in numbers]]
 
 
@@ -163,10 +164,11 @@ def nodes_of_matrix(path: StrPath, names: Sequence[str]) -> Nodes:
 def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: Notify) -> Nodes:
     """In the order of a matrix: by name if both have the same names, and otherwise row for row."""
     is_counted = list(nodes.names) == [str(row + 1) for row in range(len(nodes))]
-    for keys in (None if is_counted else nodes.names, nodes.numbers) if header else ():
-        rows = {} if keys is None else {key: row for row, key in enumerate(keys)}
-        if header and len(rows) == len(nodes) and set(header) <= rows.keys():
-            return nodes.take(np.array([rows[name] for name in header]))
+    if header:
+        for keys in (None if is_counted else nodes.names, nodes.numbers):
+            rows = {} if keys is None else {key: row for row, key in enumerate(keys)}
+            if len(rows) == len(nodes) and set(header) <= rows.keys():
+                return nodes.take(np.array([rows[name] for name in header]))
     if len(nodes) != count:
         raise InputError(
             f"it lists {len(nodes)} nodes, but the matrix has {count}. Give a row for each."

@@ -31,7 +31,9 @@ class Edges:
         ends = ends[np.argsort(np.abs(shown[*ends.T]), kind="stable")]
         weights = shown[*ends.T]
         is_negative = (weights < 0) & (options.edge_color == "sign")
-        colors = to_rgba_array([options.positive_color, options.negative_color])[is_negative * 1]
+        colors = to_rgba_array([options.positive_color, options.negative_color])[
+            is_negative.astype(int)
+        ]
         scale = None
         if options.edge_color == "weight":
             scale = fit_scale(weights, options, label, "page")
@@ -59,7 +61,8 @@ class Edges:
         entries = {}
         if self.options.edge_color == "sign":
             for name, has_sign in (("Positive", self.weights > 0), ("Negative", self.weights < 0)):
-                for color in self.colors[has_sign][:1, :3]:
+                if has_sign.any():
+                    color = self.colors[has_sign][0, :3]
                     entries[f"{name} ({has_sign.sum():,})"] = Line2D([], [], color=color, lw=1.5)
         if self.widths[0] < self.widths[-1]:
             name = f"|{label}|" if (self.weights < 0).any() else label

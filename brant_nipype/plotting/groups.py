@@ -130,7 +130,8 @@ def draw_distributions(
             axes.errorbar(x, mean[element], error[element], color=sheet.ink, capsize=2, **mark)
         names = [f"{g}\nn = {len(v)}" for g, v in zip(found.values, samples, strict=True)]
         is_crowded = len(names) * max(map(len, found.values)) > 100 / columns
-        axes.set_xticks(range(len(names)), names, size=FONT_POINTS - 2 * is_crowded)
+        name_size = FONT_POINTS - 2 if is_crowded else FONT_POINTS
+        axes.set_xticks(range(len(names)), names, size=name_size)
         axes.set_xlim(-0.6, len(names) - 0.4)
         _brackets(axes, found, element, sheet.ink)
         _name(axes, measure, title, bool(everyone.size))

@@ -29,7 +29,7 @@ def draw_matrix(
     axes.imshow(picture, extent=extent, aspect="auto", interpolation="nearest")
     axes.spines[:].set_visible(True)
     size = min(0.85 * side / count / MM_PER_POINT, FONT_POINTS)
-    pad = 2 + (nodes.modules is not None) * (_STRIP_MM + 0.6) / MM_PER_POINT
+    pad = 2.0 if nodes.modules is None else 2 + (_STRIP_MM + 0.6) / MM_PER_POINT
     below = pad * MM_PER_POINT + 2
     if has_names := size >= _SMALLEST_POINTS:
         axes.set_xticks(np.arange(count) + 1, nodes.names, size=size, rotation=90)
@@ -40,7 +40,7 @@ def draw_matrix(
         below += 8
     else:
         axes.set(xticks=[], yticks=[])
-    axes.tick_params(length=2.5 * (not has_names), pad=pad)
+    axes.tick_params(length=0.0 if has_names else 2.5, pad=pad)
     sheet.height = top + side + below
 
     colors, start, keys = named_colors(nodes.module_names()), 0.5, {}

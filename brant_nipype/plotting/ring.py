@@ -79,7 +79,8 @@ def draw_ring(
     sides = hemispheres_of(nodes) if options.hemispheres else None
     (angles, step, arcs), outer = _angles(nodes, sides), sheet.width / 2
     size = min(0.85 * np.radians(step) * 0.8 * outer / MM_PER_POINT, FONT_POINTS)
-    longest = max(map(len, nodes.names)) * _LETTER_WIDTH * size * MM_PER_POINT * options.labels
+    n_letters = max(map(len, nodes.names)) if options.labels else 0
+    longest = n_letters * _LETTER_WIDTH * size * MM_PER_POINT
     radius = max(outer - longest - 2, 0.5 * outer)
     axes = sheet.axes(0, sheet.height, sheet.width, sheet.width)
     axes.set(xlim=(-outer, outer), ylim=(-outer, outer), autoscale_on=False)
@@ -110,11 +111,14 @@ def draw_ring(
             "rotation_mode": "anchor",
             "color": ink,
         }
-        axes.text(x, y, title, size=FONT_POINTS - 1, rotation=180 * (y < 0) - middle, **style)
-    for name, angle in zip(nodes.names, angles, strict=True) if options.labels else ():
-        _label(axes, name, angle, radius + 0.8, size)
-    for x, mark in ((-1, "L"), (1, "R")) if sides is not None else ():
-        axes.text(0.9 * x * outer, 0.9 * outer, mark, ha="center", size=12, weight="bold")
+        rotation = (180 if y < 0 else 0) - middle
+        axes.text(x, y, title, size=FONT_POINTS - 1, rotation=rotation, **style)
+    if options.labels:
+        for name, angle in zip(nodes.names, angles, strict=True):
+            _label(axes, name, angle, radius + 0.8, size)
+    if sides is not None:
+        for x, mark in ((-1, "L"), (1, "R")):
+            axes.text(0.9 * x * outer, 0.9 * outer, mark, ha="center", size=12, weight="bold")
 
     ends = (radius - _BAND_MM - 1.8) * _toward(angles[edges.ends])
     # Neighbours are joined near the rim, and opposites through the middle.

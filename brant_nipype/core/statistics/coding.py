@@ -28,7 +28,8 @@ def _category(rows: Sequence[Row], name: str, levels: Sequence[str], centered: b
     codes = np.vstack([np.eye(len(levels) - 1), -np.ones(len(levels) - 1)])
     codes /= 2 if len(levels) == 2 else 1
     members = [levels.index(level(row[name])) for row in rows]
-    codes -= codes[members].mean(axis=0) * centered
+    if centered:
+        codes -= codes[members].mean(axis=0)
     names = [
         f"{name}[{label}-{levels[-1] if len(levels) == 2 else 'mean'}]" for label in levels[:-1]
     ]
@@ -41,11 +42,12 @@ def _numbers(rows: Sequence[Row], name: str, note: Notify) -> np.ndarray | None:
     looks_numeric = [number(row[name].replace(",", ".")) is not None for row in rows]
     if None in values and sum(looks_numeric) < len(rows) / 2:
         return None
-    for row in (row for row, value in zip(rows, values, strict=True) if value is None):
-        raise InputError(
-            f"{name} is '{row[name]}' for {row.person}, among numbers. Give a number, or list the "
-            "column under categorical."
-        )
+    for row, value in zip(rows, values, strict=True):
+        if value is None:
+            raise InputError(
+                f"{name} is '{row[name]}' for {row.person}, among numbers. Give a number, or list "
+                "the column under categorical."
+            )
     distinct = np.unique(np.array(values, dtype=float))
     is_counted = np.array_equal(distinct, distinct[0] + np.arange(len(distinct)))
     if is_counted and distinct[0] in (0, 1) and len(distinct) in _LOOKS_CODED:

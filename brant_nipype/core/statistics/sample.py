@@ -42,10 +42,11 @@ def levels_of(rows: Sequence[Row], column: str) -> list[str]:
     spellings = defaultdict(list)
     for name in sorted(found):
         spellings[name.casefold().rstrip(".")].append(name)
-    for first, second, *_ in (names for names in spellings.values() if names[1:]):
-        raise InputError(
-            f"the column {column} has both '{first}' and '{second}'. Spell them alike."
-        )
+    for names in spellings.values():
+        if len(names) > 1:
+            raise InputError(
+                f"the column {column} has both '{names[0]}' and '{names[1]}'. Spell them alike."
+            )
     return sorted(found, key=lambda name: (number(name) or 0, name))
 
 
@@ -69,8 +70,10 @@ class Sampler:
             self._note(f"Left out, since {fault}: {listed}.", Code.INCOMPLETE_DISCARDED)
 
     def with_values(self, rows: Sequence[Row], columns: Iterable[str]) -> list[Row]:
+        if not rows:
+            return []
         known = {column for row in rows for column in row.values}
-        for column in columns if rows else ():
+        for column in columns:
             if column.lower() not in known:
                 raise InputError(f"there is no column '{column}'. {suggest(column.lower(), known)}")
             lacking = (row.person for row in rows if not row[column])
@@ -81,13 +84,19 @@ class Sampler:
     def within(self, rows: Sequence[Row], column: str, wanted: Sequence[str]) -> list[Row]:
         rows = self.with_values(rows, [column])
         known = levels_of(rows, column)
-        for name in (name for name in wanted if level(name) not in known):
-            raise InputError(f"nobody has '{name}' in the column {column}. {suggest(name, known)}")
+        for name in wanted:
+            if level(name) not in known:
+                raise InputError(
+                    f"nobody has '{name}' in the column {column}. {suggest(name, known)}"
+                )
         return [row for row in rows if level(row[column]) in map(level, wanted)]
 
     def by_person(self, rows: Sequence[Row], pair_column: str | None) -> list[Row]:
         """With the pair as the person, if the table names pairs."""
-        if column := pair_column or _BRANTS_PAIRS * any(row[_BRANTS_PAIRS] for row in rows):
+        column = pair_column
+        if not column and any(row[_BRANTS_PAIRS] for row in rows):
+            column = _BRANTS_PAIRS
+        if column:
             rows = self.with_values(rows, [column])
             return [replace(row, person=f"{column} {level(row[column])}") for row in rows]
         return list(rows)
@@ -99,11 +108,13 @@ class Sampler:
         complete, broken = [], []
         for person, person_rows in grouped(rows, lambda row: row.person).items():
             scans = grouped(person_rows, lambda row: level(row[column]))
-            for name, twice in ((name, found) for name, found in scans.items() if found[1:]):
-                raise InputError(
-                    f"{person} has several scans of {name}: {format_list(row.name for row in twice)}. "
-                    "Give one, or correct the pairs."
-                )
+            for name, found in scans.items():
+                if len(found) > 1:
+                    listed = format_list(row.name for row in found)
+                    raise InputError(
+                        f"{person} has several scans of {name}: {listed}. "
+                        "Give one, or correct the pairs."
+                    )
             if len(scans) == len(wanted):
                 complete.append([scans[level(name)][0] for name in wanted])
             else:
@@ -113,9 +124,9 @@ class Sampler:
 
     def repeated(self, rows: Sequence[Row]) -> list[Row]:
         people = grouped(rows, lambda row: row.person).values()
-        alone = (scans[0].name for scans in people if not scans[1:])
+        alone = (scans[0].name for scans in people if len(scans) == 1)
         self.leave_out(alone, "a second scan is missing for", "Add it")
-        return [row for scans in people if scans[1:] for row in scans]
+        return [row for scans in people if len(scans) > 1 for row in scans]
 
     def split(self, rows: Sequence[Row], model: Model) -> dict[str, list[Row]]:
         """By level of the filter."""
@@ -152,9 +163,10 @@ class Sampler:
         if model.paired:
             return self.repeated(rows)
         for person, person_rows in grouped(rows, lambda row: row.person).items():
-            if person_rows[1:]:
+            if len(person_rows) > 1:
+                listed = format_list(row.name for row in person_rows)
                 raise InputError(
-                    f"{person} has several scans: {format_list(row.name for row in person_rows)}. Give one for "
+                    f"{person} has several scans: {listed}. Give one for "
                     "each person, or set paired or conditions."
                 )
         return rows

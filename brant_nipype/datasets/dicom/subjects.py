@@ -87,7 +87,9 @@ class DicomStore:
         """`part` keeps apart what is converted for one subject in several calls."""
         found, notes, problems = list[tuple[Series, Scan]](), list[Note](), list[str]()
         for number, source in enumerate(sources, start=1):
-            place = f"{FOLDER}/sub-{label}" + f"_{part or number}" * bool(part or number > 1)
+            place = f"{FOLDER}/sub-{label}"
+            if part or number > 1:
+                place += f"_{part or number}"
             root, inventory = self._inventory(source, place)
             for series in inventory.series:
                 path = root / place / f"{series.name}.nii.gz"

@@ -60,14 +60,15 @@ class SourceReader(MaskedStep):
         sources = Sources(self._masks(image, options))
         path = self.given("confounds_file")
         table = FrameTable(path, image.n_frames) if path else None
-        for column in nuisance.TISSUE_COLUMNS if options.tissue_terms else ():
-            if column not in sources.masks and table is None:
-                raise InputError(
-                    f"the model regresses tissue signals, but {MASK_INPUTS[column]} is not set. "
-                    "Give it or confounds_file, or set tissue_terms=[]."
-                )
-            if column not in sources.masks and table:
-                sources.signals[column] = table.column(column)
+        if options.tissue_terms:
+            for column in nuisance.TISSUE_COLUMNS:
+                if column not in sources.masks and table is None:
+                    raise InputError(
+                        f"the model regresses tissue signals, but {MASK_INPUTS[column]} is not set. "
+                        "Give it or confounds_file, or set tissue_terms=[]."
+                    )
+                if column not in sources.masks and table:
+                    sources.signals[column] = table.column(column)
         takes_motion = nuisance.needs_motion(options) and not self.given("motion_file")
         if table and not (sources.signals or takes_motion or options.confound_columns):
             raise InputError(

@@ -147,8 +147,9 @@ class Denoise(SourceReader):
             for name, inside in (everywhere | run.tissues).items()
         }
         run.signals = means | run.signals
-        for name in MASK_INPUTS.keys() & run.signals if options.bridge_signals else ():
-            run.signals[name] = censoring.bridge_lines(run.signals[name][run.keep], run.keep)
+        if options.bridge_signals:
+            for name in MASK_INPUTS.keys() & run.signals:
+                run.signals[name] = censoring.bridge_lines(run.signals[name][run.keep], run.keep)
 
     def _find_motion(self, run: _Run, options: DenoiseSettings) -> ica.Components:
         place, keep = (run.voxels.mask, run.voxels.grid), run.keep

@@ -163,8 +163,9 @@ class ExtractROIs(AtlasStep):
         numbers = select_regions(atlas.names, wanted)
         labels = atlas.labels * np.isin(atlas.labels, numbers)
         self.save_atlas(labels, grid, {n: atlas.names[n] for n in numbers}, "extracted")
-        for number in numbers if self.inputs.separate else ():
-            self.save_mask(labels == number, grid, number, atlas.names[number])
+        if self.inputs.separate:
+            for number in numbers:
+                self.save_mask(labels == number, grid, number, atlas.names[number])
 
 
 @with_parameters(regions.ROICoordinatesSettings)

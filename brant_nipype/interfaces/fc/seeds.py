@@ -70,7 +70,9 @@ class SeedConnectivity(RegionStep, MapStep):
                     self._save(name, version, voxels, seed, entities | {"stat": label})
 
         windows = [window for window in weights.windows if window is not None]
-        for start in range(0, len(seeds) if windows else 0, _SEEDS_AT_ONCE):
+        if not windows:
+            return
+        for start in range(0, len(seeds), _SEEDS_AT_ONCE):
             some, variability = slice(start, start + _SEEDS_AT_ONCE), Variability()
             for window in windows:
                 sources = Sources(signals[:, usable][:, some], window, "pearson")

@@ -63,13 +63,11 @@ class ExtractValues(NamedStep):
                             "Zeros are averaged too. If they mean no value, set skip_zeros.",
                             Code.ZEROS_COUNTED,
                         )
-                    yield [
-                        *cells,
-                        *[number] * is_4d,
-                        *finite_means(frame, inside, list(atlas.names)),
-                    ]
+                    means = finite_means(frame, inside, list(atlas.names))
+                    yield [*cells, number, *means] if is_4d else [*cells, *means]
 
-        header = [*FIRST_COLUMNS, *["volume"] * is_4d, *atlas.names.values()]
+        keys = [*FIRST_COLUMNS, "volume"] if is_4d else list(FIRST_COLUMNS)
+        header = [*keys, *atlas.names.values()]
         found = list(rows())
         write_table(self.output("table_file", "values.tsv"), header, found)
 

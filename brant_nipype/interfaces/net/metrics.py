@@ -88,19 +88,20 @@ class NetworkStep(Step):
         for field, table in make_tables(levels, names, connectome.present).items():
             kind = field.removesuffix("_file").replace("_", "")
             write_table(output(field, {"net": kind}, ".tsv", "tables"), *table)
-        for level in levels if options.graphml else ():
-            kind, value = level.threshold
-            whole = {
-                "threshold_type": kind,
-                "threshold": value,
-                **level.facts,
-                **level.columns.whole,
-            }
-            nodes = list(compress(names, connectome.present))
-            write_graphml(
-                output("graphml_files", {kind: number_label(value)}, ".graphml"),
-                as_networkx(level.graph, nodes, whole, level.columns.nodal),
-            )
+        if options.graphml:
+            for level in levels:
+                kind, value = level.threshold
+                whole = {
+                    "threshold_type": kind,
+                    "threshold": value,
+                    **level.facts,
+                    **level.columns.whole,
+                }
+                nodes = list(compress(names, connectome.present))
+                write_graphml(
+                    output("graphml_files", {kind: number_label(value)}, ".graphml"),
+                    as_networkx(level.graph, nodes, whole, level.columns.nodal),
+                )
         return [*on_matrix(connectome), *on_levels(levels)]
 
 

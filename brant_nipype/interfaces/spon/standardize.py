@@ -83,7 +83,7 @@ class Standardize(Step):
 
         for number, image in enumerate(images, start=1):
             entities = read_sidecar(image.path).get("Entities", {}) | {"norm": label}
-            ending = f"{f'{number}_' * alike}norm-{label}.nii.gz"
+            ending = f"{number}_norm-{label}.nii.gz" if alike else f"norm-{label}.nii.gz"
             metadata = {"Entities": entities}
             write_frames(
                 self.output("out_files", ending, metadata, str(image.path)),

@@ -39,8 +39,11 @@ def _frames_on(image: Image, grid: Grid) -> Iterator[np.ndarray]:
 def _open_alike(paths: Sequence[str]) -> list[Image]:
     """They may store the same voxels in different orders."""
     first, *others = images = list(map(open_image, paths))
-    for image in (image for image in others if not image.grid.has_voxels_of(first.grid)):
-        raise InputError(f"{image.path}: its grid is not that of {first.path}. Reslice it to that.")
+    for image in others:
+        if not image.grid.has_voxels_of(first.grid):
+            raise InputError(
+                f"{image.path}: its grid is not that of {first.path}. Reslice it to that."
+            )
     return images
 
 
@@ -96,8 +99,11 @@ class ImageCalculator(Step):
             raise SettingError(f"expression: {error}.") from None
         longest, grid = max(images, key=lambda image: image.n_frames), images[0].grid
         count, lost = longest.n_frames, 0
-        for image in (image for image in images if image.n_frames not in (1, count)):
-            raise InputError(f"{image.path}: it has {image.n_frames} volumes. Give 1, or {count}.")
+        for image in images:
+            if image.n_frames not in (1, count):
+                raise InputError(
+                    f"{image.path}: it has {image.n_frames} volumes. Give 1, or {count}."
+                )
         streams = [_frames_on(image, grid) for image in images]
         streams = [
             s if i.n_frames == count else repeat(next(s), count)

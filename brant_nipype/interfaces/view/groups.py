@@ -101,9 +101,10 @@ class ComparisonFigure(StackStep, FigureStep):
             dict.fromkeys(np.array(keys["measure"])[found.varies()].tolist() or keys["measure"])
         )
         for key, wanted in (("measure", measures), (place, options.nodes)):
-            for name in (name for name in wanted if name not in keys.get(key, ())):
-                hint = suggest(name, set(keys[key])) if key in keys else "Leave out nodes."
-                raise InputError(f"it has no {key} '{name}'. {hint}")
+            for name in wanted:
+                if name not in keys.get(key, ()):
+                    hint = suggest(name, set(keys[key])) if key in keys else "Leave out nodes."
+                    raise InputError(f"it has no {key} '{name}'. {hint}")
         chosen = np.isin(keys["measure"], measures)
         chosen &= np.isin(keys[place], options.nodes) if options.nodes else True
         order = sorted(np.flatnonzero(chosen), key=lambda e: measures.index(keys["measure"][e]))
@@ -124,8 +125,9 @@ class ComparisonFigure(StackStep, FigureStep):
         if np.isfinite(found.p).any():
             levels = ", ".join(f"{'*' * n} p ≤ {p:g}" for n, p in enumerate(STARS, start=1))
             test = "Two-sided t test" if len(found.values) == 2 else self.test_of_several
-            allowed = f", allowing for {', '.join(options.covariates)}" * bool(options.covariates)
-            paired = " within people" * options.paired
+            covariates = ", ".join(options.covariates)
+            allowed = f", allowing for {covariates}" if options.covariates else ""
+            paired = " within people" if options.paired else ""
             caption += f" {test}{paired}{allowed}, {_CORRECTIONS[options.significance]}: {levels}."
         sheet.line(caption)
         summaries = {group: found.summary(group) for group in found.values}
@@ -147,7 +149,7 @@ def _title(keys: dict[str, str], without: Sequence[str] = ()) -> str:
     parts = [f"Node {part}" if part.isdecimal() else part for part in parts]
     span = [keys[k] for k in ("threshold", "first_threshold", "last_threshold") if k in keys]
     if span and "threshold" not in without:
-        area = "Area over " * (len(span) > 1)
+        area = "Area over " if len(span) > 1 else ""
         parts.append(f"{area}{keys.get('threshold_type', 'threshold')} {'–'.join(span)}")
     return ", ".join(parts)
 
@@ -209,9 +211,9 @@ class GroupPlot(ComparisonFigure):
         found, elements = self.compare(options)
         if options.thresholds:
             at = {e: number(keys.get("threshold", "")) for e, keys in elements.items()}
-            for absent in set(options.thresholds) - set(at.values()):
+            if absent := list(set(options.thresholds) - set(at.values())):
                 hint = suggest("", {f"{value:g}" for value in at.values() if value is not None})
-                raise InputError(f"it has no rows for the threshold {absent:g}. {hint}")
+                raise InputError(f"it has no rows for the threshold {absent[0]:g}. {hint}")
             elements = {e: keys for e, keys in elements.items() if at[e] in options.thresholds}
         self.check_count(len(elements), "measures, nodes and thresholds")
         panels = [(measure_label(keys["measure"]), _title(keys), e) for e, keys in elements.items()]

@@ -153,11 +153,12 @@ class SliceMap(MapFigure):
                 else planes.even_positions(box, axis, min(count, 5))
             )
             places = [(axis, position) for position in positions]
-        for axis, at in ((a, at) for a, at in places if not box[0][a] <= at <= box[1][a]):
-            raise InputError(
-                f"the slice at {at:g} is outside it. Give slices in mm, from "
-                f"{box[0][axis]:.0f} to {box[1][axis]:.0f}."
-            )
+        for axis, at in places:
+            if not box[0][axis] <= at <= box[1][axis]:
+                raise InputError(
+                    f"the slice at {at:g} is outside it. Give slices in mm, from "
+                    f"{box[0][axis]:.0f} to {box[1][axis]:.0f}."
+                )
         return [planes.Plane(axis, float(at), box) for axis, at in places]
 
 
