@@ -10,7 +10,7 @@ import tomli_w
 from brant_nipype.catalog.cli_values import checked
 from brant_nipype.catalog.fields import Field, section_fields
 from brant_nipype.catalog.steps import find_step
-from brant_nipype.compat.panels import Converted, convert_panel
+from brant_nipype.compat.panels import ConvertedStep, convert_panel
 from brant_nipype.compat.preprocessing import convert_preprocessing
 from brant_nipype.compat.saved import Saved
 from brant_nipype.errors import InputError, prefix_errors
@@ -50,7 +50,7 @@ def _texts(value: Any) -> Iterator[str]:
         yield value
 
 
-def _step_file(made: Converted, saved: Saved, list_name: str) -> dict[str, Any]:
+def _step_file(made: ConvertedStep, saved: Saved, list_name: str) -> dict[str, Any]:
     run = {key: _whole(value) for key, value in made.run.items() if value}
     run |= {"folders": list_name} if isinstance(run.get("folders"), list) else {}
     inputs = _taken(made.inputs, find_step(made.step).fields, saved)

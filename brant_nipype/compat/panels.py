@@ -25,18 +25,18 @@ _META = {
 
 
 @dataclass
-class Converted:
+class ConvertedStep:
     step: str
     inputs: dict[str, Any]
     run: dict[str, Any] = field(default_factory=dict)  # `folders` may be the list itself.
 
 
-def _series(saved: Saved, step: str, name: str = "in_file", **inputs: Any) -> Converted:
+def _series(saved: Saved, step: str, name: str = "in_file", **inputs: Any) -> ConvertedStep:
     saved.get("input_nifti.is4d")  # Either is recognised.
     files = {name: saved.text("input_nifti.filetype"), "mask_file": saved.text("input_nifti.mask")}
     files[name] = files[name] and f"{{folder}}/{files[name]}"
     run = {"folders": saved.texts("input_nifti.dirs"), "id_index": saved.get("input_nifti.nm_pos")}
-    return Converted(step, files | inputs, run | {"out_dir": saved.text("out_dir")})
+    return ConvertedStep(step, files | inputs, run | {"out_dir": saved.text("out_dir")})
 
 
 def _in_folders(saved: Saved, struct: str) -> list[str]:
@@ -47,8 +47,8 @@ def _in_folders(saved: Saved, struct: str) -> list[str]:
 
 
 def _smoothed(
-    saved: Saved, first: Converted, pattern: str = "*_stat-*.nii.gz"
-) -> Iterator[Converted]:
+    saved: Saved, first: ConvertedStep, pattern: str = "*_stat-*.nii.gz"
+) -> Iterator[ConvertedStep]:
     yield first
     fwhm, is_on = as_list(saved.get("fwhm", 6)), saved.get("sm_ind")
     fwhm = as_list(_numbers(fwhm[0])) if isinstance(fwhm[0], str) else fwhm
@@ -61,7 +61,7 @@ def _smoothed(
             "mask_file": first.inputs["mask_file"],
             "fwhm": fwhm[0],
         }
-        yield Converted("Smooth", inputs, {"folders": home, "out_dir": f"{home}_smoothed"})
+        yield ConvertedStep("Smooth", inputs, {"folders": home, "out_dir": f"{home}_smoothed"})
 
 
 def _numbers(value: Any) -> Any:
@@ -81,34 +81,34 @@ def _window(saved: Saved) -> list[int] | None:
     return [int(frames[0]), int(frames[-1])] if frames else None
 
 
-def _local(saved: Saved, step: str, **inputs: Any) -> Iterator[Converted]:
+def _local(saved: Saved, step: str, **inputs: Any) -> Iterator[ConvertedStep]:
     saved.get("nor")  # Raw, m and z maps are always made.
     return _smoothed(saved, _series(saved, step, frames=_window(saved), **inputs))
 
 
-def _amplitude(saved: Saved) -> Iterator[Converted]:
+def _amplitude(saved: Saved) -> Iterator[ConvertedStep]:
     for always_made in ("am", "std", "var"):
         saved.get(always_made)
     return _local(saved, "Amplitude")
 
 
-def _alff(saved: Saved) -> Iterator[Converted]:
+def _alff(saved: Saved) -> Iterator[ConvertedStep]:
     band = {"high_pass": saved.get("lower_thr"), "low_pass": saved.get("upper_thr")}
     return _local(saved, "ALFF", tr=saved.get("tr") or None, **band)
 
 
-def _reho(saved: Saved) -> Iterator[Converted]:
+def _reho(saved: Saved) -> Iterator[ConvertedStep]:
     found = re.search(r"\d+", str(saved.get("neighbour_num", 26)))
     count = int(found[0]) if found else 0
     return _local(saved, "ReHo", neighbors=count - (count in (7, 19, 27)))
 
 
-def _fcd(saved: Saved) -> Iterator[Converted]:
+def _fcd(saved: Saved) -> Iterator[ConvertedStep]:
     absolute = "abs" in str(saved.get("metrics", "")).lower()
     yield _series(saved, "FCD", threshold=saved.get("threshold_corr"), absolute=absolute)
 
 
-def _regions(saved: Saved) -> Iterator[Converted]:
+def _regions(saved: Saved) -> Iterator[ConvertedStep]:
     inputs: dict[str, Any] = {
         "atlas_file": saved.text("rois"),
         "labels_file": saved.text("roi_info"),
@@ -124,7 +124,7 @@ def _regions(saved: Saved) -> Iterator[Converted]:
         )
 
 
-def _network(saved: Saved) -> Iterator[Converted]:
+def _network(saved: Saved) -> Iterator[ConvertedStep]:
     levels = {}
     for ours, theirs in (("intensity", "thres_int"), ("sparsity", "thres_spar")):
         values = as_list(_numbers(saved.get(theirs)))
@@ -142,7 +142,7 @@ def _network(saved: Saved) -> Iterator[Converted]:
         "metrics": [ours for theirs, ours in _OUR_METRICS.items() if theirs in asked] or None,
         "n_nulls": None if any("small" in name for name in asked) or not asked else 0,
     }
-    yield Converted("NetworkMetrics", inputs, {"out_dir": saved.text("out_dir")})
+    yield ConvertedStep("NetworkMetrics", inputs, {"out_dir": saved.text("out_dir")})
 
 
 def _group_files(saved: Saved) -> dict[str, Any]:
@@ -169,7 +169,7 @@ def _names(saved: Saved, place: str) -> list[str] | None:
     ] or None
 
 
-def _tests(saved: Saved) -> Iterator[Converted]:
+def _tests(saved: Saved) -> Iterator[ConvertedStep]:
     kind = str(saved.get("stat_type", "two")).lower()
     inputs = _group_files(saved) | _corrections(saved)
     inputs |= {
@@ -185,13 +185,13 @@ def _tests(saved: Saved) -> Iterator[Converted]:
     for contrast in contrasts:
         groups = [name.strip() for name in contrast.split(",") if name.strip()]
         folder = f"{home}/{'_vs_'.join(groups).replace('/', '_')}" if contrasts[1:] else home
-        yield Converted("GroupTest", inputs | {"groups": groups}, {"out_dir": folder})
+        yield ConvertedStep("GroupTest", inputs | {"groups": groups}, {"out_dir": folder})
 
 
-def _meta(saved: Saved) -> Iterator[Converted]:
+def _meta(saved: Saved) -> Iterator[ConvertedStep]:
     methods = [ours for theirs, ours in _META.items() if saved.get(theirs)]
     inputs = {"table_file": saved.text("num_subjs_tbl"), "methods": methods or None}
-    yield Converted(
+    yield ConvertedStep(
         "MetaAnalysis",
         _group_files(saved) | _corrections(saved) | inputs,
         {"out_dir": saved.text("out_dir")},
@@ -199,7 +199,7 @@ def _meta(saved: Saved) -> Iterator[Converted]:
 
 
 # By a field that only that panel has.
-_PANELS: dict[str, Callable[[Saved], Iterator[Converted]]] = {
+_PANELS: dict[str, Callable[[Saved], Iterator[ConvertedStep]]] = {
     "lower_thr": _alff,
     "neighbour_num": _reho,
     "am": _amplitude,
@@ -211,7 +211,7 @@ _PANELS: dict[str, Callable[[Saved], Iterator[Converted]]] = {
 }
 
 
-def convert_panel(saved: Saved) -> list[Converted]:
+def convert_panel(saved: Saved) -> list[ConvertedStep]:
     for name, convert in _PANELS.items():
         if saved.has(name):
             return list(convert(saved))

@@ -55,7 +55,7 @@ class Edges:
             "rasterized": len(self.ends) > _MOST_AS_VECTORS,
         }
 
-    def explain(self, sheet: FigureLayout, label: str) -> None:
+    def explain(self, layout: FigureLayout, label: str) -> None:
         if not len(self.ends):
             return
         entries = {}
@@ -67,8 +67,8 @@ class Edges:
         if self.widths[0] < self.widths[-1]:
             name = f"|{label}|" if (self.weights < 0).any() else label
             for index in (0, -1):
-                line = Line2D([], [], color=sheet.ink, lw=self.widths[index])
+                line = Line2D([], [], color=layout.ink, lw=self.widths[index])
                 entries[f"{name} = {abs(self.weights[index]):.3g}"] = line
-        sheet.legend(list(entries.values()), list(entries))
+        layout.legend(list(entries.values()), list(entries))
         if self.scale and self.options.colorbar:
-            sheet.key(self.scale)
+            layout.key(self.scale)

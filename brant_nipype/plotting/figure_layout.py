@@ -67,7 +67,7 @@ def _style(ink: str) -> dict[Any, Any]:
 
 
 @contextmanager
-def new_sheet(options: FigureSettings) -> Iterator["FigureLayout"]:
+def new_layout(options: FigureSettings) -> Iterator["FigureLayout"]:
     """In the block, matplotlib has our style, whatever the user's own is."""
     ink = "white" if options.background == "black" else "black"
     with mpl.rc_context():

@@ -17,16 +17,18 @@ _LEFT_MM, _TOP_MM, _BELOW_MM = 14, 5, 10
 _MARKERS = "osD^vP"
 
 
-def _panels(sheet: FigureLayout, count: int, columns: int, aspect: float) -> Iterator[Axes]:
-    cell = min(sheet.width / columns, 90)
-    height, left = min(aspect * cell, 55), (sheet.width - cell * columns) / 2
+def _panels(layout: FigureLayout, count: int, columns: int, aspect: float) -> Iterator[Axes]:
+    cell = min(layout.width / columns, 90)
+    height, left = min(aspect * cell, 55), (layout.width - cell * columns) / 2
     for row, column in (divmod(index, columns) for index in range(count)):
-        top = sheet.height + row * (height + _TOP_MM + _BELOW_MM) + _TOP_MM
-        axes = sheet.axes(left + column * cell + _LEFT_MM, top, max(cell - _LEFT_MM - 3, 5), height)
+        top = layout.height + row * (height + _TOP_MM + _BELOW_MM) + _TOP_MM
+        axes = layout.axes(
+            left + column * cell + _LEFT_MM, top, max(cell - _LEFT_MM - 3, 5), height
+        )
         axes.locator_params(axis="y", nbins=5)
         axes.ticklabel_format(axis="y", useOffset=False)
         yield axes
-    sheet.height += math.ceil(count / columns) * (height + _TOP_MM + _BELOW_MM)
+    layout.height += math.ceil(count / columns) * (height + _TOP_MM + _BELOW_MM)
 
 
 def _name(axes: Axes, measure: str, title: str, has_values: bool) -> None:
@@ -37,14 +39,14 @@ def _name(axes: Axes, measure: str, title: str, has_values: bool) -> None:
 
 
 def draw_curves(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     found: Comparison,
     panels: Mapping[tuple[str, str, str], Sequence[tuple[float, int]]],
     columns: int | None,
 ) -> None:
     """By measure, title and kind of threshold, each panel has thresholds and their elements."""
     colors, summaries = distinct_colors(len(found.values)), list(map(found.summary, found.values))
-    places = _panels(sheet, len(panels), columns or grid_columns(len(panels), 3), 0.62)
+    places = _panels(layout, len(panels), columns or grid_columns(len(panels), 3), 0.62)
     looks: list[dict[str, Any]] = [
         {"color": color, "marker": _MARKERS[index % len(_MARKERS)], "ms": 2.5, "lw": 1}
         for index, color in enumerate(colors)
@@ -69,7 +71,7 @@ def draw_curves(
         axes.set_xlabel(kind)
         _name(axes, measure, title, any(n[elements].any() for n, *_ in summaries))
     names = [f"{group} (n = {len(values)})" for group, values in found.values.items()]
-    sheet.legend([Line2D([], [], **look) for look in looks], names)
+    layout.legend([Line2D([], [], **look) for look in looks], names)
 
 
 def _spread(values: np.ndarray, span: float) -> np.ndarray:
@@ -94,7 +96,7 @@ def _brackets(axes: Axes, found: Comparison, element: int, ink: str) -> None:
 
 
 def draw_distributions(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     found: Comparison,
     panels: Sequence[tuple[str, str, int]],
     kind: str,
@@ -104,7 +106,7 @@ def draw_distributions(
     colors, summaries = distinct_colors(len(found.values)), list(map(found.summary, found.values))
     columns = columns or grid_columns(len(panels), 4 if len(colors) < 4 else 3)
     for axes, (measure, title, element) in zip(
-        _panels(sheet, len(panels), columns, 0.9), panels, strict=True
+        _panels(layout, len(panels), columns, 0.9), panels, strict=True
     ):
         samples = [v[np.isfinite(v[:, element]), element] for v in found.values.values()]
         span = np.ptp(everyone) if (everyone := np.concatenate(samples)).size else 0
@@ -127,11 +129,11 @@ def draw_distributions(
                 "mew": 1,
                 "lw": 0.9,
             }
-            axes.errorbar(x, mean[element], error[element], color=sheet.ink, capsize=2, **mark)
+            axes.errorbar(x, mean[element], error[element], color=layout.ink, capsize=2, **mark)
         names = [f"{g}\nn = {len(v)}" for g, v in zip(found.values, samples, strict=True)]
         is_crowded = len(names) * max(map(len, found.values)) > 100 / columns
         name_size = FONT_POINTS - 2 if is_crowded else FONT_POINTS
         axes.set_xticks(range(len(names)), names, size=name_size)
         axes.set_xlim(-0.6, len(names) - 0.4)
-        _brackets(axes, found, element, sheet.ink)
+        _brackets(axes, found, element, layout.ink)
         _name(axes, measure, title, bool(everyone.size))

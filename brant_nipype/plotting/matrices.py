@@ -14,17 +14,17 @@ _STRIP_MM, _SMALLEST_POINTS = 2.5, 3.5
 
 
 def draw_matrix(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     shown: np.ndarray,
     is_missing: np.ndarray,
     nodes: Nodes,
     scale: Scale | None,
 ) -> None:
-    count, side = len(nodes), 0.72 * sheet.width
-    left, top = (sheet.width - side) / 2, sheet.height + 2
+    count, side = len(nodes), 0.72 * layout.width
+    left, top = (layout.width - side) / 2, layout.height + 2
     picture = scale.paint(shown) if scale else np.zeros((count, count, 4))
     picture[is_missing] = MISSING_COLOR
-    axes = sheet.axes(left, top, side, side)
+    axes = layout.axes(left, top, side, side)
     extent = (0.5, count + 0.5, count + 0.5, 0.5)
     axes.imshow(picture, extent=extent, aspect="auto", interpolation="nearest")
     axes.spines[:].set_visible(True)
@@ -41,7 +41,7 @@ def draw_matrix(
     else:
         axes.set(xticks=[], yticks=[])
     axes.tick_params(length=0.0 if has_names else 2.5, pad=pad)
-    sheet.height = top + side + below
+    layout.height = top + side + below
 
     colors, start, keys = named_colors(nodes.module_names()), 0.5, {}
     blocks = [
@@ -54,10 +54,10 @@ def draw_matrix(
         axes.axhspan(start, start + length, far, near, **strip)
         axes.axvspan(start, start + length, far, near, **strip)
         if start > 1 and len(blocks) == len(colors):
-            axes.axhline(start, color=sheet.ink, lw=0.4)
-            axes.axvline(start, color=sheet.ink, lw=0.4)
+            axes.axhline(start, color=layout.ink, lw=0.4)
+            axes.axvline(start, color=layout.ink, lw=0.4)
         keys[module_title(module)] = colors[module]
         start += length
     if is_missing[~np.eye(count, dtype=bool)].any():
         keys["No value"] = MISSING_COLOR
-    sheet.legend(list(map(patch, keys.values())), list(keys))
+    layout.legend(list(map(patch, keys.values())), list(keys))

@@ -40,9 +40,9 @@ def _relative(sizes: np.ndarray) -> np.ndarray:
 
 
 def _name_nodes(
-    sheet: FigureLayout, panel: Panel, at: np.ndarray, names: Any, sizes: np.ndarray
+    layout: FigureLayout, panel: Panel, at: np.ndarray, names: Any, sizes: np.ndarray
 ) -> None:
-    halo = [withStroke(linewidth=1.4, foreground=sheet.paper)]
+    halo = [withStroke(linewidth=1.4, foreground=layout.paper)]
     for (x, y, _), name, size in zip(at, names, sizes, strict=True):
         place = {"xytext": (0, size / 2 + 0.5), "textcoords": "offset points", "ha": "center"}
         style: dict[str, Any] = {"size": FONT_POINTS - 2, "va": "bottom", **place}
@@ -52,7 +52,7 @@ def _name_nodes(
 
 
 def draw_network(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     surface: Surface,
     nodes: Nodes,
     is_shown: np.ndarray,
@@ -66,7 +66,7 @@ def draw_network(
     (colors, legend), sizes = _colors(nodes, options.node_color), np.where(is_shown, sizes, np.nan)
     largest = _LARGEST_SHARE * np.ptp(surface.mesh.points, axis=0).max() * options.node_scale
     largest *= min((90 / max(is_shown.sum(), 1)) ** 0.3, 1)
-    for panel in arrange(sheet, surface, options.views, options.columns, nodes.points[is_shown]):
+    for panel in arrange(layout, surface, options.views, options.columns, nodes.points[is_shown]):
         if options.opacity:
             panel.show(glass(panel, surface, options)[0])
         at = panel.camera.project(nodes.points)
@@ -80,22 +80,28 @@ def draw_network(
         points_per_mm = panel.width / MM_PER_POINT / (panel.extent[1] - panel.extent[0])
         diameters = largest * points_per_mm * _relative(sizes)
         rim: dict[str, Any] = {
-            "edgecolors": sheet.ink,
+            "edgecolors": layout.ink,
             "linewidths": 0.3,
             "clip_on": False,
             "zorder": 3,
         }
         panel.axes.scatter(at[order, 0], at[order, 1], diameters[order] ** 2, colors[order], **rim)
         if options.labels:
-            _name_nodes(sheet, panel, at[order], nodes.names[order], diameters[order])
+            _name_nodes(layout, panel, at[order], nodes.names[order], diameters[order])
     if not options.legend:
         return
     present = set() if nodes.modules is None else set(nodes.modules[is_shown])
     keys = {module_title(name): patch(c) for name, c in legend.items() if name in present}
-    sheet.legend(list(keys.values()), list(keys))
+    layout.legend(list(keys.values()), list(keys))
     if np.isfinite(sizes).any() and np.nanmin(sizes) < np.nanmax(sizes):
         ends = [np.nanargmin(sizes), np.nanargmax(sizes)]
-        dot: dict[str, Any] = {"marker": "o", "ls": "", "mfc": "none", "mec": sheet.ink, "mew": 0.5}
+        dot: dict[str, Any] = {
+            "marker": "o",
+            "ls": "",
+            "mfc": "none",
+            "mec": layout.ink,
+            "mew": 0.5,
+        }
         dots = [Line2D([], [], ms=diameters[end], **dot) for end in ends]
-        sheet.legend(dots, [f"{labels[0]} = {sizes[end]:.3g}" for end in ends])
-    edges.explain(sheet, labels[1])
+        layout.legend(dots, [f"{labels[0]} = {sizes[end]:.3g}" for end in ends])
+    edges.explain(layout, labels[1])

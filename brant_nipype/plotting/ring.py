@@ -74,18 +74,18 @@ def _label(axes: Axes, text: str, angle: float, radius: float, size: float) -> N
 
 
 def draw_ring(
-    sheet: FigureLayout, nodes: Nodes, edges: Edges, label: str, options: CircosSettings
+    layout: FigureLayout, nodes: Nodes, edges: Edges, label: str, options: CircosSettings
 ) -> None:
     sides = hemispheres_of(nodes) if options.hemispheres else None
-    (angles, step, arcs), outer = _angles(nodes, sides), sheet.width / 2
+    (angles, step, arcs), outer = _angles(nodes, sides), layout.width / 2
     size = min(0.85 * np.radians(step) * 0.8 * outer / MM_PER_POINT, FONT_POINTS)
     n_letters = max(map(len, nodes.names)) if options.labels else 0
     longest = n_letters * _LETTER_WIDTH * size * MM_PER_POINT
     radius = max(outer - longest - 2, 0.5 * outer)
-    axes = sheet.axes(0, sheet.height, sheet.width, sheet.width)
+    axes = layout.axes(0, layout.height, layout.width, layout.width)
     axes.set(xlim=(-outer, outer), ylim=(-outer, outer), autoscale_on=False)
     axes.set_axis_off()
-    sheet.height += sheet.width + 1
+    layout.height += layout.width + 1
 
     colors, unnamed = named_colors(nodes.module_names() or [""]), False
     for arc in arcs:
@@ -128,5 +128,5 @@ def draw_ring(
     paths = [Path([a, bend, b], curve) for (a, b), bend in zip(ends, bends, strict=True)]
     axes.add_collection(PathCollection(paths, facecolors="none", **edges.style()))
     if unnamed:
-        sheet.legend(list(map(patch, colors.values())), list(map(module_title, colors)))
-    edges.explain(sheet, label)
+        layout.legend(list(map(patch, colors.values())), list(map(module_title, colors)))
+    edges.explain(layout, label)

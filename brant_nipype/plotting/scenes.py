@@ -36,7 +36,7 @@ def on_side(x: np.ndarray, side: int) -> np.ndarray:
 
 
 def arrange(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     surface: Surface,
     views: Sequence[str],
     columns: int | None,
@@ -48,19 +48,19 @@ def arrange(
         vertices = surface.mesh.points[np.unique(surface.parts[camera.side])]
         points = np.vstack([vertices, more[on_side(more[:, 0], camera.side)]])
         frames.append((camera.frame(points), camera.title, camera.marks))
-    panels = sheet.panels(frames, columns or grid_columns(len(views), 3))
+    panels = layout.panels(frames, columns or grid_columns(len(views), 3))
     for camera, (extent, *_), (axes, width) in zip(cameras, frames, panels, strict=True):
-        yield Panel(axes, camera, extent, width, sheet.pixels(width, _OVERSAMPLING))
+        yield Panel(axes, camera, extent, width, layout.pixels(width, _OVERSAMPLING))
 
 
 def draw_surface(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     surface: Surface,
     values: np.ndarray,
     scale: Scale | Categories | None,
     options: SurfaceMapSettings,
 ) -> None:
-    for panel in arrange(sheet, surface, options.views, options.columns, np.empty((0, 3))):
+    for panel in arrange(layout, surface, options.views, options.columns, np.empty((0, 3))):
         sight = panel.look_at(surface.mesh, surface.parts[panel.camera.side])
         colors = np.repeat(sight.blend(surface.gray.clip(0, 0.92))[:, None], 3, axis=1)
         if scale:
@@ -80,7 +80,7 @@ def glass(panel: Panel, surface: Surface, options: GlassSettings) -> tuple[np.nd
 
 
 def draw_regions(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     surface: Surface,
     regions: Sequence[Mesh],
     colors: np.ndarray,
@@ -88,7 +88,7 @@ def draw_regions(
 ) -> None:
     mesh = join([Mesh(np.empty((0, 3)), np.empty((0, 3), int)), *regions])
     paint = np.repeat(colors[:, :3], [len(region.points) for region in regions], axis=0)
-    for panel in arrange(sheet, surface, options.views, options.columns, mesh.points):
+    for panel in arrange(layout, surface, options.views, options.columns, mesh.points):
         shell, nearness = glass(panel, surface, options)
         is_seen = on_side(mesh.points[mesh.faces, 0].mean(axis=1), panel.camera.side)
         if is_seen.any():

@@ -21,7 +21,7 @@ def _anatomy(gray: np.ndarray) -> np.ndarray:
 
 
 def draw_slices(
-    sheet: FigureLayout,
+    layout: FigureLayout,
     planes: Sequence[Plane],
     shown: Volume,
     anatomy: Volume | None,
@@ -29,10 +29,10 @@ def draw_slices(
     options: SliceMapSettings,
 ) -> None:
     frames = [(plane.extent, plane.title, plane.marks) for plane in planes]
-    panels = sheet.panels(frames, options.columns or grid_columns(len(planes), 5))
+    panels = layout.panels(frames, options.columns or grid_columns(len(planes), 5))
     levels = gray_levels(anatomy[0]) if anatomy else None
     for plane, (axes, width) in zip(planes, panels, strict=True):
-        step = (plane.extent[1] - plane.extent[0]) / sheet.pixels(width)
+        step = (plane.extent[1] - plane.extent[0]) / layout.pixels(width)
         layers = []
         if anatomy and levels is not None:
             layers.append(_anatomy(plane.sample(levels, anatomy[1], step, order=1)))

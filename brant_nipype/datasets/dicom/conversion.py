@@ -22,7 +22,7 @@ NOT_DICOM = "It is not DICOM, or it is damaged."
 
 
 @dataclass(frozen=True)
-class Converted:
+class ConvertedImage:
     """An image in the scratch folder, which lasts until the next is asked for."""
 
     name: str  # Distinct in the source, and safe as a file name.
@@ -77,7 +77,7 @@ class Converter:
             key = header.person, header.started, header.visit, header.series_number, header.series
             self._series[key][name] = header
 
-    def convert(self) -> Iterator[Converted]:
+    def convert(self) -> Iterator[ConvertedImage]:
         """In the order of acquisition."""
         names: set[str] = set()
         for key in sorted(self._series):
@@ -100,7 +100,7 @@ class Converter:
 
     def _convert(
         self, name: str, headers: Mapping[str, Header], folder: Path
-    ) -> Iterator[Converted]:
+    ) -> Iterator[ConvertedImage]:
         outcome = convert_series([self._files[file] for file in headers], folder)
         failure, images = outcome.failure, []
         if not failure and outcome.n_used < len(headers):
@@ -123,7 +123,7 @@ class Converter:
             if missing := count_missing(listed):
                 notes.append(f"By their numbers, {missing} of its files are missing.")
             ending = image.path.stem.removeprefix("image")
-            yield Converted(name + ending, image, metadata, listed[0], notes)
+            yield ConvertedImage(name + ending, image, metadata, listed[0], notes)
 
     def write_report(self, path: Path) -> None:
         write_table(path, ("file", "reason"), sorted(self.left_out.items()))

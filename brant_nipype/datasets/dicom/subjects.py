@@ -10,7 +10,7 @@ from fnmatch import fnmatchcase
 from importlib.metadata import version
 from pathlib import Path
 
-from brant_nipype.datasets.dicom.conversion import Converted, Converter, source_files
+from brant_nipype.datasets.dicom.conversion import ConvertedImage, Converter, source_files
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name
 from brant_nipype.errors import InputError
 from brant_nipype.io.entities import to_label
@@ -46,7 +46,7 @@ class Inventory:
     n_left_out: int
 
 
-def _kind(converted: Converted) -> str:
+def _kind(converted: ConvertedImage) -> str:
     metadata, grid = converted.metadata, converted.image.grid
     types, guess = set(metadata.get("ImageType", ())), metadata.get("BidsGuess", ["", ""])
     words = f"{converted.header.description} {metadata.get('SequenceName', '')}"

@@ -49,15 +49,15 @@ class DenoiseInputs(MaskedSeriesInputs):
 
 
 @dataclass
-class Sources:
+class NuisanceSources:
     masks: dict[str, np.ndarray]  # By signal.
     signals: dict[str, np.ndarray] = field(default_factory=dict)  # From tables.
     regressors: dict[str, np.ndarray] = field(default_factory=dict)  # The task's and the user's.
 
 
 class SourceReader(MaskedStep):
-    def read_sources(self, image: Image, options: DenoiseSettings, tr: float) -> Sources:
-        sources = Sources(self._masks(image, options))
+    def read_sources(self, image: Image, options: DenoiseSettings, tr: float) -> NuisanceSources:
+        sources = NuisanceSources(self._masks(image, options))
         path = self.given("confounds_file")
         table = FrameTable(path, image.n_frames) if path else None
         if options.tissue_terms:

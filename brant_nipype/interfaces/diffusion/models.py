@@ -65,7 +65,7 @@ class FitTensor(ModelStep):
 
     def compute(self) -> None:
         from brant_nipype.plotting.color_fa import draw_color_fa
-        from brant_nipype.plotting.figure_layout import new_sheet
+        from brant_nipype.plotting.figure_layout import new_layout
 
         image, scheme = self.open()
         if len(volumes := scheme.for_tensor()) < image.n_frames:
@@ -78,9 +78,9 @@ class FitTensor(ModelStep):
             self.save(name, maps[name])
         self.save("peaks", maps["v1"], "v1")
         colors = self.save("color_fa", np.abs(maps["v1"]) * maps["fa"][:, None], "colorfa")
-        with new_sheet(FigureSettings(background="black", dpi=200)) as sheet:
-            draw_color_fa(sheet, *colors)
-            sheet.save({"png": self.output("png_file", "colorfa.png")})
+        with new_layout(FigureSettings(background="black", dpi=200)) as layout:
+            draw_color_fa(layout, *colors)
+            layout.save({"png": self.output("png_file", "colorfa.png")})
 
 
 @with_parameters(FitODFSettings)

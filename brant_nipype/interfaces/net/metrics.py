@@ -50,7 +50,7 @@ class NetworkOutputs(TraitedSpec):
 
 
 @with_parameters(NetworkMetricsSettings)
-class NetworkInputs(StepInputs):
+class NetworkStepInputs(StepInputs):
     timeseries_file = InputFile("The regions' series, for the nulls that are made from them.")
 
 
@@ -105,7 +105,7 @@ class NetworkStep(Step):
         return [*on_matrix(connectome), *on_levels(levels)]
 
 
-class NetworkMetricsInputs(NetworkInputs):
+class NetworkMetricsInputs(NetworkStepInputs):
     matrix_file = InputFile(
         "A symmetric matrix of any modality: text, .npy or .mat.", mandatory=True, is_main=True
     )
@@ -123,7 +123,7 @@ class NetworkMetrics(NetworkStep):
             self.note(remark, code)
 
 
-class RunNetworksInputs(NetworkInputs):
+class RunNetworksInputs(NetworkStepInputs):
     in_files = input_files("Every matrix of a run and atlas.")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from brant_nipype.datasets.dicom.conversion import Converted, Converter
+from brant_nipype.datasets.dicom.conversion import ConvertedImage, Converter
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import open_dataset
 from brant_nipype.errors import InputError
@@ -74,7 +74,7 @@ class ConvertDICOM(Step):
             "n_unconverted": len(converter.left_out),
         }
 
-    def _kept(self, converted: Converted) -> range:
+    def _kept(self, converted: ConvertedImage) -> range:
         n_frames, first, count = (
             converted.image.n_frames,
             *map(self.given, ("n_volumes", "keep_volumes")),
@@ -90,7 +90,7 @@ class ConvertDICOM(Step):
         first = n_frames - count if count and first is None else first or 0
         return range(first, first + count if count else n_frames)
 
-    def _save(self, converted: Converted) -> list[str]:
+    def _save(self, converted: ConvertedImage) -> list[str]:
         kept, name = self._kept(converted), converted.name
         for note in converted.notes:
             self.note(f"Series {name}: {note}", Code.DICOM_IRREGULAR)

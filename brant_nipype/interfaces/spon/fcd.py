@@ -25,7 +25,7 @@ class EdgeOutputs(MapOutputs):
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class EdgeThreshold:
     """One threshold: its place in the totals, and how its maps are labelled."""
 
     index: int
@@ -36,7 +36,7 @@ class Level:
 class EdgeStep(MapStep):
     def count_edges(
         self, options: VoxelGraph, query: EdgeQuery
-    ) -> tuple[np.ndarray, Voxels, EdgeTotals, list[Level]]:
+    ) -> tuple[np.ndarray, Voxels, EdgeTotals, list[EdgeThreshold]]:
         """Run one pass over all pairs. The query's thresholds are replaced by the options'."""
         image, thresholds = open_series(self.inputs.in_file), options.thresholds
         with EdgeCounter(query, options.device, self.n_threads) as counter:
@@ -56,7 +56,7 @@ class EdgeStep(MapStep):
         def entities(threshold: float) -> dict[str, str]:
             return {"thresh": number_label(threshold)} if len(thresholds) > 1 else {}
 
-        levels = [Level(query.thresholds.index(t), t, entities(t)) for t in thresholds]
+        levels = [EdgeThreshold(query.thresholds.index(t), t, entities(t)) for t in thresholds]
         return vectors, voxels, totals, levels
 
 

@@ -43,27 +43,27 @@ class FigureStep(Step):
     @contextmanager
     def drawing(self, options: FigureSettings, ending: str) -> Iterator["FigureLayout"]:
         from brant_nipype.plotting.colors import UNEVEN
-        from brant_nipype.plotting.figure_layout import new_sheet
+        from brant_nipype.plotting.figure_layout import new_layout
 
         if (name := getattr(options, "colormap", None)) and name.removesuffix("_r") in UNEVEN:
             self.note(
                 f"The colour map {name} is not even, and shows edges that are not there.",
                 Code.COLORMAP_NOT_UNIFORM,
             )
-        with new_sheet(options) as sheet:
-            yield sheet
+        with new_layout(options) as layout:
+            yield layout
             about = {"Description": "The figure."}
             paths = {k: self.output(f"{k}_file", f"{ending}.{k}", about) for k in options.formats}
-            if not sheet.save(paths):
+            if not layout.save(paths):
                 self.note(
                     "No installed font has all of the letters. Install one, or use the SVG.",
                     Code.FONT_MISSING,
                 )
 
-    def say_empty(self, sheet: "FigureLayout", reason: str, code: Code) -> None:
+    def say_empty(self, layout: "FigureLayout", reason: str, code: Code) -> None:
         """In the figure itself, which may travel without its notes."""
         self.note(reason, code)
-        sheet.line(reason, style="italic")
+        layout.line(reason, style="italic")
 
     def read_surface(self, name: str, options: Scene) -> tuple["Surface", Scene]:
         """Also the options, without the views of a hemisphere that the surface lacks."""

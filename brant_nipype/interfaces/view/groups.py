@@ -116,7 +116,7 @@ class ComparisonFigure(StackStep, FigureStep):
 
     def finish(
         self,
-        sheet: "FigureLayout",
+        layout: "FigureLayout",
         found: Comparison,
         elements: Elements,
         options: ComparisonSettings,
@@ -129,7 +129,7 @@ class ComparisonFigure(StackStep, FigureStep):
             allowed = f", allowing for {covariates}" if options.covariates else ""
             paired = " within people" if options.paired else ""
             caption += f" {test}{paired}{allowed}, {_CORRECTIONS[options.significance]}: {levels}."
-        sheet.line(caption)
+        layout.line(caption)
         summaries = {group: found.summary(group) for group in found.values}
         keys = list(next(iter(elements.values())))
         rows = (
@@ -183,9 +183,9 @@ class ThresholdPlot(ComparisonFigure):
             name = measure_label(keys["measure"]), _title(keys, [along]), measure_label(kind)
             panels[name].append((at, element))
         self.check_count(len(panels), "measures and nodes")
-        with self.drawing(options, "thresholds") as sheet:
-            draw_curves(sheet, found, panels, options.columns)
-            self.finish(sheet, found, elements, options)
+        with self.drawing(options, "thresholds") as layout:
+            draw_curves(layout, found, panels, options.columns)
+            self.finish(layout, found, elements, options)
 
 
 @with_parameters(GroupPlotSettings)
@@ -217,6 +217,6 @@ class GroupPlot(ComparisonFigure):
             elements = {e: keys for e, keys in elements.items() if at[e] in options.thresholds}
         self.check_count(len(elements), "measures, nodes and thresholds")
         panels = [(measure_label(keys["measure"]), _title(keys), e) for e, keys in elements.items()]
-        with self.drawing(options, options.kind) as sheet:
-            draw_distributions(sheet, found, panels, options.kind, options.columns)
-            self.finish(sheet, found, elements, options)
+        with self.drawing(options, options.kind) as layout:
+            draw_distributions(layout, found, panels, options.kind, options.columns)
+            self.finish(layout, found, elements, options)

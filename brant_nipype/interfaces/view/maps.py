@@ -82,13 +82,13 @@ class MapFigure(FigureStep):
             colors = colormaps[options.colormap](np.linspace(0, 1, len(named)))
         return Categories(named, colors, options.colorbar_label or "")
 
-    def finish(self, sheet: "FigureLayout", found: _Map, options: Overlay) -> None:
+    def finish(self, layout: "FigureLayout", found: _Map, options: Overlay) -> None:
         if len(names := getattr(found.scale, "names", ())) > _MOST_IN_LEGEND and options.colorbar:
-            sheet.line(f"{len(names)} regions, each in its own colour")
+            layout.line(f"{len(names)} regions, each in its own colour")
         elif found.scale and options.colorbar:
-            sheet.key(found.scale)
+            layout.key(found.scale)
         for remark, code in found.remarks:
-            self.say_empty(sheet, remark, code)
+            self.say_empty(layout, remark, code)
 
 
 @with_parameters(SliceMapSettings)
@@ -127,9 +127,9 @@ class SliceMap(MapFigure):
                 ("None of the map's values lies on these slices.", Code.MAP_OUT_OF_VIEW)
             )
         self.findings["Slices"] = [plane.position for plane in chosen]
-        with self.drawing(options, "slices") as sheet:
-            draw_slices(sheet, chosen, (found.shown, found.grid), anatomy, found.scale, options)
-            self.finish(sheet, found, options)
+        with self.drawing(options, "slices") as layout:
+            draw_slices(layout, chosen, (found.shown, found.grid), anatomy, found.scale, options)
+            self.finish(layout, found, options)
 
     def _check_overlap(self, found: _Map, head: np.ndarray, grid: Grid) -> None:
         points = found.grid.to_world(np.argwhere(~np.isnan(found.shown)).astype(np.float32))
@@ -188,6 +188,6 @@ class SurfaceMap(MapFigure):
             found.remarks.append(
                 ("None of the map's values lies on this surface.", Code.MAP_OUT_OF_VIEW)
             )
-        with self.drawing(options, "surface") as sheet:
-            draw_surface(sheet, surface, values, found.scale, options)
-            self.finish(sheet, found, options)
+        with self.drawing(options, "surface") as layout:
+            draw_surface(layout, surface, values, found.scale, options)
+            self.finish(layout, found, options)

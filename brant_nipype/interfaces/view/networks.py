@@ -36,7 +36,7 @@ class _Network:
     nodal_threshold: str = ""
 
 
-class NetworkInputs(StepInputs):
+class NetworkFigureInputs(StepInputs):
     matrix_file = InputFile("A square matrix of the edges.", is_main=True)
     nodes_file = InputFile(
         "A table with any of `x`, `y`, `z`, `label`, `module`, `size`, `r`, `g`, `b`, "
@@ -93,18 +93,20 @@ class NetworkFigure(FigureStep):
             shown = shown.clip(-largest, largest)
         return selection.strongest_edges(shown, options.sparsity) if options.sparsity else shown
 
-    def finish(self, sheet: "FigureLayout", network: _Network, shown: np.ndarray) -> None:
+    def finish(self, layout: "FigureLayout", network: _Network, shown: np.ndarray) -> None:
         if network.nodal_threshold:
-            sheet.line(f"Modules and measures of nodes at {network.nodal_threshold}")
+            layout.line(f"Modules and measures of nodes at {network.nodal_threshold}")
         if self.given("matrix_file") and np.isnan(shown).all():
             if np.nan_to_num(selection.undirected(network.matrix)).any():
-                self.say_empty(sheet, "No edge passes the threshold.", Code.NOTHING_ABOVE_THRESHOLD)
+                self.say_empty(
+                    layout, "No edge passes the threshold.", Code.NOTHING_ABOVE_THRESHOLD
+                )
             else:
-                self.say_empty(sheet, "The matrix has no edges.", Code.NOTHING_TO_DRAW)
+                self.say_empty(layout, "The matrix has no edges.", Code.NOTHING_TO_DRAW)
 
 
 @with_parameters(NetworkViewSettings)
-class NetworkViewInputs(NetworkInputs, SurfaceInputs):
+class NetworkViewInputs(NetworkFigureInputs, SurfaceInputs):
     pass
 
 
@@ -133,10 +135,10 @@ class NetworkView(NetworkFigure):
         surface, options = self.read_surface("brain", options)
         edges, kept = Edges.of(shown, options, network.label), np.flatnonzero(is_shown)
         self.findings |= {"NodeCount": len(kept), "EdgeCount": len(edges.ends)}
-        with self.drawing(options, "network") as sheet:
+        with self.drawing(options, "network") as layout:
             labels = size_label, network.label
-            draw_network(sheet, surface, nodes, is_shown, sizes, edges, labels, options)
-            self.finish(sheet, network, shown)
+            draw_network(layout, surface, nodes, is_shown, sizes, edges, labels, options)
+            self.finish(layout, network, shown)
         node, edge = (self.output(f"{k}_file", f"brainnet.{k}") for k in ("node", "edge"))
         node_files.write_brainnet(
             node, edge, nodes.take(kept), sizes[kept], shown[np.ix_(kept, kept)]
@@ -183,7 +185,7 @@ class NetworkView(NetworkFigure):
 
 
 @with_parameters(CircosSettings)
-class CircosInputs(NetworkInputs):
+class CircosInputs(NetworkFigureInputs):
     pass
 
 
@@ -202,13 +204,13 @@ class Circos(NetworkFigure):
         shown = self.shown_edges(network.matrix, options)
         edges = Edges.of(shown, options, network.label)
         self.findings["EdgeCount"] = len(edges.ends)
-        with self.drawing(options, "ring") as sheet:
-            draw_ring(sheet, network.nodes, edges, network.label, options)
-            self.finish(sheet, network, shown)
+        with self.drawing(options, "ring") as layout:
+            draw_ring(layout, network.nodes, edges, network.label, options)
+            self.finish(layout, network, shown)
 
 
 @with_parameters(MatrixPlotSettings)
-class MatrixPlotInputs(NetworkInputs):
+class MatrixPlotInputs(NetworkFigureInputs):
     matrix_file = InputFile("A square matrix.", mandatory=True, is_main=True)
 
 
@@ -230,8 +232,8 @@ class MatrixPlot(NetworkFigure):
         shown = selection.shown_values(matrix, options)
         scale = fit_scale(shown, options, network.label, "page")
         self.findings["NodeOrder"] = network.nodes.names[order].tolist()
-        with self.drawing(options, "matrix") as sheet:
-            draw_matrix(sheet, shown, np.isnan(matrix), network.nodes.take(order), scale)
+        with self.drawing(options, "matrix") as layout:
+            draw_matrix(layout, shown, np.isnan(matrix), network.nodes.take(order), scale)
             if scale and options.colorbar:
-                sheet.key(scale)
-            self.finish(sheet, network, shown)
+                layout.key(scale)
+            self.finish(layout, network, shown)

@@ -53,11 +53,11 @@ class ROIMap(FigureStep):
         meshes = [enclose(labels == number, grid) for number in names]
         rows = zip(names, *(colors[:, :3] * 255).round().T, names.values(), strict=True)
         write_table(self.output("colors_file", "colors.tsv"), ("index", *"rgb", "name"), rows)
-        with self.drawing(options, "regions") as sheet:
-            draw_regions(sheet, surface, meshes, colors, options)
+        with self.drawing(options, "regions") as layout:
+            draw_regions(layout, surface, meshes, colors, options)
             if options.legend:
-                sheet.key(Categories(names, colors))
+                layout.key(Categories(names, colors))
             if not names:
-                self.say_empty(sheet, "The image has no regions.", Code.NOTHING_TO_DRAW)
+                self.say_empty(layout, "The image has no regions.", Code.NOTHING_TO_DRAW)
             if not grid.space_code:
-                self.say_empty(sheet, NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)
+                self.say_empty(layout, NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)
