@@ -82,7 +82,7 @@ class Call:
                 if not (texts and all(text and isinstance(text, str) for text in texts)):
                     raise SettingError(f"{name} must be a path, not {value!r}.")
                 paths = [_anchored(text, base, bool(self.run.folders)) for text in texts]
-                merged[name] = paths if known[name].kind == "files" or paths[1:] else paths[0]
+                merged[name] = paths if known[name].kind == "files" or len(paths) > 1 else paths[0]
                 ambiguous_paths += [t for t in texts if t[0] not in "./~" and (base / t).is_file()]
         return replace(self, inputs=merged, ambiguous_paths=tuple(ambiguous_paths))
 

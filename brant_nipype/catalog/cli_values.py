@@ -49,7 +49,7 @@ def _readings(words: Sequence[str]) -> Iterator[Any]:
     yield parts
     yield (flat := [value for part in parts for value in _spread(part)])
     groups = ([*map(_typed, item.split(","))] for word in bare for item in word.split(";") if item)
-    yield [group if group[1:] else group[0] for group in groups]
+    yield [group if len(group) > 1 else group[0] for group in groups]
     yield from (list(words), [flat], text)
 
 
@@ -76,9 +76,9 @@ def _refusal(field: Field, name: str, value: Any, cause: str) -> SettingError:
 def from_words(field: Field, words: Sequence[str], name: str) -> Any:
     """A path stays as it is typed, since it may be a pattern."""
     if field.is_path:
-        if not all(words) or not words or (words[1:] and field.kind == "place"):
+        if not all(words) or not words or (len(words) > 1 and field.kind == "place"):
             raise SettingError(f"{name} takes a path. Give one, in quotes if it has spaces.")
-        return list(words) if field.kind == "files" or words[1:] else words[0]
+        return list(words) if field.kind == "files" or len(words) > 1 else words[0]
     causes = []
     for reading in _readings(words):
         try:

@@ -100,7 +100,7 @@ def _alff(saved: Saved) -> Iterator[ConvertedStep]:
 def _reho(saved: Saved) -> Iterator[ConvertedStep]:
     found = re.search(r"\d+", str(saved.get("neighbour_num", 26)))
     count = int(found[0]) if found else 0
-    return _local(saved, "ReHo", neighbors=count - (count in (7, 19, 27)))
+    return _local(saved, "ReHo", neighbors=count - 1 if count in (7, 19, 27) else count)
 
 
 def _fcd(saved: Saved) -> Iterator[ConvertedStep]:
@@ -184,7 +184,8 @@ def _tests(saved: Saved) -> Iterator[ConvertedStep]:
     contrasts = [c for c in re.split("[,;]" if "one" in kind else ";", text) if c.strip()] or [""]
     for contrast in contrasts:
         groups = [name.strip() for name in contrast.split(",") if name.strip()]
-        folder = f"{home}/{'_vs_'.join(groups).replace('/', '_')}" if contrasts[1:] else home
+        label = "_vs_".join(groups).replace("/", "_")
+        folder = f"{home}/{label}" if len(contrasts) > 1 else home
         yield ConvertedStep("GroupTest", inputs | {"groups": groups}, {"out_dir": folder})
 
 

@@ -79,9 +79,9 @@ def missing_volume(parts: Sequence[Path]) -> str | None:
 
 def make_scan(root: Path, files: Sequence[Path], name: str) -> Scan:
     sidecars = existing_sidecars(files[0])
-    if files[1:] and (before := missing_volume(files)):
+    if len(files) > 1 and (before := missing_volume(files)):
         raise InputError(f"{files[0].parent}: a volume is missing after {before}. Put it back.")
-    return Scan(root, files[0], sidecars, name, tuple(files) if files[1:] else ())
+    return Scan(root, files[0], sidecars, name, tuple(files) if len(files) > 1 else ())
 
 
 def _some(paths: Sequence[Path], folder: Path) -> str:
@@ -149,7 +149,7 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
         run for folder in folders if settings.uses_bold for run in find_runs(folder, options.bold)
     ]
     runs = [make_scan(root, run, run_name(label, n)) for n, run in enumerate(files, start=1)]
-    if runs[1:]:
+    if len(runs) > 1:
         names = _some([run.path for run in runs], root)
         notes.append(Note(f"Its {len(runs)} runs are, in order: {names}.", Code.RUN_ORDER))
     if realigned:

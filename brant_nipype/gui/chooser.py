@@ -62,7 +62,7 @@ class Chooser(ui.dialog):
             found.sort(key=lambda entry: (entry[0], natural_order(entry[1].lower())))
             for is_file, name in found[:_MOST_SHOWN]:
                 self._add(folder / name, is_file)
-            if found[_MOST_SHOWN:]:
+            if len(found) > _MOST_SHOWN:
                 ui.item(f"{len(found) - _MOST_SHOWN} more. Type the start of a name.")
 
     def _add(self, path: Path, is_file: bool) -> None:

@@ -145,10 +145,8 @@ class Widget:
         elif field.kind == "choice":
             self._control.value = None if held is None else field.choices.index(held)
         elif field.kind == "choices":
-            if isinstance(held, list | tuple):
-                items = held
-            else:
-                items = [] if held is None else [held]
+            alone = [] if held is None else [held]
+            items = held if isinstance(held, list | tuple) else alone
             self._control.value = list(map(field.choices.index, items))
             if held is not None and not items and field.default is None:
                 self._control.value = [_NONE]

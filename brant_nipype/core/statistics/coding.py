@@ -93,7 +93,7 @@ def code_variables(
                 f"{format_list(lone)}.",
                 Code.LEVEL_WITH_ONE_SCAN,
             )
-        interacts = any(name in term and term[1:] for term in terms)
+        interacts = any(name in term and len(term) > 1 for term in terms)
         variables[name] = _category(rows, name, levels, not interacts)
     return variables
 

@@ -157,7 +157,7 @@ class Sampler:
             scans = self.one_of_each(rows, model.condition_column, model.conditions)
             columns = set(model.columns) - {model.condition_column.lower()}
             return [combine(person_rows, weights, columns) for person_rows in scans]
-        if model.paired and model.groups[1:] and not (model.formula or model.correlate):
+        if model.paired and len(model.groups) > 1 and not (model.formula or model.correlate):
             people = self.one_of_each(rows, model.group_column, model.groups)
             return [row for person_rows in people for row in person_rows]
         if model.paired:

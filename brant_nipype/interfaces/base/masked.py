@@ -84,7 +84,7 @@ def with_maps(normalized: bool = True, **maps: str) -> Callable[[Any], Any]:
 def each_window(options: Windows) -> Iterator[tuple[tuple[int, int] | None, dict[str, str]]]:
     """With the entity that tells it from the others."""
     for first, last in options.windows:
-        yield (first, last), {"frames": f"{first}to{last}"} if options.windows[1:] else {}
+        yield (first, last), {"frames": f"{first}to{last}"} if len(options.windows) > 1 else {}
     if not options.windows:
         yield None, {}
 

@@ -64,8 +64,8 @@ class SourceReader(MaskedStep):
             for column in nuisance.TISSUE_COLUMNS:
                 if column not in sources.masks and table is None:
                     raise InputError(
-                        f"the model regresses tissue signals, but {MASK_INPUTS[column]} is not set. "
-                        "Give it or confounds_file, or set tissue_terms=[]."
+                        f"the model regresses tissue signals, but {MASK_INPUTS[column]} is not "
+                        "set. Give it or confounds_file, or set tissue_terms=[]."
                     )
                 if column not in sources.masks and table:
                     sources.signals[column] = table.column(column)
