@@ -1,1 +1,1 @@
-"""Every step and its inputs as plain descriptions, from which commands and forms are made."""
+"""Descriptions of every step and its inputs, from which commands and forms are made."""

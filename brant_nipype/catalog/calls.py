@@ -1,4 +1,4 @@
-"""One use of a step, and its three other forms: a saved file, a command, and Python."""
+"""A call of one step, and its conversion to and from TOML, a command line and Python."""
 
 import glob
 from collections.abc import Iterable, Mapping
@@ -37,7 +37,10 @@ def run_fields(entry: Entry) -> list[Field]:
 
 
 def input_flag(entry: Entry, name: str) -> str:
-    """Another package's input may have the name of a flag of ours."""
+    """Return the command-line flag of a step's input.
+
+    Another package's input may have the name of a flag of ours.
+    """
     is_taken = name in (*RESERVED_FLAGS, *(option.name for option in run_fields(entry)))
     return flag(f"input_{name}" if is_taken else name)
 
@@ -55,6 +58,8 @@ def _anchored(text: str, base: Path, has_folders: bool) -> str:
 
 @dataclass(frozen=True)
 class Call:
+    """One use of a step: its inputs, and where and how it runs."""
+
     entry: Entry
     inputs: Mapping[str, Any]  # Only those that were set.
     run: RunSettings = field(default_factory=RunSettings)
@@ -63,7 +68,10 @@ class Call:
     ambiguous_paths: tuple[str, ...] = field(default=(), compare=False)
 
     def with_inputs(self, inputs: Mapping[str, Any], base: Path) -> "Call":
-        """Checked, and with paths taken from `base`. None unsets one."""
+        """Return the call with these inputs checked and added.
+
+        Paths are taken from `base`. None unsets an input.
+        """
         known, merged, ambiguous_paths = (
             self.entry.fields,
             dict(self.inputs),
@@ -87,7 +95,7 @@ class Call:
         return replace(self, inputs=merged, ambiguous_paths=tuple(ambiguous_paths))
 
     def check(self) -> None:
-        """All that can be told without its files."""
+        """Validate the call, as far as that is possible without reading its files."""
         fields = self.entry.fields
         if missing := [n for n, f in fields.items() if f.is_required and n not in self.inputs]:
             raise SettingError(f"{self.entry.name} needs {' and '.join(missing)}. Give it.")
@@ -114,7 +122,10 @@ class Call:
         return bool(self.run.folders or has_many or has_pattern)
 
     def to_toml(self) -> str:
-        """With every default spelled out, so that it means the same to a later release."""
+        """Return the call as the text of a parameter file.
+
+        Every default is spelled out, so that it means the same to a later release.
+        """
         defaults = {name: described.default for name, described in self.entry.fields.items()}
         inputs = {k: v for k, v in (defaults | dict(self.inputs)).items() if v is not None}
         tables = {"inputs": inputs, "run": _changes(self.run), "cluster": _changes(self.cluster)}
@@ -131,6 +142,7 @@ class Call:
         }
 
     def to_command(self) -> list[str]:
+        """Return the words of the equivalent `brant` command."""
         words = ["brant", self.entry.command]
         for name, value in self.changed_inputs().items():
             words += _flagged(input_flag(self.entry, name), self.entry.fields[name], value)
@@ -145,6 +157,7 @@ class Call:
         return words
 
     def to_python(self) -> str:
+        """Return the source of an equivalent Python script."""
         inputs, run = self.changed_inputs(), _changes(self.run)
         interface = self.entry.interface
         module = (
@@ -176,6 +189,7 @@ def _arguments(pairs: Iterable[tuple[str, Any]], form: str) -> str:
 
 
 def _flagged(name: str, described: Field, value: Any) -> list[str]:
+    """Return the command-line words that set a flag to a value."""
     words = to_words(described, value)
     if words == ["true"] and value is True:
         return [name]
@@ -187,7 +201,10 @@ def _flagged(name: str, described: Field, value: Any) -> list[str]:
 
 
 def load_call(path: StrPath) -> Call:
-    """Paths in it are relative to its folder."""
+    """Read a call from a parameter file.
+
+    Paths in it are relative to its folder.
+    """
     content, base = read_toml(path), absolute(path).parent
     with prefix_errors(path):
         if not isinstance(content.get("step"), str):
@@ -218,7 +235,10 @@ def load_call(path: StrPath) -> Call:
 
 
 def make_interface(entry: Entry, inputs: Mapping[str, Any]) -> Any:
-    """Its files have to exist by now."""
+    """Return the step's interface with its inputs set and checked.
+
+    Its files have to exist by now.
+    """
     interface = entry.interface()
     try:
         for name, value in inputs.items():

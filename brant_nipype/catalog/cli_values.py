@@ -1,4 +1,4 @@
-"""Between what a user types and a field's value. The first reading that the field takes wins."""
+"""Parsing and formatting command-line values. The first reading that a field accepts wins."""
 
 import json
 import re
@@ -34,7 +34,10 @@ def numbers_in(text: str) -> list[Any]:
 
 
 def _readings(words: Sequence[str]) -> Iterator[Any]:
-    """Text comes before numbers, so that a label 007 stays as it is."""
+    """Yield the values that the words could mean, in order of preference.
+
+    Text comes before numbers, so that a label 007 stays as it is.
+    """
     text = " ".join(words)
     if not words:
         yield from (True, [])
@@ -74,7 +77,10 @@ def _refusal(field: Field, name: str, value: Any, cause: str) -> SettingError:
 
 
 def from_words(field: Field, words: Sequence[str], name: str) -> Any:
-    """A path stays as it is typed, since it may be a pattern."""
+    """Parse command-line words into a field's value.
+
+    A path stays as it is typed, since it may be a pattern.
+    """
     if field.is_path:
         if not all(words) or not words or (len(words) > 1 and field.kind == "place"):
             raise SettingError(f"{name} takes a path. Give one, in quotes if it has spaces.")

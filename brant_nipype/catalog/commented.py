@@ -1,4 +1,4 @@
-"""A settings file that explains itself."""
+"""Writing a settings file with a comment on each key."""
 
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
@@ -44,7 +44,10 @@ def commented_settings(
     sections: Collection[str],
     ending: Collection[str],
 ) -> str:
-    """`chosen` is what is set; the other keys of these sections are there to be turned on."""
+    """Return the text of a settings file that explains each key.
+
+    `chosen` is what is set; the other keys of these sections are there to be turned on.
+    """
     fields = section_fields(Settings)
     lines = [line for remark in remarks for line in comment(remark)]
     lines += ["", f"format = {FORMAT}"]

@@ -1,4 +1,4 @@
-"""An input or a setting, described alike whether Nipype's traits or pydantic declares it."""
+"""One description of an input or a setting, whether Nipype's traits or pydantic declares it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ def _leaves(annotation: Any) -> Iterator[Any]:
 
 
 def _choices(annotation: Any) -> tuple[Any, ...]:
-    """Empty unless those are all that it takes."""
+    """Return the values that a type allows, or none if it also takes others."""
     listed = [
         (True, False) if t is bool else get_args(t) if get_origin(t) is Literal else ()
         for t in _leaves(annotation)

@@ -1,4 +1,4 @@
-"""Finding a step by its name: ours, or one that another package registers."""
+"""Finding a step by name, among ours and those that other packages register."""
 
 import inspect
 import logging
@@ -35,6 +35,8 @@ _WORD = re.compile(r"ReHo|PerAF|ComBat|ROIs|[A-Z]+(?![a-z])[0-9]*|[A-Z]?[a-z0-9]
 
 @dataclass(frozen=True)
 class Entry:
+    """A step in the catalog: its name and its interface class."""
+
     name: str
     interface: Any
 
@@ -52,6 +54,7 @@ class Entry:
 
     @property
     def module(self) -> str:
+        """Return the BRANT module that the step is listed under."""
         package = self.interface.__module__.removeprefix("brant_nipype.interfaces.").split(".")[0]
         is_ours = getattr(interfaces, self.name, None) is self.interface
         return next(
@@ -104,7 +107,10 @@ def all_steps() -> list[Entry]:
 
 @cache
 def find_step(step: str | type, others: tuple[str, ...] = ()) -> Entry:
-    """By class, or by name in any spelling. `others` are further names to suggest."""
+    """Return the catalog entry of a step, given its class or its name in any spelling.
+
+    `others` are further names to suggest.
+    """
     if isinstance(step, type):
         for entry in all_steps():
             if entry.interface is step:

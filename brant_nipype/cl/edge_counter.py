@@ -1,4 +1,4 @@
-"""The pass over all voxel pairs, on the best device that works."""
+"""Counting the edges among all voxel pairs, with OpenCL or else with BLAS."""
 
 import math
 from contextlib import ExitStack

@@ -1,4 +1,4 @@
-"""A description of this installation, to read or to paste into a bug report."""
+"""`brant doctor`: a description of this installation, to read or to paste into a bug report."""
 
 import platform
 import shutil

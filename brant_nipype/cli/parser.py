@@ -1,4 +1,4 @@
-"""The commands that are not steps, and their flags."""
+"""The argument parser for the commands that are not steps."""
 
 import argparse
 from collections.abc import Mapping

@@ -33,7 +33,7 @@ _ALIASES = {"--participant-label": "--participant-labels"}  # As `brant run` has
 
 
 def _targets(entry: Entry) -> dict[str, tuple[str, Field]]:
-    """By flag: the table that it belongs to, and its field."""
+    """Return, for each flag, the table that it belongs to and its field."""
     targets = {input_flag(entry, name): ("inputs", field) for name, field in entry.fields.items()}
     targets |= {flag(field.name): ("run", field) for field in run_fields(entry)}
     return targets | {
@@ -42,7 +42,7 @@ def _targets(entry: Entry) -> dict[str, tuple[str, Field]]:
 
 
 def _split(words: Sequence[str]) -> dict[str, list[str]]:
-    """Each flag with the words after it."""
+    """Group the words of a command line by the flag that they follow."""
     groups: dict[str, list[str]] = {}
     current: list[str] | None = None
     for word in words:
@@ -66,7 +66,10 @@ def _file_of(groups: dict[str, list[str]], name: str) -> str | None:
 
 
 def parse_call(entry: Entry | None, words: Sequence[str]) -> tuple[Call, dict[str, Any]]:
-    """Also the flags that are no part of the call. Without `entry`, --config names the step."""
+    """Parse a command line into a call, and the flags that are no part of the call.
+
+    Without `entry`, --config names the step.
+    """
     groups = _split(words)
     config, reserved = _file_of(groups, "--config"), {"--save": _file_of(groups, "--save")}
     for name in (name for name in _SWITCHES if name in groups):
@@ -111,6 +114,7 @@ def _rows(rows: Iterable[tuple[str, str]], indent: int = 26) -> Iterator[str]:
 
 
 def _explain(name: str, field: Field) -> tuple[str, str]:
+    """Return a flag's usage and its help text."""
     shape = {"switch": "", "file": " FILE", "files": " FILE ...", "place": " PATH"}
     allowed = "" if field.kind == "switch" else field.allowed.replace('"', "")
     facts = [f"{allowed[:1].upper()}{allowed[1:]}."] if allowed else []
@@ -123,6 +127,7 @@ def _explain(name: str, field: Field) -> tuple[str, str]:
 
 
 def describe_step(entry: Entry) -> str:
+    """Return the text of `brant STEP --help`."""
     inputs = [_explain(input_flag(entry, name), field) for name, field in entry.fields.items()]
     needed = [
         row[0]
@@ -148,6 +153,7 @@ def describe_step(entry: Entry) -> str:
 
 
 def list_steps() -> str:
+    """Return the list of steps by module, each with its summary."""
     lines = []
     for module in MODULES:
         if rows := [(e.command, e.summary) for e in all_steps() if e.module == module]:
@@ -166,7 +172,10 @@ def _print_outputs(outputs: Mapping[str, Any]) -> None:
 
 
 def run_command(entry: Entry | None, words: Sequence[str]) -> tuple[bool, bool]:
-    """Returns whether all went well, and whether it was a dry run."""
+    """Run a step from the command line.
+
+    Returns whether all went well, and whether it was a dry run.
+    """
     if (
         entry
         and (not words or {"-h", "--help"} & set(words))

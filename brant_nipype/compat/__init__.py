@@ -1,1 +1,1 @@
-"""For BRANT's users: their saved parameters in, and their names and layouts out."""
+"""Compatibility with BRANT: importing its saved parameters, and exporting to its layouts."""

@@ -1,4 +1,4 @@
-"""`brant convert`: a panel's saved parameters as files of ours, with a list of what is left."""
+"""`brant convert`: turning a BRANT panel's saved parameters into our parameter files."""
 
 import shlex
 from collections.abc import Iterator, Mapping
@@ -27,7 +27,7 @@ def _whole(value: Any) -> Any:
 
 
 def _taken(values: Mapping[str, Any], fields: Mapping[str, Field], saved: Saved) -> dict[str, Any]:
-    """Those that are set, and that we accept."""
+    """Return the values that are set and valid, and add a remark on each invalid one."""
     taken: dict[str, Any] = {}
     for name, value in ((n, _whole(v)) for n, v in values.items() if v is not None):
         field = fields[name]
@@ -51,6 +51,7 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def _step_file(made: ConvertedStep, saved: Saved, list_name: str) -> dict[str, Any]:
+    """Return the content of one step's parameter file."""
     run = {key: _whole(value) for key, value in made.run.items() if value}
     run |= {"folders": list_name} if isinstance(run.get("folders"), list) else {}
     inputs = _taken(made.inputs, find_step(made.step).fields, saved)
@@ -58,7 +59,10 @@ def _step_file(made: ConvertedStep, saved: Saved, list_name: str) -> dict[str, A
 
 
 def convert(source: Path, target: Path, force: bool = False) -> list[str]:
-    """Returns what to tell the user."""
+    """Convert a BRANT parameter file, and return the lines to tell the user.
+
+    They list what has no equivalent.
+    """
     saved, listing = Saved(source), target.with_name(f"{target.stem}-folders.txt")
     files: dict[Path, dict[str, Any]] = {}
     try:

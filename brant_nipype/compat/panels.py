@@ -1,4 +1,4 @@
-"""From each of BRANT's post-processing panels to the parameters of our steps."""
+"""Converting BRANT's post-processing panels to the parameters of our steps."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -26,12 +26,15 @@ _META = {
 
 @dataclass
 class ConvertedStep:
+    """A step with the inputs and run settings that were read from a BRANT panel."""
+
     step: str
     inputs: dict[str, Any]
     run: dict[str, Any] = field(default_factory=dict)  # `folders` may be the list itself.
 
 
 def _series(saved: Saved, step: str, name: str = "in_file", **inputs: Any) -> ConvertedStep:
+    """Return a step that reads the panel's time series and mask from each subject's folder."""
     saved.get("input_nifti.is4d")  # Either is recognised.
     files = {name: saved.text("input_nifti.filetype"), "mask_file": saved.text("input_nifti.mask")}
     files[name] = files[name] and f"{{folder}}/{files[name]}"
@@ -49,6 +52,7 @@ def _in_folders(saved: Saved, struct: str) -> list[str]:
 def _smoothed(
     saved: Saved, first: ConvertedStep, pattern: str = "*_stat-*.nii.gz"
 ) -> Iterator[ConvertedStep]:
+    """Yield a step, then the smoothing of its maps if the panel asks for that."""
     yield first
     fwhm, is_on = as_list(saved.get("fwhm", 6)), saved.get("sm_ind")
     fwhm = as_list(_numbers(fwhm[0])) if isinstance(fwhm[0], str) else fwhm
@@ -82,33 +86,42 @@ def _window(saved: Saved) -> list[int] | None:
 
 
 def _local(saved: Saved, step: str, **inputs: Any) -> Iterator[ConvertedStep]:
+    """Convert what the amplitude, ALFF and ReHo panels have in common."""
     saved.get("nor")  # Raw, m and z maps are always made.
     return _smoothed(saved, _series(saved, step, frames=_window(saved), **inputs))
 
 
 def _amplitude(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the amplitude (AM) panel."""
     for always_made in ("am", "std", "var"):
         saved.get(always_made)
     return _local(saved, "Amplitude")
 
 
 def _alff(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the ALFF and fALFF panel."""
     band = {"high_pass": saved.get("lower_thr"), "low_pass": saved.get("upper_thr")}
     return _local(saved, "ALFF", tr=saved.get("tr") or None, **band)
 
 
 def _reho(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the ReHo panel.
+
+    A neighbourhood of 7, 19 or 27 includes the voxel itself, which `neighbors` does not.
+    """
     found = re.search(r"\d+", str(saved.get("neighbour_num", 26)))
     count = int(found[0]) if found else 0
     return _local(saved, "ReHo", neighbors=count - 1 if count in (7, 19, 27) else count)
 
 
 def _fcd(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the FCD panel."""
     absolute = "abs" in str(saved.get("metrics", "")).lower()
     yield _series(saved, "FCD", threshold=saved.get("threshold_corr"), absolute=absolute)
 
 
 def _regions(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the ROI panel, to region-to-region or seed-to-voxel connectivity, or both."""
     inputs: dict[str, Any] = {
         "atlas_file": saved.text("rois"),
         "labels_file": saved.text("roi_info"),
@@ -125,6 +138,7 @@ def _regions(saved: Saved) -> Iterator[ConvertedStep]:
 
 
 def _network(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the network metrics panel."""
     levels = {}
     for ours, theirs in (("intensity", "thres_int"), ("sparsity", "thres_spar")):
         values = as_list(_numbers(saved.get(theirs)))
@@ -170,6 +184,7 @@ def _names(saved: Saved, place: str) -> list[str] | None:
 
 
 def _tests(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the t-test panel, to one GroupTest for each contrast."""
     kind = str(saved.get("stat_type", "two")).lower()
     inputs = _group_files(saved) | _corrections(saved)
     inputs |= {
@@ -190,6 +205,7 @@ def _tests(saved: Saved) -> Iterator[ConvertedStep]:
 
 
 def _meta(saved: Saved) -> Iterator[ConvertedStep]:
+    """Convert the meta-analysis panel."""
     methods = [ours for theirs, ours in _META.items() if saved.get(theirs)]
     inputs = {"table_file": saved.text("num_subjs_tbl"), "methods": methods or None}
     yield ConvertedStep(
@@ -213,6 +229,7 @@ _PANELS: dict[str, Callable[[Saved], Iterator[ConvertedStep]]] = {
 
 
 def convert_panel(saved: Saved) -> list[ConvertedStep]:
+    """Recognise a panel by its fields, and return the equivalent steps."""
     for name, convert in _PANELS.items():
         if saved.has(name):
             return list(convert(saved))

@@ -1,4 +1,4 @@
-"""From BRANT's Preprocess panel to a study's settings.
+"""Converting BRANT's Preprocess panel to a study's settings.
 
 Only its structs' names are documented. Within them, a field is known by SPM's name for it, or by
 its label in the panel; any other is listed as not converted.

@@ -1,4 +1,4 @@
-"""The parameters that a BRANT panel saved, and a record of which of them have been used."""
+"""Reading the parameters that a BRANT panel saved in a .mat file."""
 
 import re
 from collections.abc import Iterator
@@ -19,6 +19,8 @@ def _flatten(value: Any, start: tuple[str, ...] = ()) -> Iterator[tuple[tuple[st
 
 
 class Saved:
+    """A BRANT panel's saved parameters, with a record of which have been used."""
+
     def __init__(self, path: StrPath) -> None:
         content = read_mat(path)
         fields = next(iter(as_list(content.get("gui_parameters"))), None)
@@ -31,7 +33,10 @@ class Saved:
         self.remarks: list[str] = []
 
     def _find(self, place: str) -> list[tuple[str, ...]]:
-        """`a.b|c`: a field b or c, at any depth under one that starts with a."""
+        """Return the paths of the saved fields that match a pattern.
+
+        `a.b|c`: a field b or c, at any depth under one that starts with a.
+        """
         *parents, last = place.split(".")
         names = list(map(simplified, last.split("|")))
         return [

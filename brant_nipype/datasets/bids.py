@@ -54,6 +54,7 @@ def _suffix(path: Path) -> str:
 
 
 def _scans(root: Path, files: Sequence[Path]) -> Iterable[Scan]:
+    """Yield a scan for each magnitude image, with the sidecars that it inherits."""
     sidecars = defaultdict(list)
     for path in (path for path in files if path.suffix == ".json"):
         sidecars[path.parent, _suffix(path)].append(path)
@@ -92,7 +93,7 @@ def find_subjects(
 
 
 def surface_problems(folder: Path) -> tuple[str, ...]:
-    """For a subject that has no volumetric run."""
+    """Return the error for CIFTI or GIFTI data, in a subject that has no volumetric run."""
     for pattern, kind in (("*.dtseries.nii", "CIFTI"), ("*.func.gii", "GIFTI")):
         if paths := sorted(folder.rglob(pattern)):
             return (f"{paths[0]}: {kind} surface data are not supported. Give NIfTI volumes.",)

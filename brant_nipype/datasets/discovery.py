@@ -1,4 +1,4 @@
-"""Recognising what an input is, and listing its subjects."""
+"""Recognising the layout of an input dataset, and listing its subjects."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -80,6 +80,7 @@ def open_dataset(
 def _open_images(
     source: Path, settings: Settings, store: DicomStore, ours: Collection[Path]
 ) -> Dataset:
+    """Open a dataset of images: BIDS, fMRIPrep, DPABI, DICOM or plain subject folders."""
     layout = settings.input.layout
     is_auto = layout == "auto" and source.is_dir()
     if is_auto and not _is_bids(source) and _is_bids(source / "fmriprep"):
@@ -147,6 +148,7 @@ def _is_dicom(place: Path, settings: Settings) -> bool:
 
 
 def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Path]:
+    """Return each subject's folder or archive, from a glob, a list file or a folder."""
     if listing.is_pattern(source):
         return listing.expand(source, ours)
     if is_archive(source):
@@ -180,5 +182,8 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
 
 
 def _in_each(inner: Sequence[Path], wildcard: str, matches: Sequence[Path]) -> bool:
-    """A wildcard such as `**/rest.nii` matches from a study's folder as from a subject's."""
+    """Return whether the wildcard's first match is also found from one of the subfolders.
+
+    A wildcard such as `**/rest.nii` matches from a study's folder as from a subject's.
+    """
     return any(matches[0] in folders.images_in(folder, wildcard) for folder in inner)

@@ -1,4 +1,4 @@
-"""DPABI's working folder: FunImg, T1Img, their Raw forms, and the folders of later stages."""
+"""Finding scans in DPABI's working folder: FunImg, T1Img, their Raw forms, and later stages."""
 
 import re
 from dataclasses import replace

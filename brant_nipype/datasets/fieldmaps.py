@@ -1,4 +1,4 @@
-"""Which of a BIDS subject's field maps belongs to which run."""
+"""Matching a BIDS subject's field maps to its runs."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -41,7 +41,10 @@ def is_derivative(root: Path) -> bool:
 
 
 def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str | None:
-    """One for the whole study, so that it does not depend on who is asked for."""
+    """Return the output space to read: the one asked for, or else a standard one.
+
+    It is one for the whole study, so that it does not depend on who is asked for.
+    """
     known = {space.replace("_", ":"): space for space in sorted(spaces)}
     if wanted and known:
         parts = set(wanted.split(":"))

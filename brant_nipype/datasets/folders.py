@@ -1,4 +1,4 @@
-"""Subject folders as BRANT takes them: a wildcard picks the files in each."""
+"""Finding scans in BRANT-style subject folders, where a wildcard picks the files in each."""
 
 import re
 from collections import defaultdict
@@ -52,7 +52,10 @@ def split_runs(paths: Iterable[Path]) -> tuple[list[list[Path]], list[Path]]:
 
 
 def _by_series(family: Sequence[Path]) -> list[list[Path]]:
-    """In `f-0004-00012`, a number that many files share is a series, not a volume."""
+    """Split numbered 3D files into series.
+
+    In `f-0004-00012`, a number that many files share is a series, not a volume.
+    """
     numbers = [re.findall(r"[0-9]+", path.name) for path in family]
     counts = [len(set(column)) for column in zip(*numbers, strict=True)]
     counter = counts.index(max(counts))
@@ -78,6 +81,7 @@ def missing_volume(parts: Sequence[Path]) -> str | None:
 
 
 def make_scan(root: Path, files: Sequence[Path], name: str) -> Scan:
+    """Return the scan of one 4D file, or of numbered 3D files with none missing."""
     sidecars = existing_sidecars(files[0])
     if len(files) > 1 and (before := missing_volume(files)):
         raise InputError(f"{files[0].parent}: a volume is missing after {before}. Put it back.")
@@ -138,6 +142,7 @@ def motion_file(run: Scan, pattern: str) -> Path | None:
 
 
 def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Settings) -> Subject:
+    """Find a subject's BOLD runs, T1w image and diffusion series in its folders."""
     options, notes = settings.input, []
     realigned = bool(options.space) or "realign" in settings.skip
     series = [path for folder in folders if options.dwi for path in images_in(folder, options.dwi)]

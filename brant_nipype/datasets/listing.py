@@ -1,4 +1,4 @@
-"""From a folder, a list file or a glob to each subject's folder and label."""
+"""Listing each subject's folder and label, from a folder, a list file or a glob."""
 
 import glob
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Which of a subject's scans a study takes. A T1w or diffusion image joins its runs as one more."""
+"""Choosing which of a subject's BOLD, T1w and diffusion scans a study processes."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,11 @@ def _gradients(scan: Scan, kind: str) -> Path:
 
 
 def with_modalities(subject: Subject, settings: Settings) -> Subject:
-    """`mod` in their names keeps them apart from each other, and from every BOLD run."""
+    """Return the subject with the runs that the study's measures need.
+
+    A T1w or diffusion image joins its runs as one more. `mod` in their names keeps them apart from
+    each other, and from every BOLD run.
+    """
     runs, problems = list(subject.runs if settings.uses_bold else ()), subject.problems
     if "morphometry" in settings.measures and subject.t1w:
         t1w = subject.t1w[0]

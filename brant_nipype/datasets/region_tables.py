@@ -1,4 +1,4 @@
-"""A folder of ready-made region series or matrices, one file for each run."""
+"""Finding ready-made regional time series or connectivity matrices, one file for each run."""
 
 import re
 from collections import defaultdict
@@ -74,6 +74,7 @@ def _series_names(stem: str) -> tuple[str, str]:
 
 
 def _matrix_names(stem: str) -> tuple[str, str]:
+    """Return the subject's label and the BIDS entities that a matrix's file name gives."""
     if bids := _BIDS_NAME.fullmatch(stem):
         ending = "" if "_stat-" in stem else "_stat-given"
         return to_label(bids["label"]), bids["entities"] + ending

@@ -1,4 +1,4 @@
-"""How much of the simulation's truth came back."""
+"""Measuring how well the demo's results recover the simulated ground truth."""
 
 from pathlib import Path
 

@@ -1,1 +1,1 @@
-"""Forms in a browser, generated from the catalog."""
+"""The graphical interface: forms in a browser, generated from the catalog."""

@@ -1,4 +1,4 @@
-"""Choosing a file or a folder on the server's machine, which may not be the browser's."""
+"""A file and folder chooser for the server's machine, which may not be the browser's."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,10 @@ _MOST_SHOWN = 300
 
 
 class Chooser(ui.dialog):
-    """Awaiting it gives a path, or None. The path may be typed, so it need not exist."""
+    """A dialog for choosing a file or a folder.
+
+    Awaiting it gives a path, or None. The path may be typed, so it need not exist.
+    """
 
     def __init__(self, title: str, start: str) -> None:
         super().__init__()
@@ -45,6 +48,7 @@ class Chooser(ui.dialog):
         self._path.value = f"{top_folder(self._typed()).parent}/".replace("//", "/")
 
     def _list(self) -> None:
+        """Show the entries that match the typed path, folders first."""
         self._entries.clear()
         with self._entries:
             try:
@@ -66,6 +70,8 @@ class Chooser(ui.dialog):
                 ui.item(f"{len(found) - _MOST_SHOWN} more. Type the start of a name.")
 
     def _add(self, path: Path, is_file: bool) -> None:
+        """Add a clickable row for a file or a folder."""
+
         def pick() -> None:
             self._path.value = str(path) if is_file else f"{path}/"
 

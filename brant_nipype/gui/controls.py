@@ -1,4 +1,4 @@
-"""What every form has beside it: running, saving, loading, and its equivalents."""
+"""The controls beside every form: run, save, load, and the equivalent command and script."""
 
 from contextlib import suppress
 from pathlib import Path

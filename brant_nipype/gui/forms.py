@@ -48,6 +48,7 @@ def _heading(text: str) -> None:
 
 
 def values_of(form: Form, insist: bool) -> dict[str, dict[str, Any]]:
+    """Return the values that are set in each part of a form."""
     return {name: values or {} for name, values in read_all(form.parts, insist).items()}
 
 
@@ -89,6 +90,8 @@ class StepForm:
 
 
 class StudyForm:
+    """The form for a whole study: its folders, how it runs, and its settings."""
+
     name = "study"
 
     def __init__(self, changed: Changed) -> None:
@@ -97,6 +100,7 @@ class StudyForm:
         self.parts["settings"] = Fields(section_fields(Settings), changed)
 
     def read(self, insist: bool) -> Filled:
+        """Return the form's content as a command, a settings file and a Python script."""
         values = values_of(self, insist)
         settings = Settings(**values["settings"])
         stand_ins = {"in_dir": "INPUT", "out_dir": "OUT"}

@@ -1,4 +1,4 @@
-"""Letting in only the user who started the server.
+"""Access control by token, which admits only the user who started the server.
 
 The token starts every path. A cookie would also be sent to other ports of the same host, where
 another user of a login node may listen.

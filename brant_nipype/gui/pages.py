@@ -1,4 +1,4 @@
-"""The routes: the modules, a form for each step and for a study, and a run's results."""
+"""The GUI's routes: the modules, a form for each step and for a study, and a run's results."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +25,7 @@ _APART = {
 
 
 def _modules() -> dict[str, list[Entry]]:
+    """Return the steps of each module that has any."""
     listed = {
         module: [entry for entry in all_steps() if entry.module == module] for module in MODULES
     }
@@ -32,6 +33,7 @@ def _modules() -> dict[str, list[Entry]]:
 
 
 def _frame(current: Entry | None = None) -> None:
+    """Draw the header bar, with a menu of steps for each module."""
     ui.colors(primary="#0b5cad")
     with ui.header().classes("items-center py-2 gap-x-5"):
         ui.link("brant-nipype", "/").classes("text-white text-lg no-underline font-medium")
@@ -91,6 +93,7 @@ def _form_page(
 
 
 def _results(job: Job | None, form: str, name: str) -> Response:
+    """Serve a preview of a step's outputs, or a file from the job's output folder."""
     if not job:
         raise HTTPException(404)
     if result := job.results().get(form):
@@ -113,6 +116,7 @@ def _results(job: Job | None, form: str, name: str) -> Response:
 
 
 def add_pages(jobs: Jobs, prefix: str) -> None:
+    """Register the GUI's routes."""
     ui.page("/")(_home)
 
     @ui.page("/study", title="Whole study", response_timeout=30)

@@ -1,4 +1,4 @@
-"""Starting and stopping the server."""
+"""Starting and stopping the GUI's web server."""
 
 import os
 import secrets

@@ -48,9 +48,10 @@ def _to_text(field: Field, value: Any) -> str:
 
 
 class Widget:
-    """One field, with its description beneath it, and its fault beneath that."""
+    """The control of one field, with its description and any error beneath it."""
 
     def __init__(self, field: Field, changed: Changed, is_in_folders: Callable[[], bool]) -> None:
+        """Draw the control, its description, and the place for its error."""
         self.field, self._is_in_folders = field, is_in_folders
         wide = field.is_path or field.kind == "choices"
         span = " col-span-full" if wide else ""
@@ -67,6 +68,7 @@ class Widget:
         self._control.on_value_change(lambda: changed())
 
     def _make_control(self) -> Any:
+        """Create the switch, menu or text box that suits the field."""
         field = self.field
         label = f"{field.name} *" if field.is_required else field.name
         if field.kind == "switch":
@@ -101,6 +103,7 @@ class Widget:
             )
 
     def _read(self) -> Any:
+        """Return the control's content as a value, and check that its input files exist."""
         field, held = self.field, self._control.value
         if field.kind == "switch" or held is None:
             return held
@@ -138,6 +141,7 @@ class Widget:
         return None if plain(value) == plain(self.field.default) else value
 
     def set(self, value: Any) -> None:
+        """Show a value in the control, or the default for None."""
         field = self.field
         held = field.default if value is None else value
         if field.kind == "switch":
@@ -241,6 +245,7 @@ class Tables:
         return [row.value(insist) or {} for row in self._rows] or None
 
     def set(self, values: Iterable[Mapping[str, Any]] | None) -> None:
+        """Replace the tables with one for each of `values`."""
         self._holder.clear()
         self._rows.clear()
         for row in values or ():

@@ -1,4 +1,4 @@
-"""A first-level model of task data."""
+"""A first-level general linear model (GLM) of task fMRI."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A network's nodes for figures: BRANT's tables, BrainNet Viewer's files, and our own outputs."""
+"""Reading and writing node tables for figures: BRANT's, BrainNet Viewer's and our own."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
@@ -108,7 +108,10 @@ def _colors(columns: Columns, path: StrPath) -> np.ndarray | None:
 
 
 def read_region_colors(path: StrPath, numbers: Sequence[int]) -> np.ndarray:
-    """From BRANT's rows of number, r, g and b; or from a table that names those columns."""
+    """Return the RGB colour of each region.
+
+    The file has BRANT's rows of number, r, g and b, or is a table that names those columns.
+    """
     rows = read_rows(path)
     is_named = set("rgb") <= {cell.lower() for cell in rows[0]}
     header = [cell.lower() for cell in rows.pop(0)] if is_named else ["index", *"rgb"]
@@ -162,7 +165,10 @@ def nodes_of_matrix(path: StrPath, names: Sequence[str]) -> Nodes:
 
 
 def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: Notify) -> Nodes:
-    """In the order of a matrix: by name if both have the same names, and otherwise row for row."""
+    """Return the nodes in the order of a matrix.
+
+    They are matched by name if both have the same names, and otherwise row for row.
+    """
     is_counted = list(nodes.names) == [str(row + 1) for row in range(len(nodes))]
     if header:
         for keys in (None if is_counted else nodes.names, nodes.numbers):
@@ -186,7 +192,7 @@ def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: No
 def read_nodal(
     path: StrPath, threshold: float | None, names: Sequence[str] | None, nodes: Nodes
 ) -> tuple[dict[str, list[str]], str]:
-    """A nodal table's columns at one threshold, in the matrix's order; and that threshold."""
+    """Return a nodal table's columns at one threshold, in the matrix's order; and the threshold."""
     header, *rows = read_rows(path)
     cells = [dict(zip(header, row, strict=False)) for row in rows]
     if "node" not in header or "participant_id" in header or not rows:

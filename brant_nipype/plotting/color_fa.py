@@ -1,4 +1,4 @@
-"""Colour FA."""
+"""Drawing direction-encoded colour maps of fractional anisotropy (FA)."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ _BRIGHTEST_FA = 0.7
 
 
 def draw_color_fa(layout: FigureLayout, colors: np.ndarray, grid: Grid) -> None:
+    """Draw slices of an x × y × z × RGB colour FA volume, with a legend of directions."""
     planes = survey_planes(box_around(colors.max(axis=-1) > 0, grid, 0.02), 5, 2, 1)
     panels = layout.panels([(plane.extent, plane.title, plane.marks) for plane in planes], 4)
     for plane, (axes, width) in zip(planes, panels, strict=True):

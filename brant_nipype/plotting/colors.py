@@ -1,4 +1,4 @@
-"""From values to colours."""
+"""Colour maps and scales, for continuous values and for categories."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

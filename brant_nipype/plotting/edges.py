@@ -1,4 +1,4 @@
-"""How a network's edges look, in a brain or in a ring."""
+"""The colours, widths and legend of a network's edges, in a brain or in a ring."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ _MOST_AS_VECTORS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """From the weakest up, so that the strongest are drawn on top."""
+    """The edges to draw, from the weakest up, so that the strongest are drawn on top."""
 
     ends: np.ndarray
     weights: np.ndarray
@@ -27,6 +27,7 @@ class Edges:
 
     @classmethod
     def of(cls, shown: np.ndarray, options: LinkSettings, label: str) -> "Edges":
+        """Return the styled edges of a symmetric matrix, in which NaN is no edge."""
         ends = np.argwhere(np.triu(~np.isnan(shown), 1))
         ends = ends[np.argsort(np.abs(shown[*ends.T]), kind="stable")]
         weights = shown[*ends.T]
@@ -56,6 +57,7 @@ class Edges:
         }
 
     def explain(self, layout: FigureLayout, label: str) -> None:
+        """Add the legend of the edges' colours and widths."""
         if not len(self.ends):
             return
         entries = {}

@@ -1,4 +1,4 @@
-"""A figure that is filled from the top down, in millimetres."""
+"""The layout of a figure, which is filled from the top down, in millimetres."""
 
 import math
 import re
@@ -68,7 +68,10 @@ def _style(ink: str) -> dict[Any, Any]:
 
 @contextmanager
 def new_layout(options: FigureSettings) -> Iterator["FigureLayout"]:
-    """In the block, matplotlib has our style, whatever the user's own is."""
+    """Yield an empty figure layout.
+
+    In the block, matplotlib has our style, whatever the user's own is.
+    """
     ink = "white" if options.background == "black" else "black"
     with mpl.rc_context():
         mpl.rcdefaults()

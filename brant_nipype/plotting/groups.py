@@ -1,4 +1,4 @@
-"""Measures by group: against the threshold, or as bars, dots and violins."""
+"""Drawing measures by group: against the threshold, or as bars, dots and violins."""
 
 import math
 import textwrap
@@ -18,6 +18,7 @@ _MARKERS = "osD^vP"
 
 
 def _panels(layout: FigureLayout, count: int, columns: int, aspect: float) -> Iterator[Axes]:
+    """Yield `count` axes in a grid."""
     cell = min(layout.width / columns, 90)
     height, left = min(aspect * cell, 55), (layout.width - cell * columns) / 2
     for row, column in (divmod(index, columns) for index in range(count)):
@@ -44,7 +45,10 @@ def draw_curves(
     panels: Mapping[tuple[str, str, str], Sequence[tuple[float, int]]],
     columns: int | None,
 ) -> None:
-    """By measure, title and kind of threshold, each panel has thresholds and their elements."""
+    """Draw each group's mean and error against the threshold.
+
+    By measure, title and kind of threshold, each panel has thresholds and their elements.
+    """
     colors, summaries = distinct_colors(len(found.values)), list(map(found.summary, found.values))
     places = _panels(layout, len(panels), columns or grid_columns(len(panels), 3), 0.62)
     looks: list[dict[str, Any]] = [
@@ -75,7 +79,7 @@ def draw_curves(
 
 
 def _spread(values: np.ndarray, span: float) -> np.ndarray:
-    """Sideways places, so that dots of like value do not hide each other."""
+    """Return horizontal offsets, so that dots of like value do not hide each other."""
     bins = np.floor((values - values.min()) / (span or 1) * 30).astype(int)
     offsets = np.zeros(len(values))
     for in_bin in (np.flatnonzero(bins == number) for number in set(bins)):
@@ -102,7 +106,10 @@ def draw_distributions(
     kind: str,
     columns: int | None,
 ) -> None:
-    """Each panel has a measure, a title and an element."""
+    """Draw each group's values as bars, dots or violins.
+
+    Each panel has a measure, a title and an element.
+    """
     colors, summaries = distinct_colors(len(found.values)), list(map(found.summary, found.values))
     columns = columns or grid_columns(len(panels), 4 if len(colors) < 4 else 3)
     for axes, (measure, title, element) in zip(

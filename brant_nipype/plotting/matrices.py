@@ -1,4 +1,4 @@
-"""A matrix, with its modules along the sides."""
+"""Drawing a connectivity matrix, with its modules along the sides."""
 
 from itertools import groupby
 from typing import Any
@@ -20,6 +20,7 @@ def draw_matrix(
     nodes: Nodes,
     scale: Scale | None,
 ) -> None:
+    """Draw a nodes × nodes matrix as an image, with a coloured strip for each module."""
     count, side = len(nodes), 0.72 * layout.width
     left, top = (layout.width - side) / 2, layout.height + 2
     picture = scale.paint(shown) if scale else np.zeros((count, count, 4))

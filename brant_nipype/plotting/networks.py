@@ -1,4 +1,4 @@
-"""Nodes and edges in a clear brain."""
+"""Drawing a network's nodes and edges in a glass brain."""
 
 from typing import Any
 
@@ -42,6 +42,7 @@ def _relative(sizes: np.ndarray) -> np.ndarray:
 def _name_nodes(
     layout: FigureLayout, panel: Panel, at: np.ndarray, names: Any, sizes: np.ndarray
 ) -> None:
+    """Write each node's name above it."""
     halo = [withStroke(linewidth=1.4, foreground=layout.paper)]
     for (x, y, _), name, size in zip(at, names, sizes, strict=True):
         place = {"xytext": (0, size / 2 + 0.5), "textcoords": "offset points", "ha": "center"}
@@ -61,7 +62,10 @@ def draw_network(
     labels: tuple[str, str],
     options: NetworkViewSettings,
 ) -> None:
-    """`labels` say what the nodes' sizes and the edges' weights are."""
+    """Draw nodes and edges in a glass brain, with a panel for each view.
+
+    `labels` say what the nodes' sizes and the edges' weights are.
+    """
     assert nodes.points is not None
     (colors, legend), sizes = _colors(nodes, options.node_color), np.where(is_shown, sizes, np.nan)
     largest = _LARGEST_SHARE * np.ptp(surface.mesh.points, axis=0).max() * options.node_scale

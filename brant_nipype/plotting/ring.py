@@ -1,4 +1,4 @@
-"""A network as a ring of nodes by module, with its edges inside."""
+"""Drawing a network as a ring of nodes by module, with its edges inside."""
 
 import re
 from itertools import groupby
@@ -34,7 +34,10 @@ def hemispheres_of(nodes: Nodes) -> np.ndarray | None:
 
 
 def _angles(nodes: Nodes, sides: np.ndarray | None) -> tuple[np.ndarray, float, list[np.ndarray]]:
-    """Each node's, in degrees clockwise from the top; the width of one; and each arc's nodes."""
+    """Return each node's angle, the width of one node, and the nodes of each arc.
+
+    Angles are in degrees, clockwise from the top.
+    """
     order, angles = nodes.by_module(), np.zeros(len(nodes))
     modules = np.full(len(nodes), "") if nodes.modules is None else nodes.modules
     halves = {1: order} if sides is None else {s: order[sides[order] == s] for s in (1, -1)}
@@ -76,6 +79,7 @@ def _label(axes: Axes, text: str, angle: float, radius: float, size: float) -> N
 def draw_ring(
     layout: FigureLayout, nodes: Nodes, edges: Edges, label: str, options: CircosSettings
 ) -> None:
+    """Draw the nodes on a ring, grouped by module, and the edges as curves inside it."""
     sides = hemispheres_of(nodes) if options.hemispheres else None
     (angles, step, arcs), outer = _angles(nodes, sides), layout.width / 2
     size = min(0.85 * np.radians(step) * 0.8 * outer / MM_PER_POINT, FONT_POINTS)

@@ -1,4 +1,4 @@
-"""Shaded surfaces: a map on the cortex, and regions inside a clear brain."""
+"""Drawing shaded surfaces: a map on the cortex, and regions inside a glass brain."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ def arrange(
     columns: int | None,
     more: np.ndarray,
 ) -> Iterator[Panel]:
-    """A panel for each view, which holds the surface and `more` points."""
+    """Yield a panel for each view, framed to hold the surface and `more` points."""
     cameras, frames = list(map(Camera.named, views)), []
     for camera in cameras:
         vertices = surface.mesh.points[np.unique(surface.parts[camera.side])]
@@ -60,6 +60,7 @@ def draw_surface(
     scale: Scale | Categories | None,
     options: SurfaceMapSettings,
 ) -> None:
+    """Draw a value for each vertex on a shaded surface, with a panel for each view."""
     for panel in arrange(layout, surface, options.views, options.columns, np.empty((0, 3))):
         sight = panel.look_at(surface.mesh, surface.parts[panel.camera.side])
         colors = np.repeat(sight.blend(surface.gray.clip(0, 0.92))[:, None], 3, axis=1)
@@ -86,6 +87,7 @@ def draw_regions(
     colors: np.ndarray,
     options: GlassSettings,
 ) -> None:
+    """Draw regions as solids in a glass brain, with a panel for each view."""
     mesh = join([Mesh(np.empty((0, 3)), np.empty((0, 3), int)), *regions])
     paint = np.repeat(colors[:, :3], [len(region.points) for region in regions], axis=0)
     for panel in arrange(layout, surface, options.views, options.columns, mesh.points):

@@ -1,4 +1,4 @@
-"""A map on slices of an anatomy."""
+"""Drawing a map on slices of an anatomical image."""
 
 from collections.abc import Sequence
 
@@ -28,6 +28,7 @@ def draw_slices(
     scale: Scale | Categories | None,
     options: SliceMapSettings,
 ) -> None:
+    """Draw a map over the anatomy, with a panel for each plane."""
     frames = [(plane.extent, plane.title, plane.marks) for plane in planes]
     panels = layout.panels(frames, options.columns or grid_columns(len(planes), 5))
     levels = gray_levels(anatomy[0]) if anatomy else None

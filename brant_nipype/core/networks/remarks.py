@@ -1,4 +1,4 @@
-"""What a reader of a network's tables has to know."""
+"""Notes on a network: missing nodes, thresholds that were not met, and unusable nulls."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,6 +12,7 @@ _TIES_THAT_MATTER = 1.01
 
 
 def on_matrix(connectome: Connectome) -> Iterator[tuple[str, Code]]:
+    """Yield the text and code of each note on a matrix's missing or isolated nodes and edges."""
     present = connectome.present
     if not present.all():
         yield (
@@ -91,6 +92,10 @@ _REMARKS: dict[str, tuple[Callable[[Level], bool], Code]] = {
 
 
 def on_levels(levels: Sequence[Level]) -> Iterator[tuple[str, Code]]:
+    """Yield the text and code of each note on the thresholded networks.
+
+    A note names the first threshold that it applies to, and counts the others.
+    """
     for remark, (applies, code) in _REMARKS.items():
         if found := [f"{lv.threshold.kind} {lv.threshold.value:g}" for lv in levels if applies(lv)]:
             more = f" and {len(found) - 1} more" if len(found) > 1 else ""

@@ -1,4 +1,4 @@
-"""From a table's columns and a formula's terms to the columns of a design."""
+"""Coding a table's covariates and a formula's terms as columns of a design matrix."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,10 @@ class Variable:
 
 
 def _category(rows: Sequence[Row], name: str, levels: Sequence[str], centered: bool) -> Variable:
-    """Codes that sum to 0. Of two levels, the coefficient is the first minus the second."""
+    """Return the effect coding of a categorical column.
+
+    Codes that sum to 0. Of two levels, the coefficient is the first minus the second.
+    """
     codes = np.vstack([np.eye(len(levels) - 1), -np.ones(len(levels) - 1)])
     codes /= 2 if len(levels) == 2 else 1
     members = [levels.index(level(row[name])) for row in rows]
@@ -37,7 +40,7 @@ def _category(rows: Sequence[Row], name: str, levels: Sequence[str], centered: b
 
 
 def _numbers(rows: Sequence[Row], name: str, note: Notify) -> np.ndarray | None:
-    """None if the column is text."""
+    """Return a column's values as numbers, or None if the column is text."""
     values = [number(row[name]) for row in rows]
     looks_numeric = [number(row[name].replace(",", ".")) is not None for row in rows]
     if None in values and sum(looks_numeric) < len(rows) / 2:
@@ -64,7 +67,9 @@ def code_variables(
     categories: Mapping[str, Sequence[str]],
     note: Notify,
 ) -> dict[str, Variable]:
-    """`categories` may give the order of their levels.
+    """Code each variable in the terms as a number or as a category.
+
+    `categories` may give the order of their levels.
 
     All is centred, so that an effect holds at the sample's mean; but a category in an interaction
     has its levels weigh the same, as in type III tests.
@@ -113,7 +118,10 @@ def code_covariates(
     categorical: Sequence[str],
     note: Notify,
 ) -> tuple[np.ndarray, list[str]]:
-    """Rows × centred columns, without an intercept; and the name behind each column."""
+    """Return the covariates' design matrix, and the name behind each column.
+
+    The matrix is rows × centred columns, without an intercept.
+    """
     terms = [(name.lower(),) for name in names]
     variables = code_variables(rows, terms, {name.lower(): () for name in categorical}, note)
     found = [

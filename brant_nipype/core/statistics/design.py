@@ -1,4 +1,4 @@
-"""The design of a test: its columns, what is tested of them, and who may change places."""
+"""The design of a group test: its matrix, its contrast and its exchangeability blocks."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -80,7 +80,10 @@ def _informative(
     people: np.ndarray | None,
     note: Notify,
 ) -> list[tuple[Term, str, np.ndarray]]:
-    """A covariate that does not vary, as a site within that site, is left out."""
+    """Return the design's columns that vary, less each participant's mean if paired.
+
+    A covariate that does not vary, as a site within that site, is left out.
+    """
     kept = []
     for term, name, raw in columns:
         values = raw if people is None else less_means(raw[:, None], people)[:, 0]
@@ -100,7 +103,7 @@ def _informative(
 
 
 def _of_levels(weights: Any, term: Term, variable: Variable, terms: Sequence[Term]) -> np.ndarray:
-    """The contrast that sums the adjusted means of a category's levels."""
+    """Return the contrast for a weighted sum of the adjusted means of a category's levels."""
     assert variable.codes is not None
     contrast, in_term = (
         np.zeros(len(terms)),
@@ -119,7 +122,7 @@ def _of_levels(weights: Any, term: Term, variable: Variable, terms: Sequence[Ter
 def _hypothesis(
     model: Model, variables: Mapping[str, Variable], terms: Sequence[Term], names: Sequence[str]
 ) -> tuple[np.ndarray, str, dict[tuple[str, str], np.ndarray]]:
-    """The contrast, its description, and any pairs."""
+    """Return the contrast, its description, and the contrast of any post hoc pair."""
     term, is_tested = (
         model.tested[0],
         np.array([column_term in model.tested for column_term in terms]),
@@ -163,6 +166,7 @@ def _check_blocks(design: Design, column: str) -> None:
 def make_design(
     rows: Sequence[Row], model: Model, categorical: Sequence[str], note: Notify
 ) -> Design:
+    """Build the design matrix and the contrast of a model, for the given rows."""
     if len(rows) < 2:
         raise InputError(f"{len(rows)} scans are left for the test. Give more.")
     categories: dict[str, Sequence[str]] = {

@@ -1,4 +1,4 @@
-"""Who is in a test: the scans that its groups, conditions and pairs take."""
+"""Selecting the sample of a group test: the scans of its groups, conditions and pairs."""
 
 import math
 from collections import defaultdict
@@ -38,6 +38,7 @@ def level(text: str) -> str:
 
 
 def levels_of(rows: Sequence[Row], column: str) -> list[str]:
+    """Return a column's distinct values in order, and refuse two spellings of one."""
     found = {level(row[column]) for row in rows} - {""}
     spellings = defaultdict(list)
     for name in sorted(found):
@@ -58,18 +59,24 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Ro
 
 
 class Sampler:
-    """Narrows rows down. Whoever is incomplete is an error or, with `discard`, a note."""
+    """Select the rows of a test.
+
+    An incomplete participant is an error or, with `discard`, a note.
+    """
 
     def __init__(self, discard: bool, note: Notify) -> None:
+        """Keep whether to discard incomplete participants, and where to send notes."""
         self._discard, self._note = discard, note
 
     def leave_out(self, names: Iterable[str], fault: str, fix: str) -> None:
+        """Note that these are left out or, without `discard`, raise an error."""
         if (listed := format_list(names)) and not self._discard:
             raise InputError(f"{fault}: {listed}. {fix}, or set discard_incomplete.")
         if listed:
             self._note(f"Left out, since {fault}: {listed}.", Code.INCOMPLETE_DISCARDED)
 
     def with_values(self, rows: Sequence[Row], columns: Iterable[str]) -> list[Row]:
+        """Return the rows that have a value in each of the columns."""
         if not rows:
             return []
         known = {column for row in rows for column in row.values}
@@ -82,6 +89,7 @@ class Sampler:
         return list(rows)
 
     def within(self, rows: Sequence[Row], column: str, wanted: Sequence[str]) -> list[Row]:
+        """Return the rows whose value in a column is among `wanted`."""
         rows = self.with_values(rows, [column])
         known = levels_of(rows, column)
         for name in wanted:
@@ -92,7 +100,7 @@ class Sampler:
         return [row for row in rows if level(row[column]) in map(level, wanted)]
 
     def by_person(self, rows: Sequence[Row], pair_column: str | None) -> list[Row]:
-        """With the pair as the person, if the table names pairs."""
+        """Return the rows with the pair as the participant, if the table names pairs."""
         column = pair_column
         if not column and any(row[_BRANTS_PAIRS] for row in rows):
             column = _BRANTS_PAIRS
@@ -104,7 +112,7 @@ class Sampler:
     def one_of_each(
         self, rows: Sequence[Row], column: str, wanted: Sequence[str]
     ) -> list[list[Row]]:
-        """Each person's scans, in the order of `wanted`."""
+        """Return each participant's scans, one for each of `wanted` and in that order."""
         complete, broken = [], []
         for person, person_rows in grouped(rows, lambda row: row.person).items():
             scans = grouped(person_rows, lambda row: level(row[column]))
@@ -123,6 +131,7 @@ class Sampler:
         return complete
 
     def repeated(self, rows: Sequence[Row]) -> list[Row]:
+        """Return the rows of the participants who have at least two scans."""
         people = grouped(rows, lambda row: row.person).values()
         alone = (scans[0].name for scans in people if len(scans) == 1)
         self.leave_out(alone, "a second scan is missing for", "Add it")
@@ -138,7 +147,10 @@ class Sampler:
         return {name: self.within(rows, column, [name]) for name in wanted}
 
     def take(self, rows: Sequence[Row], model: Model) -> list[Row]:
-        """In an order that does not depend on that of the files."""
+        """Return the rows that a model tests, with each participant's conditions combined.
+
+        Their order does not depend on that of the files.
+        """
         if model.groups:
             rows, before = self.within(rows, model.group_column, model.groups), rows
             others = grouped(before, lambda row: level(row[model.group_column]))

@@ -1,4 +1,4 @@
-"""Converting a folder or an archive, series by series, and accounting for every file."""
+"""Converting a DICOM folder or archive to NIfTI by series, and accounting for every file."""
 
 import re
 import shutil
@@ -23,7 +23,10 @@ NOT_DICOM = "It is not DICOM, or it is damaged."
 
 @dataclass(frozen=True)
 class ConvertedImage:
-    """An image in the scratch folder, which lasts until the next is asked for."""
+    """A NIfTI image that was converted from a DICOM series.
+
+    It is in the scratch folder, and lasts until the next is asked for.
+    """
 
     name: str  # Distinct in the source, and safe as a file name.
     image: Image
@@ -33,6 +36,7 @@ class ConvertedImage:
 
     @property
     def gradient_files(self) -> list[Path]:
+        """Return the image's .bval and .bvec files, where it has them."""
         paths = (self.image.path.with_suffix(extension) for extension in (".bval", ".bvec"))
         return list(filter(Path.is_file, paths))
 
@@ -42,6 +46,8 @@ def source_files(source: Path) -> list[Path]:
 
 
 class Converter:
+    """Sort DICOM files into series, convert them, and record what is left out."""
+
     def __init__(self, source: Path, scratch: Path) -> None:
         self._scratch = scratch
         self.left_out: dict[str, str] = {}  # The reason, by file.
@@ -78,7 +84,7 @@ class Converter:
             self._series[key][name] = header
 
     def convert(self) -> Iterator[ConvertedImage]:
-        """In the order of acquisition."""
+        """Yield the converted images, in the order of acquisition."""
         names: set[str] = set()
         for key in sorted(self._series):
             headers = self._without_copies(self._series[key])
@@ -101,6 +107,7 @@ class Converter:
     def _convert(
         self, name: str, headers: Mapping[str, Header], folder: Path
     ) -> Iterator[ConvertedImage]:
+        """Convert one series with dcm2niix and yield its images, or record why it failed."""
         outcome = convert_series([self._files[file] for file in headers], folder)
         failure, images = outcome.failure, []
         if not failure and outcome.n_used < len(headers):

@@ -1,4 +1,4 @@
-"""The few tags that sort DICOM files, and that check what the converter makes of them."""
+"""Reading the DICOM tags that sort files into series, and that check their conversion."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""A person's DICOM files as a subject: converted once, then sorted into T1w and BOLD."""
+"""Making a subject from DICOM files: converted once, then sorted into T1w and BOLD."""
 
 import re
 import shutil
@@ -47,6 +47,7 @@ class Inventory:
 
 
 def _kind(converted: ConvertedImage) -> str:
+    """Classify an image as "bold", "t1w", "phase" or "echo"; anything else is ""."""
     metadata, grid = converted.metadata, converted.image.grid
     types, guess = set(metadata.get("ImageType", ())), metadata.get("BidsGuess", ["", ""])
     words = f"{converted.header.description} {metadata.get('SequenceName', '')}"
@@ -74,7 +75,10 @@ def _signature(source: Path) -> str:
 
 
 class DicomStore:
-    """Keeps converted series in `root`. `earlier` is looked in first, and never written to."""
+    """A cache of converted DICOM series, kept in `root`.
+
+    `earlier` is looked in first, and never written to.
+    """
 
     def __init__(
         self, root: Path, earlier: Path | None = None, announce: Callable[[str], None] | None = None
@@ -84,7 +88,10 @@ class DicomStore:
     def subject(
         self, label: str, sources: Sequence[Path], options: InputSettings, part: str = ""
     ) -> Subject:
-        """`part` keeps apart what is converted for one subject in several calls."""
+        """Convert a subject's DICOM sources, and choose the scans among their series.
+
+        `part` keeps apart what is converted for one subject in several calls.
+        """
         found, notes, problems = list[tuple[Series, Scan]](), list[Note](), list[str]()
         for number, source in enumerate(sources, start=1):
             place = f"{FOLDER}/sub-{label}"

@@ -1,1 +1,1 @@
-"""What all interfaces share."""
+"""The base classes and input specifications of all interfaces."""

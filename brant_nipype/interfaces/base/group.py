@@ -1,4 +1,4 @@
-"""Steps that take many subjects' files at once."""
+"""Base classes for steps that take many subjects' files at once."""
 
 from typing import Any
 

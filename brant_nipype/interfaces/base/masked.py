@@ -1,4 +1,4 @@
-"""Steps that work on a run's masked voxels, and those among them that make maps."""
+"""Base classes for steps that read a run's masked voxels, and for those that write maps."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -27,6 +27,8 @@ _NORMALIZATIONS = {
 
 
 class MaskedStep(Step):
+    """A step that reads the voxels of a series inside a mask."""
+
     def mask_on(self, image: Image, threshold: float = 0.5, order: int = 0) -> np.ndarray:
         if path := self.given("mask_file"):
             return read_mask(path, image.grid, threshold, order)
@@ -39,7 +41,10 @@ class MaskedStep(Step):
         with_censored: bool = True,
         mask: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Voxels]:
-        """`frames` counts censored frames too, so it means one time in every output of Denoise."""
+        """Return the frames × voxels series inside the mask, and which voxels those are.
+
+        `frames` counts censored frames too, so it means one time in every output of Denoise.
+        """
         rows = read_timeline(image).rows(frames, with_censored)
         mask = self.mask_on(image) if mask is None else mask
         series, voxels = read_masked(image, mask, rows, self.given("mask_file"))
@@ -82,7 +87,7 @@ def with_maps(normalized: bool = True, **maps: str) -> Callable[[Any], Any]:
 
 
 def each_window(options: Windows) -> Iterator[tuple[tuple[int, int] | None, dict[str, str]]]:
-    """With the entity that tells it from the others."""
+    """Yield each window's first and last frame, and the entity that tells it from the others."""
     for first, last in options.windows:
         yield (first, last), {"frames": f"{first}to{last}"} if len(options.windows) > 1 else {}
     if not options.windows:

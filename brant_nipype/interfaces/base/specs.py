@@ -128,6 +128,8 @@ def with_parameters(section: type[Section]) -> Callable[[Spec], Spec]:
 
 
 class StepInputs(BaseInterfaceInputSpec):
+    """The inputs that every step has."""
+
     num_threads = traits.Range(
         low=1, nohash=True, desc="Most threads to use. Unset: 1 in a node, otherwise every core."
     )
@@ -144,7 +146,10 @@ class StepInputs(BaseInterfaceInputSpec):
         return [str(file) for group in groups for file in group]
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
-        """Also hash the files' names and sidecars, which steps read though they are not inputs."""
+        """Return Nipype's hash of the inputs, extended by the files' names and sidecars.
+
+        Steps read those, though they are not inputs.
+        """
         listed, value = super().get_hashval(hash_method)
         digest = hashlib.sha256(value.encode())
         for sidecar in (path for file in self.files() for path in companions(file)):

@@ -1,4 +1,4 @@
-"""Denoise's inputs, and reading what its model needs from them before the series is loaded."""
+"""Denoise's inputs, and reading its masks and confounds before the series is loaded."""
 
 from dataclasses import dataclass, field
 
@@ -50,13 +50,18 @@ class DenoiseInputs(MaskedSeriesInputs):
 
 @dataclass
 class NuisanceSources:
+    """The masks, signals and regressors that a nuisance model is built from."""
+
     masks: dict[str, np.ndarray]  # By signal.
     signals: dict[str, np.ndarray] = field(default_factory=dict)  # From tables.
     regressors: dict[str, np.ndarray] = field(default_factory=dict)  # The task's and the user's.
 
 
 class SourceReader(MaskedStep):
+    """The part of Denoise that reads its masks and tables."""
+
     def read_sources(self, image: Image, options: DenoiseSettings, tr: float) -> NuisanceSources:
+        """Read the masks, motion, confounds and events that the nuisance model needs."""
         sources = NuisanceSources(self._masks(image, options))
         path = self.given("confounds_file")
         table = FrameTable(path, image.n_frames) if path else None
@@ -118,6 +123,7 @@ class SourceReader(MaskedStep):
         )
 
     def _task(self, image: Image, options: DenoiseSettings, tr: float) -> dict[str, np.ndarray]:
+        """Return the task regressors by name: each condition's expected response, expanded."""
         if not options.task_terms:
             return {}
         if not self.given("events_file"):
@@ -134,6 +140,7 @@ class SourceReader(MaskedStep):
     def _user_regressors(
         self, image: Image, options: DenoiseSettings, table: FrameTable | None
     ) -> dict[str, np.ndarray]:
+        """Return the regressors that the user chose from the confounds tables, by name."""
         tables = [table] if table else []
         if options.order != "filter" and (path := self.given("own_confounds_file")):
             metadata = self.metadata()

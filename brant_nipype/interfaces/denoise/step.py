@@ -1,4 +1,4 @@
-"""Nuisance regression, censoring and filtering."""
+"""Denoise: nuisance regression, censoring and temporal filtering."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -97,6 +97,7 @@ class Denoise(SourceReader):
             write_table(path, ["component", *run.features], rows)
 
     def _usable(self, signal: str, mask: np.ndarray, voxels: Voxels) -> np.ndarray:
+        """Return which of the brain's usable voxels lie in a tissue mask."""
         inside = masked_values(mask, voxels.mask)
         if not inside.any():
             raise InputError(
@@ -117,6 +118,7 @@ class Denoise(SourceReader):
         options: DenoiseSettings,
         tr: float,
     ) -> np.ndarray:
+        """Return which frames to keep, by framewise displacement (FD) and DVARS."""
         flagged = np.zeros(len(series), dtype=bool)
         if options.fd_threshold:
             moved = signals.get(f"fd_{options.fd}", signals["framewise_displacement"])
@@ -141,6 +143,7 @@ class Denoise(SourceReader):
         return keep
 
     def _take_signals(self, run: _Run, options: DenoiseSettings) -> None:
+        """Add the global and tissue mean signals, interpolated over censored frames if asked."""
         everywhere: dict[str, Any] = {nuisance.GLOBAL_COLUMN: True}
         means = {
             name: run.series.mean(axis=1, where=inside, dtype=np.float64)
@@ -152,6 +155,7 @@ class Denoise(SourceReader):
                 run.signals[name] = censoring.bridge_lines(run.signals[name][run.keep], run.keep)
 
     def _find_motion(self, run: _Run, options: DenoiseSettings) -> ica.Components:
+        """Run ICA, classify its motion components, and arrange for their removal."""
         place, keep = (run.voxels.mask, run.voxels.grid), run.keep
         found = ica.decompose(run.series, keep, *place, options.ica_components, options.seed)
         if "csf" not in run.tissues:
@@ -210,6 +214,7 @@ class Denoise(SourceReader):
         regressors: dict[str, np.ndarray],
         cleaning: Cleaning,
     ) -> None:
+        """Write the unfiltered series, the denoised series and the table of regressors."""
         keep, in_band = run.keep, round(cleaning.dof_in_band, 1)
         if in_band < FEW_DEGREES_OF_FREEDOM:
             self.note(

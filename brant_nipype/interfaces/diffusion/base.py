@@ -1,4 +1,4 @@
-"""What the steps on a diffusion series share."""
+"""The base class for steps on a diffusion series."""
 
 from brant_nipype.core.diffusion.scheme import Scheme
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs

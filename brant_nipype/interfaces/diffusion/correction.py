@@ -1,4 +1,4 @@
-"""Motion and eddy currents."""
+"""Correcting diffusion images for head motion and eddy currents."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits

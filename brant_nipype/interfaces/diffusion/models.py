@@ -1,4 +1,4 @@
-"""Tensors, and orientation distributions."""
+"""Fitting diffusion tensors and orientation distribution functions (ODFs)."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

@@ -1,4 +1,4 @@
-"""Streamlines, and the matrix that they make."""
+"""Tractography, and the structural connectivity matrix of its streamlines."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

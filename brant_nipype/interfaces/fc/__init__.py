@@ -1,1 +1,1 @@
-"""Regions of interest and their connectivity."""
+"""Regions of interest (ROIs) and their functional connectivity."""

@@ -1,4 +1,4 @@
-"""What the connectivity steps share: regions' signals, and the weights of frames."""
+"""Base classes for functional connectivity: regional signals, and the weights of frames."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -49,7 +49,10 @@ class Weights:
 
 
 class ConnectivityStep(Step):
+    """A step that measures connectivity over a run, its conditions or its sliding windows."""
+
     def weigh(self, options: Connectivity, timeline: Timeline, tr: float | None) -> Weights:
+        """Return the weights of the frames for the whole run, each condition and each window."""
         stored, n_frames = timeline.stored, len(timeline.keep)
         timing = {key: value for key, value in self.metadata().items() if key in _TIMING_KEYS}
         weights = Weights({"": np.ones(len(stored))}, [], timing | timeline.record())
@@ -78,6 +81,7 @@ class ConnectivityStep(Step):
         return weights
 
     def _conditions(self, options: Connectivity, n_frames: int, tr: float) -> dict[str, np.ndarray]:
+        """Return the weights of the frames for each task condition, by its label."""
         if not (path := self.given("events_file")):
             raise InputError("conditions needs events_file, which is not set. Give it.")
         frames = acquired_frames(self.metadata(), n_frames)
@@ -93,6 +97,7 @@ class ConnectivityStep(Step):
         }
 
     def check_freedom(self, options: Connectivity, n_sources: int) -> None:
+        """Note when unshrunk estimates have more regions than degrees of freedom."""
         freedom = self.metadata().get("DegreesOfFreedomInBand", np.inf)
         if options.inverts and not options.shrinkage and n_sources > freedom:
             self.note(
@@ -103,6 +108,8 @@ class ConnectivityStep(Step):
 
 
 class RegionStep(MaskedStep, ConnectivityStep):
+    """A connectivity step that takes its signals from the regions of an atlas."""
+
     def weigh_image(self, options: Connectivity, image: Image) -> Weights:
         timeline = read_timeline(image, bool(options.conditions or options.window_length))
         tr = require_tr(image, self.metadata()) if options.conditions else None
@@ -111,7 +118,10 @@ class RegionStep(MaskedStep, ConnectivityStep):
     def read_regions(
         self, image: Image, options: RegionSignals
     ) -> tuple[dict[int, str], np.ndarray, np.ndarray, Voxels]:
-        """The regions' names and signals, with NaN for those missing; and the voxels' own."""
+        """Return the regions' names and signals, then the voxels' series and the voxels.
+
+        The signals are frames × regions, with NaN for a region that is missing.
+        """
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
         labels, numbers = atlas.on(image.grid), list(atlas.names)
         series, voxels = self.read_masked(image)

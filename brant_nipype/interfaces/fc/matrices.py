@@ -1,4 +1,4 @@
-"""Connectivity between regions."""
+"""Region-to-region functional connectivity matrices, static and in sliding windows."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -48,6 +48,8 @@ class MatrixOutputs(TraitedSpec):
 
 
 class MatrixStep(ConnectivityStep):
+    """A step that writes connectivity matrices."""
+
     def save_matrices(
         self,
         names: Mapping[int, str],
@@ -55,6 +57,7 @@ class MatrixStep(ConnectivityStep):
         weights: Weights,
         options: SeriesConnectivitySettings,
     ) -> None:
+        """Write the regional time series, and a matrix for each condition and kind."""
         chosen = select_regions(names, options.sources)
         is_source, self._header = np.isin(list(names), chosen), list(names.values())
         self.check_freedom(options, int((is_source & np.isfinite(signals[0])).sum()))

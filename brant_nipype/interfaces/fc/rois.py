@@ -1,4 +1,4 @@
-"""Making regions of interest."""
+"""Drawing, merging and extracting regions of interest (ROIs), and fetching atlases."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""Connectivity from regions to every voxel."""
+"""Seed-based functional connectivity, from regions to every voxel."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Collecting values from many subjects' maps or matrices in one table."""
+"""Extracting regional means or edge values from many subjects' files into one table."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""A thresholded matrix, for use in Python."""
+"""Exporting a thresholded connectivity matrix as a NetworkX graph."""
 
 import os
 from itertools import compress

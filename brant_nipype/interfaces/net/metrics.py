@@ -1,4 +1,8 @@
-"""The graph measures of connectivity matrices."""
+"""Graph-theory metrics of connectivity matrices, and the import of matrices made elsewhere.
+
+NetworkMetrics measures one matrix. In a study, RunNetworks measures all of a run's matrices,
+which come from an earlier step or, if the user supplied them, from ImportMatrix.
+"""
 
 from itertools import compress
 from pathlib import Path
@@ -29,6 +33,8 @@ from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import SYMMETRIC
 from brant_nipype.settings.networks import CONVENTIONS, NetworkMetricsSettings
 
+_LABELS_HELP = "Each node's number and name. Unset: the header's, or numbers."
+
 
 class NetworkOutputs(TraitedSpec):
     global_file = output_file_or_files(
@@ -51,10 +57,14 @@ class NetworkOutputs(TraitedSpec):
 
 @with_parameters(NetworkMetricsSettings)
 class NetworkStepInputs(StepInputs):
+    """The inputs that NetworkMetrics and RunNetworks share."""
+
     timeseries_file = InputFile("The regions' series, for the nulls that are made from them.")
 
 
 class NetworkStep(Step):
+    """A step that thresholds matrices and measures their networks."""
+
     output_spec = NetworkOutputs
 
     def preload(self) -> None:
@@ -63,7 +73,7 @@ class NetworkStep(Step):
     def measure(
         self, path: str, labels_file: str | None, entities: dict[str, str]
     ) -> list[tuple[str, Code]]:
-        """Writes one matrix's outputs. Returns remarks."""
+        """Measure one matrix, write its outputs, and return each note's text and code."""
         options = self.options(NetworkMetricsSettings).resolved()
         names, matrix = read_named_square(path, labels_file)
         series = None
@@ -106,10 +116,12 @@ class NetworkStep(Step):
 
 
 class NetworkMetricsInputs(NetworkStepInputs):
+    """One matrix, and the names of its nodes."""
+
     matrix_file = InputFile(
         "A symmetric matrix of any modality: text, .npy or .mat.", mandatory=True, is_main=True
     )
-    labels_file = InputFile("Each node's number and name. Unset: the header's, or numbers.")
+    labels_file = InputFile(_LABELS_HELP)
 
 
 class NetworkMetrics(NetworkStep):
@@ -123,12 +135,25 @@ class NetworkMetrics(NetworkStep):
             self.note(remark, code)
 
 
+def is_network(entities: dict[str, str]) -> bool:
+    """Return whether a matrix with these entities can be measured as a network.
+
+    A matrix that the user supplied has no `stat` of ours.
+    """
+    return entities.get("stat") in (None, "count", *SYMMETRIC)
+
+
 class RunNetworksInputs(NetworkStepInputs):
+    """The matrices of one run."""
+
     in_files = input_files("Every matrix of a run and atlas.")
 
 
 class RunNetworks(NetworkStep):
-    """NetworkMetrics for each of a run's matrices that is a network. Internal to the workflows."""
+    """Run NetworkMetrics on each of a run's matrices that is a network.
+
+    Internal to the workflows.
+    """
 
     input_spec = RunNetworksInputs
     revision = 1
@@ -142,14 +167,11 @@ class RunNetworks(NetworkStep):
                 self.note(text, code)
 
 
-def is_network(entities: dict[str, str]) -> bool:
-    """A matrix that the user supplied has no `stat` of ours."""
-    return entities.get("stat") in (None, "count", *SYMMETRIC)
-
-
 class ImportMatrixInputs(StepInputs):
+    """A matrix that was made elsewhere, and the names of its nodes."""
+
     in_file = InputFile("A square matrix: text, .npy or .mat.", mandatory=True)
-    labels_file = InputFile("Each node's number and name. Unset: the header's, or numbers.")
+    labels_file = InputFile(_LABELS_HELP)
 
 
 class ImportMatrixOutputs(TraitedSpec):
@@ -157,7 +179,10 @@ class ImportMatrixOutputs(TraitedSpec):
 
 
 class ImportMatrix(Step):
-    """Save it as our own are saved, so that the later steps and the group read it alike."""
+    """Save a supplied matrix in our format, so that later steps and the group read it alike.
+
+    Internal to the workflows.
+    """
 
     input_spec = ImportMatrixInputs
     output_spec = ImportMatrixOutputs

@@ -1,4 +1,4 @@
-"""Which thresholds suit a set of matrices."""
+"""Estimating which network thresholds suit a set of connectivity matrices."""
 
 from nipype.interfaces.base import TraitedSpec
 

@@ -1,1 +1,1 @@
-"""From raw images to a series in standard space."""
+"""Preprocessing, from raw images to a series in standard space."""

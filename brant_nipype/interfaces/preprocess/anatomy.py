@@ -1,4 +1,4 @@
-"""Steps on the T1w image."""
+"""Cropping, bias correction, brain extraction and segmentation of the T1w image."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits

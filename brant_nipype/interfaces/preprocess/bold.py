@@ -1,4 +1,4 @@
-"""Steps on a run in its own space."""
+"""Slice timing correction and realignment of a BOLD run."""
 
 from dataclasses import replace
 from types import ModuleType

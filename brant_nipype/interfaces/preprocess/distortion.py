@@ -1,4 +1,4 @@
-"""Susceptibility distortion, from a field map."""
+"""Susceptibility distortion correction with a field map."""
 
 from nipype.interfaces.base import TraitedSpec
 

@@ -1,4 +1,4 @@
-"""Getting scans in: finding them, and converting DICOM."""
+"""Converting DICOM to NIfTI, and finding a dataset's scans."""
 
 import shutil
 import tempfile
@@ -75,6 +75,7 @@ class ConvertDICOM(Step):
         }
 
     def _kept(self, converted: ConvertedImage) -> range:
+        """Return the volumes of a series to keep."""
         n_frames, first, count = (
             converted.image.n_frames,
             *map(self.given, ("n_volumes", "keep_volumes")),
@@ -91,6 +92,7 @@ class ConvertDICOM(Step):
         return range(first, first + count if count else n_frames)
 
     def _save(self, converted: ConvertedImage) -> list[str]:
+        """Write a series as 4D or 3D NIfTI with sidecars, and return the images' paths."""
         kept, name = self._kept(converted), converted.name
         for note in converted.notes:
             self.note(f"Series {name}: {note}", Code.DICOM_IRREGULAR)

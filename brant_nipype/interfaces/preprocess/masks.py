@@ -1,4 +1,4 @@
-"""The masks that denoising and the measures take."""
+"""The brain, white matter and CSF masks that denoising and the measures take."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
@@ -23,9 +23,12 @@ _LEAST_SHARE_IN_BRAIN = 0.87
 
 
 class RunMaskStep(Step):
+    """A step that makes a run's brain mask in standard space."""
+
     def save_mean_and_mask(
         self, mean: np.ndarray, mask: np.ndarray, brain: np.ndarray, grid: Grid
     ) -> None:
+        """Write the mean image and the mask, and record how much of the brain is covered."""
         if not mask.any():
             raise InputError(
                 "no voxel of the brain has signal in every frame. Check the run for blank "

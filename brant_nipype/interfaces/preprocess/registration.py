@@ -1,4 +1,4 @@
-"""Fitting one image to another. Every fit is scored; a poor one is tried again, then flagged."""
+"""Normalisation and coregistration. Each is scored; a poor one is tried again, then flagged."""
 
 from nipype.interfaces.base import TraitedSpec, traits
 
@@ -71,6 +71,7 @@ class Normalize(Step):
         write_warp(self.output("inverse_warp_file", "inversewarp.nii.gz"), inverse)
 
     def _report(self, verdict: Verdict, kind: str, n_starts: int) -> None:
+        """Record the registration's scores, and note a poor one or a partly scanned brain."""
         self._results["score"] = verdict.score
         self.findings |= {
             "AffineCorrelation": round(verdict.affine_score, 3),

@@ -1,4 +1,4 @@
-"""Applying all of a run's transforms at once."""
+"""Resampling a BOLD run through all of its transforms in one interpolation."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

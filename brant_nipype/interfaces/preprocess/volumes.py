@@ -1,4 +1,4 @@
-"""Choosing a run's volumes, and joining them."""
+"""Merging 3D volumes into a run, and dropping its non-steady-state volumes."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice

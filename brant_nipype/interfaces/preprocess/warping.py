@@ -1,4 +1,4 @@
-"""Carrying maps to standard space."""
+"""Warping maps to standard space."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

@@ -1,4 +1,4 @@
-"""Quality across subjects, and who is left out."""
+"""Group quality control: motion summaries, the group mask, tSNR and exclusions."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The quality of one run."""
+"""Quality control of one run: head motion, temporal SNR and coverage."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The size of each voxel's fluctuations: ALFF, fALFF, amplitudes and PerAF."""
+"""The amplitude of each voxel's fluctuations: ALFF, fALFF, Amplitude and PerAF."""
 
 import numpy as np
 

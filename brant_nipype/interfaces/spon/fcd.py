@@ -1,4 +1,4 @@
-"""Measures that count the edges between voxels."""
+"""Functional connectivity density (FCD) and degree centrality, which count voxels' edges."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -34,10 +34,15 @@ class EdgeThreshold:
 
 
 class EdgeStep(MapStep):
+    """A step that counts each voxel's correlations above a threshold."""
+
     def count_edges(
         self, options: VoxelGraph, query: EdgeQuery
     ) -> tuple[np.ndarray, Voxels, EdgeTotals, list[EdgeThreshold]]:
-        """Run one pass over all pairs. The query's thresholds are replaced by the options'."""
+        """Count edges in one pass over all voxel pairs.
+
+        The query's thresholds are replaced by the options'.
+        """
         image, thresholds = open_series(self.inputs.in_file), options.thresholds
         with EdgeCounter(query, options.device, self.n_threads) as counter:
             series, voxels = self.read_masked(image, options.frames)

@@ -70,6 +70,7 @@ class Standardize(Step):
                 self._save(images, mask, method)
 
     def _save(self, images: list[Image], mask: np.ndarray, method: Standardization) -> None:
+        """Standardise the maps by one method, and write each."""
         results, label = standardize(lambda: _maps(images, mask), method), method.replace("_", "")
         alike = len({split_extension(image.path)[0] for image in images}) < len(images)
 

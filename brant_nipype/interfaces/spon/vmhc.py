@@ -1,4 +1,4 @@
-"""Connectivity between the hemispheres."""
+"""Voxel-mirrored homotopic connectivity (VMHC)."""
 
 from brant_nipype.core.maps import smooth_frames
 from brant_nipype.core.regions.connectivity import finite_fisher_z

@@ -1,4 +1,4 @@
-"""Measures of all correlations between voxels, without a threshold."""
+"""Eigenvector centrality, and other unthresholded measures of voxel-to-voxel correlation."""
 
 import numpy as np
 

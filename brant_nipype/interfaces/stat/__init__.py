@@ -1,1 +1,1 @@
-"""Statistics across people."""
+"""Group statistics."""

@@ -1,4 +1,4 @@
-"""What the steps that work across people share."""
+"""The base class and inputs of the steps for group statistics."""
 
 from collections.abc import Sequence
 
@@ -28,7 +28,10 @@ class StackInputs(MaskInputs):
 
 
 class StackStep(GroupStep):
+    """A step that reads many participants' maps, matrices or tables."""
+
     def open(self, paths: Sequence[str], labels_file: str | None = None) -> Stack:
+        """Open the participants' files as one stack, within the step's masks."""
         subject_masks = self.given("own_masks") or ()
         return open_stack(
             paths, self.given("mask_file"), subject_masks, self.inputs.skip_zeros, labels_file

@@ -1,4 +1,4 @@
-"""Correcting a statistic that any program computed."""
+"""Multiple-comparison correction of a statistic that any program computed."""
 
 import re
 from typing import Any
@@ -107,6 +107,7 @@ class MultipleComparisons(ResultStep):
         df: Any,
         options: MultipleComparisonsSettings,
     ) -> Smoothness:
+        """Return the smoothness: as set, or else from the residuals, the sidecar or the map."""
         mask, grid, residual_df = stack.layout.mask, stack.layout.grid, np.ravel(df)[-1]
         assert mask is not None
         assert grid

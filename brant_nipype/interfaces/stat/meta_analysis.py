@@ -77,6 +77,7 @@ class MetaAnalysis(ResultStep):
         return sizes
 
     def _recorded(self, sidecars: list[dict[str, Any]]) -> list[tuple[Any, ...]]:
+        """Return each site's degrees of freedom, sample size and effect scale from its sidecar."""
         for path, sidecar in zip(self.inputs.in_files, sidecars, strict=True):
             if "PeopleCount" not in sidecar:
                 raise InputError(f"{path}: the size of its groups is not known. Give table_file.")

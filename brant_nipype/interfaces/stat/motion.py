@@ -1,4 +1,4 @@
-"""How much of connectivity follows head motion."""
+"""The association of connectivity with head motion (QC-FC), and its distance dependence."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
@@ -62,6 +62,7 @@ class MotionConnectivity(StackStep):
         write_rows(self.output("summary_file", "qcfc_summary.tsv"), [summary])
 
     def _lengths(self, stack: MatrixStack) -> np.ndarray | None:
+        """Return the length of each edge in mm, or None if the nodes have no coordinates."""
         if path := self.given("coordinates_file"):
             centers = name_centers(DrawROIsSettings(coordinates_file=path)).points
             if len(centers) != len(stack.nodes):

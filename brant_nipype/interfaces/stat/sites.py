@@ -1,4 +1,4 @@
-"""Differences between sites, and agreement between sessions."""
+"""ComBat harmonisation of sites, and test-retest reliability by intraclass correlation (ICC)."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

@@ -1,4 +1,4 @@
-"""Arithmetic on whole images."""
+"""Averaging and scaling images, and the image calculator."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
@@ -37,7 +37,10 @@ def _frames_on(image: Image, grid: Grid) -> Iterator[np.ndarray]:
 
 
 def _open_alike(paths: Sequence[str]) -> list[Image]:
-    """They may store the same voxels in different orders."""
+    """Open images that have to share a grid.
+
+    They may store the same voxels in different orders.
+    """
     first, *others = images = list(map(open_image, paths))
     for image in others:
         if not image.grid.has_voxels_of(first.grid):

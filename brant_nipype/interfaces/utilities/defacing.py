@@ -1,4 +1,4 @@
-"""Taking the face off a T1w image."""
+"""Defacing a T1w image."""
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec

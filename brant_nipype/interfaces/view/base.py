@@ -1,4 +1,4 @@
-"""What the steps that draw a figure share."""
+"""The base class for steps that draw a figure."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -34,6 +34,8 @@ class SurfaceInputs(StepInputs):
 
 
 class FigureStep(Step):
+    """A step that draws a figure."""
+
     output_spec = FigureOutputs
     _main = "in_file"  # The input that gives the figure its name.
 
@@ -42,6 +44,7 @@ class FigureStep(Step):
 
     @contextmanager
     def drawing(self, options: FigureSettings, ending: str) -> Iterator["FigureLayout"]:
+        """Yield an empty figure to draw in, then save it in each format."""
         from brant_nipype.plotting.colors import UNEVEN
         from brant_nipype.plotting.figure_layout import new_layout
 
@@ -61,12 +64,12 @@ class FigureStep(Step):
                 )
 
     def say_empty(self, layout: "FigureLayout", reason: str, code: Code) -> None:
-        """In the figure itself, which may travel without its notes."""
+        """Give a note, and write it in the figure too, which may travel without its notes."""
         self.note(reason, code)
         layout.line(reason, style="italic")
 
     def read_surface(self, name: str, options: Scene) -> tuple["Surface", Scene]:
-        """Also the options, without the views of a hemisphere that the surface lacks."""
+        """Return the surface, and the options without the views of a hemisphere that it lacks."""
         from brant_nipype.core.view.cameras import Camera
         from brant_nipype.io.surfaces import built_in_surface, read_surface
 

@@ -1,4 +1,4 @@
-"""Looking through runs by eye."""
+"""Visual quality control of runs."""
 
 from nipype.interfaces.base import TraitedSpec
 

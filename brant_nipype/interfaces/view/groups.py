@@ -1,4 +1,4 @@
-"""Tables of measures, drawn by group."""
+"""Figures that compare groups on a table of measures."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -50,6 +50,8 @@ class ComparisonOutputs(FigureOutputs):
 
 
 class ComparisonFigure(StackStep, FigureStep):
+    """A step that draws measures by group, with their tests."""
+
     output_spec = ComparisonOutputs
     _main = "table_file"
     test_of_several: str  # What the stars are of, with three groups or more.
@@ -95,6 +97,7 @@ class ComparisonFigure(StackStep, FigureStep):
         return levels_of(rows, options.group_column)
 
     def _elements(self, stack: Stack, found: Comparison, options: ComparisonSettings) -> Elements:
+        """Return the measures and nodes to draw: the key columns of each, by its index."""
         keys = {name: list(map(str, cells)) for name, cells in stack.keys().items()}
         place = next((name for name in ("node", "region") if name in keys), "node")
         measures = options.measures or list(
@@ -121,6 +124,7 @@ class ComparisonFigure(StackStep, FigureStep):
         elements: Elements,
         options: ComparisonSettings,
     ) -> None:
+        """Add the caption, and write the table of the plotted values."""
         caption = f"Mean and {_ERRORS[options.error]}."
         if np.isfinite(found.p).any():
             levels = ", ".join(f"{'*' * n} p ≤ {p:g}" for n, p in enumerate(STARS, start=1))
@@ -143,6 +147,7 @@ class ComparisonFigure(StackStep, FigureStep):
 
 
 def _title(keys: dict[str, str], without: Sequence[str] = ()) -> str:
+    """Return a panel's title, which names its node and its threshold."""
     parts = [
         v for k, v in keys.items() if k != "measure" and "threshold" not in k and k not in without
     ]

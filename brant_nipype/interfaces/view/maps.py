@@ -1,4 +1,4 @@
-"""A voxel map, on slices or on a surface."""
+"""Figures of a voxel map, on slices or on a surface."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -29,6 +29,8 @@ _MOST_IN_LEGEND, _MOST_CATEGORIES = 60, 5000
 
 @dataclass(frozen=True, eq=False)
 class _Map:
+    """A map that is ready to draw, with NaN where nothing is shown."""
+
     shown: np.ndarray
     grid: Grid
     scale: "Scale | Categories | None"
@@ -41,7 +43,10 @@ class MapInputs(StepInputs):
 
 
 class MapFigure(FigureStep):
+    """A step that draws a voxel map or an atlas."""
+
     def read_map(self, options: Overlay) -> _Map:
+        """Read and threshold the map, and choose its colour scale."""
         from brant_nipype.plotting.colors import fit_scale
         from brant_nipype.plotting.labels import value_label
 
@@ -83,6 +88,7 @@ class MapFigure(FigureStep):
         return Categories(named, colors, options.colorbar_label or "")
 
     def finish(self, layout: "FigureLayout", found: _Map, options: Overlay) -> None:
+        """Add the colour bar or the legend, and the notes on the map."""
         if len(names := getattr(found.scale, "names", ())) > _MOST_IN_LEGEND and options.colorbar:
             layout.line(f"{len(names)} regions, each in its own colour")
         elif found.scale and options.colorbar:
@@ -132,6 +138,7 @@ class SliceMap(MapFigure):
             self.finish(layout, found, options)
 
     def _check_overlap(self, found: _Map, head: np.ndarray, grid: Grid) -> None:
+        """Note when most of the shown voxels lie outside the head."""
         points = found.grid.to_world(np.argwhere(~np.isnan(found.shown)).astype(np.float32))
         if len(points) and sample_within(head.view(np.uint8), grid, points, 0).mean() < 0.5:
             self.note(
@@ -142,6 +149,7 @@ class SliceMap(MapFigure):
     def _planes(
         self, found: _Map, box: planes.Box, options: SliceMapSettings
     ) -> list[planes.Plane]:
+        """Return the slices to draw: those asked for, or else ones chosen from the map."""
         if options.view == "ortho":
             peaks = found.grid.to_world(planes.cluster_peaks(found.shown, 1)[1])
             places = list(enumerate(options.slices or [*peaks, (box[0] + box[1]) / 2][0]))

@@ -1,4 +1,4 @@
-"""A network: in a brain, as a ring, or as a matrix."""
+"""Figures of a network: in a glass brain, as a ring (Circos), or as a matrix."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -37,6 +37,8 @@ class _Network:
 
 
 class NetworkFigureInputs(StepInputs):
+    """The files that every figure of a network takes."""
+
     matrix_file = InputFile("A square matrix of the edges.", is_main=True)
     nodes_file = InputFile(
         "A table with any of `x`, `y`, `z`, `label`, `module`, `size`, `r`, `g`, `b`, "
@@ -48,6 +50,8 @@ class NetworkFigureInputs(StepInputs):
 
 
 class NetworkFigure(FigureStep):
+    """A step that draws a network."""
+
     _main = "matrix_file"
 
     def read_network(self, options: NodeSettings) -> _Network:
@@ -79,6 +83,7 @@ class NetworkFigure(FigureStep):
         return _Network(nodes, matrix, label or "", nodal, at)
 
     def shown_edges(self, matrix: np.ndarray, options: LinkSettings) -> np.ndarray:
+        """Return the symmetric matrix of the edges to draw, with NaN for the others."""
         if selection.is_directed(matrix):
             self.note(
                 "The matrix is not symmetric. Each pair is drawn with its stronger value.",
@@ -94,6 +99,7 @@ class NetworkFigure(FigureStep):
         return selection.strongest_edges(shown, options.sparsity) if options.sparsity else shown
 
     def finish(self, layout: "FigureLayout", network: _Network, shown: np.ndarray) -> None:
+        """Add the threshold of the nodal measures, and the reason if no edge is drawn."""
         if network.nodal_threshold:
             layout.line(f"Modules and measures of nodes at {network.nodal_threshold}")
         if self.given("matrix_file") and np.isnan(shown).all():
@@ -107,7 +113,7 @@ class NetworkFigure(FigureStep):
 
 @with_parameters(NetworkViewSettings)
 class NetworkViewInputs(NetworkFigureInputs, SurfaceInputs):
-    pass
+    """A network, and the surface to draw it in."""
 
 
 class NetworkViewOutputs(FigureOutputs):
@@ -147,6 +153,7 @@ class NetworkView(NetworkFigure):
     def _shown_nodes(
         self, nodes: Nodes, shown: np.ndarray, options: NetworkViewSettings
     ) -> np.ndarray:
+        """Return which nodes to draw."""
         with prefix_errors(self.given("nodes_file") or self.inputs.matrix_file):
             if nodes.points is None:
                 raise InputError("it has no coordinates. Give nodes_file, with x, y and z.")
@@ -186,7 +193,7 @@ class NetworkView(NetworkFigure):
 
 @with_parameters(CircosSettings)
 class CircosInputs(NetworkFigureInputs):
-    pass
+    """A network, and the settings of its ring."""
 
 
 class Circos(NetworkFigure):
@@ -211,6 +218,8 @@ class Circos(NetworkFigure):
 
 @with_parameters(MatrixPlotSettings)
 class MatrixPlotInputs(NetworkFigureInputs):
+    """A network, and the settings of its matrix plot."""
+
     matrix_file = InputFile("A square matrix.", mandatory=True, is_main=True)
 
 

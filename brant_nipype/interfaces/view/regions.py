@@ -1,4 +1,4 @@
-"""Regions as solids."""
+"""A figure of an atlas's regions as solids in a glass brain."""
 
 import numpy as np
 
