@@ -64,7 +64,7 @@ class Edges:
         if self.options.edge_color == "sign":
             for name, has_sign in (("Positive", self.weights > 0), ("Negative", self.weights < 0)):
                 if has_sign.any():
-                    color = self.colors[has_sign][0, :3]
+                    color = tuple(self.colors[has_sign][0, :3])
                     entries[f"{name} ({has_sign.sum():,})"] = Line2D([], [], color=color, lw=1.5)
         if self.widths[0] < self.widths[-1]:
             name = f"|{label}|" if (self.weights < 0).any() else label
