@@ -29,11 +29,13 @@ def reasons_to_exclude(rows: Sequence[Row], rules: ExcludeSettings) -> list[list
         ("rating", rules.min_rating, "under"),
     )
     for name, limit, side in (rule for rule in limits if rule[1] is not None):
-        for own, value, row in zip(reasons, _column(rows, name), rows, strict=True):
-            if np.isnan(value):  # A T1w or diffusion image has no motion, and no visual check.
-                own += [f"It has no {name}."] * ("mod-" not in row["run"])
+        for run_reasons, value, row in zip(reasons, _column(rows, name), rows, strict=True):
+            if np.isnan(value):
+                # A T1w or diffusion image has no motion, and no visual check.
+                if "mod-" not in row["run"]:
+                    run_reasons.append(f"It has no {name}.")
             elif value > limit if side == "over" else value < limit:
-                own.append(f"Its {name} of {value:.4g} is {side} {limit:g}.")
+                run_reasons.append(f"Its {name} of {value:.4g} is {side} {limit:g}.")
     if rules.overlap_sd:
         overlaps, runs = _column(rows, "overlap"), np.array([row["run"] for row in rows])
         for members in (np.flatnonzero(runs == run) for run in set(runs)):
@@ -45,7 +47,7 @@ def reasons_to_exclude(rows: Sequence[Row], rules: ExcludeSettings) -> list[list
     if rules.poor_fits:
         for index in np.flatnonzero(_column(rows, "poor_fit") > 0):
             reasons[index].append("A registration was flagged.")
-    for own, row in zip(reasons, rows, strict=True):
+    for run_reasons, row in zip(reasons, rows, strict=True):
         if row.get("listed") is False:
-            own.append("It is not in subjects_file.")
+            run_reasons.append("It is not in subjects_file.")
     return reasons

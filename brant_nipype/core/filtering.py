@@ -60,6 +60,7 @@ def band_pass_matrix(
     length, first, last = pass_band_bins(n_frames, tr, high_pass, low_pass, convention)
     forward, is_mirrored = np.arange(n_frames), convention in ("brant", "conn")
     mirrored = np.resize(np.concatenate([forward[::-1], forward]), length)
+    unpadded = forward + n_frames if is_mirrored else forward
 
     def responses(frames: slice) -> np.ndarray:
         if is_mirrored:
@@ -68,7 +69,7 @@ def band_pass_matrix(
             padded = (forward[frames, None] == forward) - 1 / n_frames
         spectrum = fft.rfft(padded, length)
         spectrum[:, :first] = spectrum[:, last + 1 :] = 0
-        return fft.irfft(spectrum, length)[:, forward + n_frames * is_mirrored]
+        return fft.irfft(spectrum, length)[:, unpadded]
 
     return np.vstack(over_blocks(responses, n_frames, 256, 1)).T
 

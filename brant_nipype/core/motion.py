@@ -12,6 +12,9 @@ HEAD_RADIUS_MM = 50.0
 
 # SPM writes +sin above the diagonal for all three axes, which turns x and z clockwise.
 _HANDEDNESS = np.array([-1.0, 1.0, -1.0])
+# AFNI's columns are roll, pitch, yaw in degrees, then mm towards superior, left and posterior.
+_AFNI_ANGLE_SIGNS = np.array([1.0, -1.0, -1.0])
+_AFNI_SHIFT_SIGNS = np.array([-1.0, -1.0, 1.0])
 
 
 def to_matrices(motion: np.ndarray) -> np.ndarray:
@@ -30,11 +33,6 @@ def framewise_displacement(motion: np.ndarray, radius: float = HEAD_RADIUS_MM) -
     """Power's displacement from the frame before, in mm; 0 for the first frame."""
     change = np.abs(np.diff(motion, axis=0, prepend=motion[:1]))
     return change[:, :3].sum(axis=1) + radius * change[:, 3:].sum(axis=1)
-
-
-# AFNI's columns are roll, pitch, yaw in degrees, then mm towards superior, left and posterior.
-_AFNI_ANGLE_SIGNS = np.array([1.0, -1.0, -1.0])
-_AFNI_SHIFT_SIGNS = np.array([-1.0, -1.0, 1.0])
 
 
 def afni_to_matrices(rows: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-Result = TypeVar("Result")
+BlockResult = TypeVar("BlockResult")
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,8 +41,8 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
 
 
 def each_block(
-    function: Callable[[slice], Result], length: int, block: int, n_threads: int
-) -> Iterator[Result]:
+    function: Callable[[slice], BlockResult], length: int, block: int, n_threads: int
+) -> Iterator[BlockResult]:
     """`function` of consecutive slices of a range, in order, on `n_threads` threads in all.
 
     The slices do not depend on the number of threads, and so neither does the result.
@@ -60,6 +60,6 @@ def each_block(
 
 
 def over_blocks(
-    function: Callable[[slice], Result], length: int, block: int, n_threads: int
-) -> list[Result]:
+    function: Callable[[slice], BlockResult], length: int, block: int, n_threads: int
+) -> list[BlockResult]:
     return list(each_block(function, length, block, n_threads))

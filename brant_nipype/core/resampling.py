@@ -92,15 +92,15 @@ def values_at(
     Labels have no size, so the nearest is taken.
     """
     exact = move_points(np.linalg.inv(grid.affine), points + 1e-4)
-    own, linear = exact.round().astype(int), grid.affine[:3, :3]
+    voxels, linear = exact.round().astype(int), grid.affine[:3, :3]
     reach = np.ceil(radius * np.linalg.norm(np.linalg.inv(linear), axis=1) + 0.5).astype(int)
     steps = np.argwhere(np.ones(2 * reach + 1, dtype=bool)) - reach
     lengths = np.linalg.norm(steps @ linear.T, axis=1)
     steps = steps[np.argsort(lengths)[: (lengths <= radius + grid.spacing.sum() / 2).sum()]]
     padded = np.pad(volume, [(2 * n + 1,) * 2 for n in reach], constant_values=np.nan).ravel()
     strides = np.cumprod([1, *(np.array(grid.shape) + 4 * reach + 2)[:0:-1]])[::-1]
-    flat = (own.clip(-reach - 1, np.array(grid.shape) + reach) + 2 * reach + 1) @ strides
-    best, offsets = padded[flat], (own - exact) @ linear.T
+    flat = (voxels.clip(-reach - 1, np.array(grid.shape) + reach) + 2 * reach + 1) @ strides
+    best, offsets = padded[flat], (voxels - exact) @ linear.T
     for step in steps if radius else ():
         values = padded[flat + step @ strides]
         is_better = np.isnan(best) if are_labels else ~(np.abs(values) <= np.abs(best))

@@ -45,10 +45,12 @@ def homotopic_correlation(
         return block - block.mean(axis=0, dtype=np.float64)
 
     def correlate(voxels: slice) -> np.ndarray:
-        own = centered(series[:, voxels])
+        here = centered(series[:, voxels])
         corners = zip(numbers[:, voxels], weights[:, voxels], strict=True)
         other = sum(centered(series[:, number]) * weight for number, weight in corners)
-        dots = [np.einsum("tv,tv->v", a, b) for a, b in ((own, other), (own, own), (other, other))]
+        dots = [
+            np.einsum("tv,tv->v", a, b) for a, b in ((here, other), (here, here), (other, other))
+        ]
         return dots[0] / np.maximum(np.sqrt(dots[1] * dots[2]), 1e-300)
 
     return np.clip(np.concatenate(over_blocks(correlate, series.shape[1], 256, n_threads)), -1, 1)

@@ -12,13 +12,13 @@ from brant_nipype.external.process import run_program
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SeriesConversion:
     images: Sequence[Path] = ()  # Several, for echoes or phases. Each has a sidecar.
     n_used: int = 0
     failure: str = ""
 
 
-def convert_series(files: Sequence[Path], folder: Path) -> Outcome:
+def convert_series(files: Sequence[Path], folder: Path) -> SeriesConversion:
     """`folder` must be new. The files are linked into it under plain names."""
     (folder / "in").mkdir(parents=True)
     for number, path in enumerate(files):
@@ -28,10 +28,14 @@ def convert_series(files: Sequence[Path], folder: Path) -> Outcome:
     try:
         printed = run_program("dcm2niix", [str(dcm2niix.bin), *options.split()], folder, 1)
     except BrantError as error:
-        return Outcome(failure=str(error)[:300])
+        return SeriesConversion(failure=str(error)[:300])
     if re.search("Interslice distance varies|[Mm]issing images|images may be missing", printed):
-        return Outcome(failure="its slices are unevenly spaced, so files are probably missing")
+        return SeriesConversion(
+            failure="its slices are unevenly spaced, so files are probably missing"
+        )
     images = sorted(p for p in folder.glob("image*.nii") if p.with_suffix(".json").is_file())
     if not images:
-        return Outcome(failure="dcm2niix made no image of it")
-    return Outcome(images, sum(map(int, re.findall(r"^Convert (\d+) DICOM as", printed, re.M))))
+        return SeriesConversion(failure="dcm2niix made no image of it")
+    return SeriesConversion(
+        images, sum(map(int, re.findall(r"^Convert (\d+) DICOM as", printed, re.M)))
+    )

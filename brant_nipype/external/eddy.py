@@ -47,8 +47,9 @@ def estimate_distortions(
         align(first[1:], b0, _RIGID)
         mean_b0 = mean_of(first)
         for shell in scheme.shells():
-            for _ in range(2 * (len(shell) > 1)):  # The second mean is sharper.
-                align(shell, mean_of(shell), _AFFINE)
-                matrices[shell] = matrices[shell] @ np.linalg.inv(matrices[shell].mean(axis=0))
+            if len(shell) > 1:
+                for _ in range(2):  # The second mean is sharper.
+                    align(shell, mean_of(shell), _AFFINE)
+                    matrices[shell] = matrices[shell] @ np.linalg.inv(matrices[shell].mean(axis=0))
             matrices[shell] = matrices[shell] @ fit(mean_b0, mean_of(shell), _RIGID, np.eye(4))
     return matrices

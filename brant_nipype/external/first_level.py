@@ -42,7 +42,7 @@ def make_model(
         design = make_first_level_design_matrix(
             times,
             pd.DataFrame(rows, columns=["onset", "duration", "trial_type"]),
-            options.hrf + " + derivative" * options.derivative,
+            f"{options.hrf} + derivative" if options.derivative else options.hrf,
             "cosine" if options.high_pass else None,
             options.high_pass,
             add_regs=motion,
@@ -54,7 +54,7 @@ def make_model(
     model = TaskModel(
         [f"task_{kinds[name[:5]]}{name[5:]}" if name[:5] in kinds else name for name in design],
         design.to_numpy(),
-        {label: own @ of_kinds for label, own in weights.items()},
+        {label: by_kind @ of_kinds for label, by_kind in weights.items()},
     )
     _require_estimable(model.design, model.contrasts)
     return model

@@ -52,7 +52,8 @@ def _written(pair: Pair) -> Iterator[Path]:
 
 def _run(commands: Sequence[str], folder: Path, n_threads: int) -> None:
     common = f"-threads {n_threads} -seed {_SEED} -V 0 -i fixed.nii moving.nii -gm mask.nii"
-    common += " -mm scanned.nii" * (folder / "scanned.nii").exists()
+    if (folder / "scanned.nii").exists():
+        common += " -mm scanned.nii"
     arguments = [f"{common} {command}" for command in commands]
     run_program("greedy", [sys.executable, "-P", "-c", _RUNNER, *arguments], folder, n_threads)
 

@@ -118,7 +118,8 @@ def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None
     width, values = len(names or rows[0]), []
     for number, row in enumerate(rows, start=1):
         if len(row) != width or (numbers := _numbers(row)) is None:
-            text = "".join([f": it holds '{c[:40]}'" for c in row if _numbers([c]) is None][:1])
+            unreadable = [cell for cell in row if _numbers([cell]) is None]
+            text = f": it holds '{unreadable[0][:40]}'" if unreadable else ""
             raise InputError(f"{path}: row {number} is not {width} numbers{text}. Correct it.")
         values.append(numbers)
     return names, np.array(values)

@@ -20,6 +20,8 @@ from brant_nipype.io.tables import write_table
 from brant_nipype.io.templates import read_coordinates
 from brant_nipype.settings.regions import DrawROIsSettings
 
+_LARGEST_NUMBER = 2**31 - 1
+
 
 def _whole(cell: str) -> int | None:
     value = float(cell) if is_number(cell) else -1.0
@@ -52,9 +54,6 @@ def read_labels(path: StrPath) -> dict[int, str]:
         labels[index] = row[name_column] or str(index)
     labels.pop(0, None)
     return labels
-
-
-_LARGEST_NUMBER = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,16 +164,15 @@ class Centers:
 
 
 def name_centers(options: DrawROIsSettings) -> Centers:
-    stem, scales, own, networks = str(options.shape), np.ones(1), list[str](), list[str]()
+    stem, scales, given_names, networks = str(options.shape), np.ones(1), list[str](), list[str]()
     if options.coordinates_file:
-        points, own = _read_centers(options.coordinates_file)
+        points, given_names = _read_centers(options.coordinates_file)
     elif isinstance(options.coordinates, tuple):
         points = np.array(options.coordinates)
     else:
-        stem, (points, scales, networks) = (
-            options.coordinates,
-            read_coordinates(options.coordinates),
-        )
-    names = {n: name or f"{stem}_{n:03}" for n, name in enumerate(own or [""] * len(points), 1)}
+        stem = options.coordinates
+        points, scales, networks = read_coordinates(options.coordinates)
+    given_names = given_names or [""] * len(points)
+    names = {n: name or f"{stem}_{n:03}" for n, name in enumerate(given_names, 1)}
     radii = options.radius * scales * np.ones(len(points))
     return Centers(stem, points, radii, distinct_names(names), networks)

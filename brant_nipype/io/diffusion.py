@@ -56,7 +56,9 @@ def read_scheme(image: Image, bval_file: StrPath | None, bvec_file: StrPath | No
         raise InputError(
             f"{bval_file}: give b-values in s/mm², of which some are 0 and some are not."
         )
-    for volume in np.flatnonzero(~is_b0 & (np.abs(lengths - 1) > 0.05))[:1]:
+    not_unit = np.flatnonzero(~is_b0 & (np.abs(lengths - 1) > 0.05))
+    if len(not_unit):
+        volume = not_unit[0]
         raise InputError(
             f"{bvec_file}: the vector of volume {volume + 1} has the length {lengths[volume]:.2f}. "
             "Give unit vectors, and remove any mean image that the scanner added."
@@ -96,7 +98,8 @@ def read_ends(path: StrPath) -> tuple[np.ndarray, np.ndarray]:
     try:
         lines = nib.streamlines.load(str(path), lazy_load=True).streamlines
         found = [
-            (*own[0], *own[-1], np.linalg.norm(np.diff(own, axis=0), axis=1).sum()) for own in lines
+            (*line[0], *line[-1], np.linalg.norm(np.diff(line, axis=0), axis=1).sum())
+            for line in lines
         ]
     except Exception:  # Each format has its own errors for a damaged file.
         raise InputError(f"{path}: this is no .trk or .tck file, or it is damaged.") from None

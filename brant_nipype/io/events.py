@@ -30,8 +30,9 @@ def read_events(path: StrPath, run_seconds: float) -> dict[str, np.ndarray]:
     """Each trial type's rows of onset and duration."""
     header, *rows = read_rows(path)
     header = [name.lower().replace(" ", "_") for name in header]
-    for name in (name for name in ("onset", "duration") if name not in header):
-        raise InputError(f"{path}: it has no column '{name}'. Give a BIDS events table.")
+    for name in ("onset", "duration"):
+        if name not in header:
+            raise InputError(f"{path}: it has no column '{name}'. Give a BIDS events table.")
     events = defaultdict(list)
     for number, row in enumerate(rows, start=1):
         cells = {

@@ -93,7 +93,7 @@ class FrameTable:
         """In any letter case, if that leaves only one."""
         current = _current_name(name)
         wanted = _loose(current)
-        alike = [own for own in self.names if _loose(own) == wanted]
+        alike = [column for column in self.names if _loose(column) == wanted]
         return alike[0] if len(alike) == 1 else current
 
     def __contains__(self, name: str) -> bool:

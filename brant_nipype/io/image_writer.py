@@ -56,7 +56,7 @@ def copy_frames(image: Image, frames: range, path: StrPath, tr: float | None) ->
     source: Any = nib.load(image.path)
     header = source.header.copy()
     header.extensions.clear()
-    header.set_data_shape((*image.grid.shape, len(frames))[: 3 + (len(frames) > 1)])
+    header.set_data_shape((*image.grid.shape, len(frames)) if len(frames) > 1 else image.grid.shape)
     header.set_slope_inter(source.dataobj.slope, source.dataobj.inter)
     header.set_data_offset(0)
     header["pixdim"][4] = tr or 0
@@ -74,7 +74,7 @@ def rewrite_image(image: Image, path: StrPath, grid: Grid, blank: np.ndarray | N
         whole = np.iinfo(stored.dtype) if stored.dtype.kind in "iu" else None
         zero = -intercept / slope
         stored[blank] = np.clip(round(zero), whole.min, whole.max) if whole else zero
-    header.set_data_shape(stored.shape[: 3 + (image.n_frames > 1)])
+    header.set_data_shape(stored.shape if image.n_frames > 1 else stored.shape[:3])
     header.set_data_dtype(stored.dtype)
     header.set_slope_inter(slope, intercept)
     header.set_sform(grid.affine, grid.space_code or 2)

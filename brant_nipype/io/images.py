@@ -280,7 +280,8 @@ def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -
 
     logger.warning("%s is on another grid than the data, and is resliced.", source.path)
     # A point halfway between two voxels goes the same way in the world, however they are stored.
-    nudge = nib.affines.from_matvec(np.eye(3), [1e-4 * (order == 0)] * 3)
+    shift = 1e-4 if order == 0 else 0.0
+    nudge = nib.affines.from_matvec(np.eye(3), [shift, shift, shift])
     resampled = resample(volume, source.grid, grid, nudge, order)
     if volume.any() and not resampled.any():
         raise InputError(

@@ -81,8 +81,8 @@ def read_brant_network(path: StrPath) -> list[dict[str, Any]] | None:
             raise InputError(f"{path}: it has no threshold for each result. Compute it again.")
         for threshold, measures in zip(thresholds, results, strict=False):
             row = {"threshold_type": kind, "threshold": f"{threshold:.10g}"}
-            for name, own in measures.items() if isinstance(measures, dict) else ():
-                parts = own.items() if isinstance(own, dict) else ()
+            for name, measure in measures.items() if isinstance(measures, dict) else ():
+                parts = measure.items() if isinstance(measure, dict) else ()
                 numbers = {k: v for k, v in parts if isinstance(v, int | float) and k != "nodal"}
                 row |= {name if key == "global" else key: repr(v) for key, v in numbers.items()}
             rows.append(row)

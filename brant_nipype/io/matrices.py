@@ -53,9 +53,9 @@ def alike_matrices(paths: Sequence[StrPath]) -> Iterator[tuple[list[str] | None,
     """Each in turn, with the first header that any has had. All must have the same nodes."""
     header, size = None, 0
     for path in paths:
-        own, matrix = read_square(path)
-        header, size = header or own, size or len(matrix)
-        if len(matrix) != size or (own and own != header):
+        names, matrix = read_square(path)
+        header, size = header or names, size or len(matrix)
+        if len(matrix) != size or (names and names != header):
             raise InputError(
                 f"{path}: its nodes are not those of {paths[0]}. "
                 "Give matrices of one atlas, in one order."

@@ -28,8 +28,9 @@ def _value(cell: str) -> float | str:
 def read_subject_table(path: StrPath, needed: Sequence[str] = ()) -> list[Row]:
     """Identifiers stay text, so that 007 is not 7."""
     header, lines = read_people(path)
-    for name in (name for name in (ID, *needed) if name not in header):
-        raise InputError(f"{path}: it has no column '{name}'. Add it, with a header row.")
+    for name in (ID, *needed):
+        if name not in header:
+            raise InputError(f"{path}: it has no column '{name}'. Add it, with a header row.")
     rows: dict[tuple[str, str], Row] = {}
     for number, line in enumerate(lines, start=1):
         cells = dict(zip(header, line, strict=False))
@@ -62,13 +63,14 @@ def _look_up(rows: Sequence[Row], listed: Sequence[Row], column: str, path: str)
     ]
     if not any(by_run):
         raise InputError(f"{path}: it names none of these subjects. Write them like {rows[0][ID]}.")
-    return [own.get(row[_RUN], own.get("")) for row, own in zip(rows, by_run, strict=True)]
+    return [values.get(row[_RUN], values.get("")) for row, values in zip(rows, by_run, strict=True)]
 
 
 def _read_ratings(path: str) -> list[Row]:
     rows = read_subject_table(path, ["rating"])
-    for row in (row for row in rows if isinstance(row.get("rating"), str)):
-        raise InputError(f"{path}: {row[ID]} is rated '{row['rating']}'. Give a number.")
+    for row in rows:
+        if isinstance(row.get("rating"), str):
+            raise InputError(f"{path}: {row[ID]} is rated '{row['rating']}'. Give a number.")
     return rows
 
 
@@ -104,8 +106,8 @@ def stack_tables(target: StrPath, tables: Sequence[tuple[str, StrPath]]) -> None
     with replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         file.write(f"{ID}\t{header}\n")
         for subject, path in tables:
-            own, *lines = read_text(path).removesuffix("\n").split("\n")
-            if own != header:
+            first_line, *lines = read_text(path).removesuffix("\n").split("\n")
+            if first_line != header:
                 raise InputError(f"{path}: its columns are not those of {tables[0][1]}. Run again.")
             file.writelines(f"{as_text(subject)}\t{line}\n" for line in lines)
 

@@ -65,7 +65,8 @@ def recorded_timeline(facts: Mapping[str, Any], n_stored: int, is_cut: bool) -> 
     """None without a record that fits the file."""
     with suppress(KeyError, IndexError, TypeError, ValueError):
         censored = np.array(facts["CensoredFrames"], dtype=int)
-        keep = np.ones(n_stored + is_cut * len(censored), dtype=bool)
+        n_frames = n_stored + len(censored) if is_cut else n_stored
+        keep = np.ones(n_frames, dtype=bool)
         keep[censored - 1] = False
         if facts.get("FrameCount", len(keep)) == len(keep):
             return Timeline(keep, is_cut)

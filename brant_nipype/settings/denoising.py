@@ -27,6 +27,17 @@ STRATEGIES: dict[str, dict[str, Any]] = {
     ).items()
 }
 
+Term = Literal["signal", "squared", "derivative", "derivative_squared", "lag", "lag_squared"]
+Order = Literal["regress_filter", "filter_regress", "simultaneous", "regress", "filter"]
+Filter = Literal["brant", "dpabi", "gretna", "conn"]
+Bridge = Literal["linear", "nearest", "spline", "pchip"]
+CompCor = Literal["none", "pooled", "per_tissue", "per_tissue_pca"]
+Threshold = Annotated[float, Field(ge=0)]
+Few = Annotated[int, Field(ge=0, le=50)]
+
+_NO_REGRESSION = NO_MODEL | {"task_terms": (), "confound_columns": ()}
+_TAKEN_NAMES = ("preproc", "denoised", "confounds", "motion", "quality", "source", "mean")
+
 
 def strategy_name(name: Any) -> Any:
     """Our spelling of `Friston-24` or `aCompCor`."""
@@ -42,18 +53,6 @@ if TYPE_CHECKING:
     StrategyName = str
 else:
     StrategyName = Annotated[Literal[*STRATEGIES], BeforeValidator(strategy_name)]
-
-
-Term = Literal["signal", "squared", "derivative", "derivative_squared", "lag", "lag_squared"]
-Order = Literal["regress_filter", "filter_regress", "simultaneous", "regress", "filter"]
-Filter = Literal["brant", "dpabi", "gretna", "conn"]
-Bridge = Literal["linear", "nearest", "spline", "pchip"]
-CompCor = Literal["none", "pooled", "per_tissue", "per_tissue_pca"]
-Threshold = Annotated[float, Field(ge=0)]
-Few = Annotated[int, Field(ge=0, le=50)]
-
-_NO_REGRESSION = NO_MODEL | {"task_terms": (), "confound_columns": ()}
-_TAKEN_NAMES = ("preproc", "denoised", "confounds", "motion", "quality", "source", "mean")
 
 
 class DenoiseSettings(Band):
@@ -209,9 +208,9 @@ def name_strategies(
         return {"": shared}
     named: dict[str, DenoiseSettings] = {}
     for strategy in strategies or [Strategy()]:
-        own = strategy.model_dump(exclude_none=True, exclude={"name"})
+        overrides = strategy.model_dump(exclude_none=True, exclude={"name"})
         try:
-            settings = DenoiseSettings(**dict(shared) | own)
+            settings = DenoiseSettings(**dict(shared) | overrides)
         except ValidationError as error:
             raise ValueError(f"In strategies, {error.errors()[0]['ctx']['error']}") from None
         for ending, variant in settings.each_global_signal().items():

@@ -122,15 +122,17 @@ class Model(Section):
             "a group or condition is listed twice": len({*self.groups}) < len(self.groups)
             or len({*self.conditions}) < n_conditions,
         }
-        for fault in (fault for fault, is_found in faults.items() if is_found):
-            raise ValueError(fault)
+        for fault, is_found in faults.items():
+            if is_found:
+                raise ValueError(fault)
         self._check_terms()
         return self
 
     def _check_terms(self) -> None:
         terms = {(), *self.terms}
-        for term in (term for term in self.tested if term not in terms):
-            raise ValueError(f"the effect {term_name(term)} is no term of the formula. Add it")
+        for term in self.tested:
+            if term not in terms:
+                raise ValueError(f"the effect {term_name(term)} is no term of the formula. Add it")
         for term in terms:
             if lacking := {term[:n] + term[n + 1 :] for n in range(len(term))} - terms:
                 raise ValueError(f"{term_name(term)} needs {term_name(min(lacking))} too. Add it")
@@ -154,16 +156,23 @@ class Model(Section):
     @property
     def terms(self) -> list[Term]:
         """Without the intercept. A correlation across several groups allows for their means."""
-        own = [*self.tested, *[(self.group_column.lower(),)] * bool(self.groups[1:])]
-        own = parse_formula(self.formula) if self.formula else own
-        return [term for term in dict.fromkeys([*own, *self._covariate_terms]) if term]
+        main_terms = list(self.tested)
+        if len(self.groups) > 1:
+            main_terms.append((self.group_column.lower(),))
+        if self.formula:
+            main_terms = parse_formula(self.formula)
+        return [term for term in dict.fromkeys([*main_terms, *self._covariate_terms]) if term]
 
     @property
     def columns(self) -> list[str]:
         """All that it reads of the table, or of the files' names."""
         named = [name for term in self.terms for name in term]
-        named += [self.group_column] * bool(self.groups) + [self.filter_column] * bool(self.filter)
-        named += [self.condition_column] * bool(self.conditions)
+        if self.groups:
+            named.append(self.group_column)
+        if self.filter:
+            named.append(self.filter_column)
+        if self.conditions:
+            named.append(self.condition_column)
         named += filter(None, (self.blocks, self.pair_column))
         return list(dict.fromkeys(name.lower() for name in named))
 

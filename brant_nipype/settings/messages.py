@@ -22,7 +22,9 @@ def validator(section: type[Section], name: str) -> TypeAdapter:
 
 def stated_cause(error: ValidationError) -> str:
     """What a check of ours said; empty if only the type or the range is wrong."""
-    causes = (own["ctx"]["error"] for own in error.errors() if own["type"] == "value_error")
+    causes = (
+        problem["ctx"]["error"] for problem in error.errors() if problem["type"] == "value_error"
+    )
     return str(next(causes, ""))
 
 
@@ -47,8 +49,13 @@ def _describe(annotation: Any, limits: list[Any]) -> str:
     bounds = [
         f"{s} {getattr(m, key):.10g}" for key, s in signs.items() for m in limits if hasattr(m, key)
     ]
-    for pattern in (limit.pattern for limit in limits if hasattr(limit, "pattern")):
-        return "a name of letters and digits" if pattern == LABEL else "a name without spaces"
+    for limit in limits:
+        if hasattr(limit, "pattern"):
+            return (
+                "a name of letters and digits"
+                if limit.pattern == LABEL
+                else "a name without spaces"
+            )
     noun = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
     return f"{noun.get(annotation, 'a table of settings')} {' and '.join(bounds)}".strip()
 

@@ -121,8 +121,8 @@ class Atlas(DrawROIsSettings):
             stem = re.sub("[^A-Za-z0-9]", "", Path(str(file)).name.split(".")[0])[:40]
             return values | {"name": name or stem or "own"}
         if not name and centers is not None:
-            own = f"{values.get('shape', 'sphere')}s"
-            return values | {"name": centers if centers in get_args(CoordinateSet) else own}
+            shapes = f"{values.get('shape', 'sphere')}s"
+            return values | {"name": centers if centers in get_args(CoordinateSet) else shapes}
         if centers is None and atlas_name(name) in get_args(CoordinateSet):
             return values | {"name": atlas_name(name), "coordinates": name}
         if centers is None and not _FETCHED.fullmatch(str(atlas_name(name))):
@@ -138,26 +138,25 @@ class Atlas(DrawROIsSettings):
             raise ValueError("clusters are found in atlas_file, so set that, and no labels_file")
         if self.atlas_file and self.merge_files:
             raise ValueError("set atlas_file or merge_files, not both")
-        drawing = DrawROIsSettings.model_fields.items()
-        for key in (key for key, field in drawing if getattr(self, key) != field.default):
-            if self.is_own_image or self.is_fetched:
+        for key, field in DrawROIsSettings.model_fields.items():
+            if getattr(self, key) != field.default and (self.is_user_image or self.is_fetched):
                 raise ValueError(f"'{self.name}' is an atlas and is not drawn, so leave out {key}")
         return self
 
     @property
-    def is_own_image(self) -> bool:
+    def is_user_image(self) -> bool:
         return bool(self.atlas_file or self.merge_files)
 
     @property
     def is_fetched(self) -> bool:
-        return not (self.is_own_image or self.coordinates_file) and bool(
+        return not (self.is_user_image or self.coordinates_file) and bool(
             _FETCHED.fullmatch(self.name)
         )
 
     @property
     def needs_mni(self) -> bool:
         is_named = isinstance(self.coordinates, str) and not self.coordinates_file
-        return not self.is_own_image and is_named
+        return not self.is_user_image and is_named
 
 
 class ExtractSettings(Section):

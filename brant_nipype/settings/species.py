@@ -60,11 +60,11 @@ class SpeciesSettings(Section):
 
     def defaults(self) -> dict[str, dict[str, Any]]:
         """For other sections."""
-        own = _KNOWN[self.name]
+        species = _KNOWN[self.name]
         tables: dict[str, dict[str, Any]] = {
-            "space": {"name": own.space},
-            "resample": {"voxel_size": own.voxel_size},
-            "smooth": {"fwhm": own.fwhm},
-            "voxel_correlation": {"kernel_fwhm": round(25 / own.scale, 1)},
+            "space": {"name": species.space},
+            "resample": {"voxel_size": species.voxel_size},
+            "smooth": {"fwhm": species.fwhm},
+            "voxel_correlation": {"kernel_fwhm": round(25 / species.scale, 1)},
         }
         return tables if self.is_animal else {}

@@ -184,12 +184,11 @@ class Settings(Section):
             return values
         values = _PRESETS.get(str(values.get("preset")), {}) | values
         with suppress(ValidationError):  # It is refused in its turn.
-            for name, own in (
-                SpeciesSettings.model_validate(values.get("species", {})).defaults().items()
-            ):
+            species = SpeciesSettings.model_validate(values.get("species", {}))
+            for name, defaults in species.defaults().items():
                 if isinstance(given := values.get(name, {}), dict):
                     # A template of the user's needs a name of theirs.
-                    values[name] = given if "template_file" in given else own | given
+                    values[name] = given if "template_file" in given else defaults | given
         return values
 
     @model_validator(mode="after")
@@ -202,7 +201,7 @@ class Settings(Section):
         if not species.is_animal and (species.scale or species.contrast != "T1w"):
             raise ValueError("scale and anatomy under [species] are for animals, so set name")
         if species.is_animal and any(
-            own.resolved().ica != "none" for own in self.denoisings.values()
+            options.resolved().ica != "none" for options in self.denoisings.values()
         ):
             raise ValueError(
                 "ica knows motion by the shape of a human brain. Choose another strategy"
@@ -243,8 +242,9 @@ class Settings(Section):
         name_strategies(self.denoise, self.strategies)
         for key in ("atlases", "seeds", "contrasts"):
             names = [atlas.name.lower() for atlas in getattr(self, key)]
-            for name in (name for name in names if names.count(name) > 1):
-                raise ValueError(f"In {key}, two are called '{name}'. Give each its own name")
+            for name in names:
+                if names.count(name) > 1:
+                    raise ValueError(f"In {key}, two are called '{name}'. Give each its own name")
         if bool(self.seeds) != ("seed_connectivity" in self.measures):
             raise ValueError('seeds and the measure "seed_connectivity" go together, so set both')
         if self.atlases and self.draw_rois != DrawROIsSettings():

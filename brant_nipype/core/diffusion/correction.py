@@ -10,6 +10,8 @@ from brant_nipype.core.morphology import dilate, erode
 from brant_nipype.core.quality import automask
 from brant_nipype.core.resampling import sample_within
 
+_GAP_PER_WIDTH = 0.1  # The radius that closes the brain mask, as a share of the brain's width.
+
 
 def undo_distortions(data: np.ndarray, grid: Grid, pulls: np.ndarray) -> None:
     """In place. What was stretched has been dimmed, so the brightness follows the volume."""
@@ -33,13 +35,10 @@ def motion_and_volume(pulls: np.ndarray, grid: Grid) -> np.ndarray:
     return np.column_stack([motion.from_matrices(np.linalg.inv(rigid)), np.linalg.det(pulls)])
 
 
-_GAP_PER_WIDTH = 0.1
-
-
 def brain_of(data: np.ndarray, scheme: Scheme, grid: Grid) -> np.ndarray:
     """The weighted volumes show its tissue without the eyes; the b0 adds the fluid within it."""
     tissue, bright = (
-        automask(data[..., own].mean(axis=3)) for own in (~scheme.is_b0, scheme.is_b0)
+        automask(data[..., volumes].mean(axis=3)) for volumes in (~scheme.is_b0, scheme.is_b0)
     )
     if tissue.all() or not tissue.any():
         return tissue

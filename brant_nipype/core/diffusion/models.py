@@ -51,17 +51,17 @@ def fit_odfs(
     from dipy.reconst.shm import CsaOdfModel
 
     volumes, order = scheme.for_odf(order)
-    own, table = signal[:, volumes].astype(float), scheme.table(volumes)
+    shell_signal, table = signal[:, volumes].astype(float), scheme.table(volumes)
     with warnings.catch_warnings(action="ignore"):  # Of its own older basis.
         if model == "fod":
             fitter = ConstrainedSphericalDeconvModel(
-                table, _single_fibre(own, scheme, volumes), sh_order_max=order
+                table, _single_fibre(shell_signal, scheme, volumes), sh_order_max=order
             )
         else:
             fitter = CsaOdfModel(table, order)
         found = peaks_from_model(
             fitter,
-            own,
+            shell_signal,
             default_sphere.subdivide(n=1),
             relative_peak_threshold=0.4 if model == "fod" else 0.5,
             min_separation_angle=25,

@@ -48,9 +48,9 @@ class Scheme:
         return np.union1d(np.flatnonzero(self.is_b0), volumes)
 
     def _spans_a_tensor(self, volumes: np.ndarray) -> bool:
-        own = self.directions[volumes]
-        products = (own[:, :, None] * own[:, None, :])[:, *np.triu_indices(3)]
-        return len(own) >= 6 and np.linalg.matrix_rank(products, tol=0.02) == 6
+        vectors = self.directions[volumes]
+        products = (vectors[:, :, None] * vectors[:, None, :])[:, *np.triu_indices(3)]
+        return len(vectors) >= 6 and np.linalg.matrix_rank(products, tol=0.02) == 6
 
     def for_tensor(self) -> np.ndarray:
         """The low shells alone if they suffice, since the signal is not Gaussian beyond them."""

@@ -11,7 +11,7 @@ import numpy as np
 from brant_nipype.core.networks.degrees import resilience, rich_club
 from brant_nipype.core.networks.graph import Graph
 from brant_nipype.core.networks.measures import Columns, Measures
-from brant_nipype.core.networks.nulls import Comparison, measure_nulls
+from brant_nipype.core.networks.nulls import NullComparison, measure_nulls
 from brant_nipype.core.networks.surrogates import RandomCorrelations, RandomPhases, Surrogates
 from brant_nipype.core.networks.thresholds import Ranking, count_pairs
 from brant_nipype.core.networks.weights import Connectome, make_connectome, require_finite
@@ -85,7 +85,7 @@ def analyze(
     )
     graphs, has_club = [level.graph for level in levels], "rich_club" in options.measured
     clubs = [rich_club(graph, options.rich_club) if has_club else None for graph in graphs]
-    comparisons = [Comparison(club[0] if club else None, options) for club in clubs]
+    comparisons = [NullComparison(club[0] if club else None, options) for club in clubs]
     measure_nulls(graphs, comparisons, options, surrogates, n_threads)
     for level, club, comparison in zip(levels, clubs, comparisons, strict=True):
         if options.n_nulls:
@@ -111,14 +111,15 @@ def _area(values: Sequence[Any], at: Sequence[float]) -> np.ndarray:
 def areas(levels: Sequence[Level]) -> Iterator[tuple[Threshold, Threshold, Columns]]:
     """For each kind of threshold that has several: the first, the last, and the trapezoid rule."""
     for _, group in groupby(levels, lambda level: level.threshold.kind):
-        if len(own := list(group)) > 1:
-            at = [level.threshold.value for level in own]
+        of_kind = list(group)
+        if len(of_kind) > 1:
+            at = [level.threshold.value for level in of_kind]
             whole, nodal = (
                 {
                     name: _area([table[name] for table in tables], at)
                     for name in tables[0]
                     if name not in _NO_AREA
                 }
-                for tables in zip(*(level.columns for level in own), strict=True)
+                for tables in zip(*(level.columns for level in of_kind), strict=True)
             )
-            yield own[0].threshold, own[-1].threshold, Columns(whole, nodal)
+            yield of_kind[0].threshold, of_kind[-1].threshold, Columns(whole, nodal)

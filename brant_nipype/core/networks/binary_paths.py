@@ -19,12 +19,12 @@ def _search_from_each(
     for word in range(n_words):
         n_members += count_ones(members[word])
     for source in range(len(bits)):
-        own = _ONE << np.uint64(source & 63)
-        if not members[source >> 6] & own:
+        source_bit = _ONE << np.uint64(source & 63)
+        if not members[source >> 6] & source_bit:
             continue
         for word in range(n_words):
             unseen[word], fresh[word] = members[word], members[word] & bits[source, word]
-        unseen[source >> 6] ^= own
+        unseen[source >> 6] ^= source_bit
         n_unseen, hops, total, inverse = n_members - 1, 0, 0.0, 0.0
         while True:
             count, hops = 0, hops + 1

@@ -89,7 +89,7 @@ def weighted_distances(graph: Graph) -> np.ndarray:
 
 
 @compiled
-def _neighborhood_sums(lengths: np.ndarray, with_own_edges: bool) -> np.ndarray:
+def _neighborhood_sums(lengths: np.ndarray, weigh_by_spokes: bool) -> np.ndarray:
     totals = np.zeros(len(lengths))
     for node in range(len(lengths)):
         around = np.flatnonzero((lengths[node] > 0) & (lengths[node] < np.inf))
@@ -98,11 +98,11 @@ def _neighborhood_sums(lengths: np.ndarray, with_own_edges: bool) -> np.ndarray:
             for j in range(i + 1, len(around)):
                 within[i, j] = lengths[around[i], around[j]]
         _shorten(within, len(around))
-        own = lengths[node][around] if with_own_edges else np.ones(len(around))
+        spokes = lengths[node][around] if weigh_by_spokes else np.ones(len(around))
         for i in range(len(around)):
             total = 0.0
             for j in range(np.uint64(i + 1), np.uint64(len(around))):
-                total += 2 / (own[i] * own[j] * within[i, j])
+                total += 2 / (spokes[i] * spokes[j] * within[i, j])
             totals[node] += total
     return totals
 

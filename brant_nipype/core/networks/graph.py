@@ -66,13 +66,13 @@ def _neighbor_lists(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     starts = np.zeros(len(degrees) + 1, NODE)
     starts[1:] = np.cumsum(degrees)
-    free, nodes, own = starts.copy(), np.empty(ends.size, NODE), np.empty(ends.size)
+    free, nodes, listed_weights = starts.copy(), np.empty(ends.size, NODE), np.empty(ends.size)
     for edge in range(len(ends)):
         for side in range(2):
             node = ends[edge, side]
-            nodes[free[node]], own[free[node]] = ends[edge, 1 - side], weights[edge]
+            nodes[free[node]], listed_weights[free[node]] = ends[edge, 1 - side], weights[edge]
             free[node] += 1
-    return starts, nodes, own
+    return starts, nodes, listed_weights
 
 
 @compiled

@@ -108,8 +108,10 @@ class Measures:
         return _with_means(fault_tolerance=self._per_pair_of_neighbors(self._without_each[1]))
 
     def vulnerability(self) -> Columns:
-        own, n_nodes = self._distance_sums[1], self._graph.n_nodes
-        kept = ratio(own.sum() - 2 * own - self._without_each[0], own.sum())
+        inverse_sums, n_nodes = self._distance_sums[1], self._graph.n_nodes
+        kept = ratio(
+            inverse_sums.sum() - 2 * inverse_sums - self._without_each[0], inverse_sums.sum()
+        )
         nodal = 1 - kept * n_nodes / (n_nodes - 2)
         nodal[np.abs(nodal) < 1e-13] = 0  # Rounding noise, as in a complete network.
         return Columns({"vulnerability": nodal.max()}, {"vulnerability": nodal})

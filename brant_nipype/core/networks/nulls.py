@@ -24,7 +24,7 @@ class _Sample(NamedTuple):
     club: np.ndarray | None
 
 
-class Comparison:
+class NullComparison:
     """Collects the nulls of one network. One in which a value is undefined is left out of it."""
 
     def __init__(self, real_club: np.ndarray | None, options: NetworkMetricsSettings) -> None:
@@ -108,7 +108,7 @@ def _from_surrogate(
 
 def measure_nulls(
     graphs: Sequence[Graph],
-    comparisons: Sequence[Comparison],
+    comparisons: Sequence[NullComparison],
     options: NetworkMetricsSettings,
     surrogates: Surrogates | None,
     n_threads: int,

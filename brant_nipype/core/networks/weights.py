@@ -15,9 +15,8 @@ _ASYMMETRY, _ZERO = 1e-3, 1e-12
 @dataclass(frozen=True)
 class Connectome:
     present: np.ndarray  # Whether each row of the input has any value.
-    values: (
-        np.ndarray
-    )  # Among those rows: signed and symmetric, with 0 on the diagonal and for NaN.
+    # Among those rows: signed and symmetric, with 0 on the diagonal and for NaN.
+    values: np.ndarray
     weights: np.ndarray  # The sizes of the values that count.
     n_gaps: int  # Pairs of present nodes that had no value.
 
@@ -69,8 +68,9 @@ def make_connectome(matrix: np.ndarray, options: EdgeSettings) -> Connectome:
 
 
 def require_finite(connectome: Connectome) -> None:
-    for pair in np.argwhere(np.isinf(connectome.weights))[:1]:
-        row, column = np.flatnonzero(connectome.present)[pair] + 1
+    infinite_pairs = np.argwhere(np.isinf(connectome.weights))
+    if len(infinite_pairs):
+        row, column = np.flatnonzero(connectome.present)[infinite_pairs[0]] + 1
         raise InputError(
             f"row {row}, column {column} is infinite, which cannot be a weight. "
             "Give r in place of Fisher z, or leave out one of the two nodes."

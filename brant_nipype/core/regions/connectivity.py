@@ -81,10 +81,13 @@ class Sources:
             return result
         slopes = values = self._unit.T @ self._unit
         if self._kind in CONDITIONAL:
-            precision, own = self._precision, np.diag(self._precision)
-            slopes, values = -precision / own, -precision / np.sqrt(np.outer(own, own))
+            precision, diagonal = self._precision, np.diag(self._precision)
+            slopes, values = (
+                -precision / diagonal,
+                -precision / np.sqrt(np.outer(diagonal, diagonal)),
+            )
         if self._kind == "semipartial":
-            values = values / np.sqrt(own * np.maximum(1 - values**2, 1e-300))
+            values = values / np.sqrt(diagonal * np.maximum(1 - values**2, 1e-300))
         matrix = self._scaled(values, slopes, self._lengths)
         is_symmetric = self._kind in SYMMETRIC
         np.fill_diagonal(matrix, 1 if is_symmetric else np.nan)

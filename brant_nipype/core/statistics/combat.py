@@ -54,12 +54,11 @@ def harmonize(values: np.ndarray, sites: np.ndarray, covariates: np.ndarray) -> 
     n, means, squares = np.zeros((3, sites.max() + 1, values.shape[1]))
     for present, block, scores, _, _ in _standardized(values, sites, covariates):
         for site in np.unique(sites[present]):
-            own = scores[sites[present] == site]
-            n[site, block], means[site, block] = len(own), own.mean(axis=0)
-            squares[site, block] = own.var(axis=0) * len(own)
+            site_scores = scores[sites[present] == site]
+            n[site, block], means[site, block] = len(site_scores), site_scores.mean(axis=0)
+            squares[site, block] = site_scores.var(axis=0) * len(site_scores)
     shifts, variances = map(np.array, zip(*map(_shrink, n, means, squares), strict=True))
     for present, block, scores, mean, sd in _standardized(values, sites, covariates):
-        own = np.ix_(sites[present], block)
-        values[np.ix_(present, block)] = (scores - shifts[own]) / np.sqrt(
-            variances[own]
-        ) * sd + mean
+        by_site = np.ix_(sites[present], block)
+        adjusted = (scores - shifts[by_site]) / np.sqrt(variances[by_site])
+        values[np.ix_(present, block)] = adjusted * sd + mean

@@ -80,8 +80,8 @@ def pair_p(t: np.ndarray, df: np.ndarray, n_groups: int, method: str) -> np.ndar
     """Two-sided, and adjusted for all pairs of the groups."""
     p, n_pairs = t_to_p(t, df, "both"), n_groups * (n_groups - 1) // 2
     if method == "tukey":
-        for own in np.unique(df[np.isfinite(t)]):
-            p[df == own] = _tukey(t[df == own], n_groups, own)
+        for one_df in np.unique(df[np.isfinite(t)]):
+            p[df == one_df] = _tukey(t[df == one_df], n_groups, one_df)
     if method == "scheffe":
         return f_to_p(t**2 / (n_groups - 1), n_groups - 1, df)
     if method == "sidak":

@@ -23,7 +23,7 @@ def _p_and_z(values: np.ndarray, kind: str, df: Any, tail: str) -> dict[str, np.
         )
     if kind != "p" and low >= 0 and high <= 1 and np.isfinite(values).sum() > 50:
         raise InputError(f'its values lie between 0 and 1, unlike {kind}. Set statistic = "p".')
-    if kind in "tf" and np.size(df or ()) != 1 + (kind == "f"):
+    if kind in "tf" and np.size(df or ()) != (2 if kind == "f" else 1):
         raise InputError(
             f"{kind} needs {'two' if kind == 'f' else 'its'} degrees of freedom. Set df."
         )

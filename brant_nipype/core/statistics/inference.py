@@ -91,7 +91,8 @@ def post_hoc(
 
 def _forming_heights(fit: Fit, options: GroupTestSettings) -> np.ndarray:
     if not fit.is_f:
-        return distributions.t_quantile(options.cluster_p / (1 + (options.tail == "both")), fit.df)
+        n_tails = 2 if options.tail == "both" else 1
+        return distributions.t_quantile(options.cluster_p / n_tails, fit.df)
     return distributions.for_each_df(
         lambda df: np.sqrt(special.fdtri(len(fit.loadings), df, 1 - options.cluster_p)), fit.df
     )
@@ -117,20 +118,21 @@ def _permute(
             f.reduceat(maps, layout.starts, axis=1) for f in (np.maximum, np.minimum)
         )
         largest: dict[str, Any] = {"fwe": np.maximum(highest, -lowest)}
-        for clusters in map(finder.find, maps) if finder and sums else ():
-            for name, kind in sums.items():
-                largest.setdefault(name, []).append(getattr(clusters, kind).max())
-        return largest | (
-            {} if table is None else {"tfce": [enhance(m, table).max() for m in maps]}
-        )
+        if finder and sums:
+            for clusters in map(finder.find, maps):
+                for name, kind in sums.items():
+                    largest.setdefault(name, []).append(getattr(clusters, kind).max())
+        if table is not None:
+            largest["tfce"] = [enhance(m, table).max() for m in maps]
+        return largest
 
     permuter = Permuter(fit, options.tail)
     nulls = permuter.collect(summarize, options.n_permutations, options.seed, n_threads)
     untested = np.where(result.is_tested, 0, np.nan)
     result.values["p_fwe"] = untested + np.concatenate(
         [
-            p_among(np.abs(heights[own]), null)
-            for own, null in zip(layout.families, nulls["fwe"].T, strict=True)
+            p_among(np.abs(heights[family]), null)
+            for family, null in zip(layout.families, nulls["fwe"].T, strict=True)
         ]
     )
     for name, kind in sums.items():

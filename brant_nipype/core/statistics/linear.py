@@ -88,15 +88,12 @@ def fit_model(values: np.ndarray, design: Design, min_share: float) -> Fit:
             left = data - bases.tested @ along
             unexplained = np.einsum("ij,ij->j", left, left)
             varies = unexplained > NO_SPREAD * squares
-            own = block[varies]
-            is_tested[own], df[own], sd[own] = (
-                True,
-                bases.df,
-                np.sqrt(unexplained[varies] / bases.df),
-            )
-            estimates[:, own] = (bases.estimators.T @ data)[:, varies]
-            scales[:, own] = np.linalg.norm(bases.estimators, axis=0)[:, None]
-            loadings[:, own] = along[:, varies] / lengths[varies]
+            testable = block[varies]
+            is_tested[testable], df[testable] = True, bases.df
+            sd[testable] = np.sqrt(unexplained[varies] / bases.df)
+            estimates[:, testable] = (bases.estimators.T @ data)[:, varies]
+            scales[:, testable] = np.linalg.norm(bases.estimators, axis=0)[:, None]
+            loadings[:, testable] = along[:, varies] / lengths[varies]
             unit = np.zeros((n_rows, len(block)), np.float32)
             unit[present] = data / np.where(varies, lengths, np.inf)
             residuals[:, block] = unit

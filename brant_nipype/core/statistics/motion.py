@@ -20,9 +20,10 @@ def summarize_qcfc(result: Result, lengths: np.ndarray | None) -> dict[str, floa
     r, p, p_fdr = (result.values[name][result.is_tested] for name in ("effect_size", "p", "p_fdr"))
     dependence = np.nan
     if lengths is not None:
-        known = np.isfinite(own := lengths[result.is_tested])
-        if len(np.unique(own[known])) > 2:
-            dependence = spearmanr(r[known], own[known]).statistic
+        tested_lengths = lengths[result.is_tested]
+        known = np.isfinite(tested_lengths)
+        if len(np.unique(tested_lengths[known])) > 2:
+            dependence = spearmanr(r[known], tested_lengths[known]).statistic
     return {
         "n_people": result.facts["RowCount"],
         "n_edges": len(r),

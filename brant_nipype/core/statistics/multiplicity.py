@@ -14,10 +14,10 @@ def adjust(p: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
     adjusted = {name: p.copy() for name in ("p_fdr", "p_fdr_by", "p_bonferroni")}
     for family in layout.families:
         if len(tested := family.start + np.flatnonzero(~np.isnan(p[family]))):
-            own = np.clip(p[tested], 0, 1)
-            adjusted["p_fdr"][tested] = false_discovery_control(own, method="bh")
-            adjusted["p_fdr_by"][tested] = false_discovery_control(own, method="by")
-            adjusted["p_bonferroni"][tested] = np.minimum(own * len(own), 1)
+            family_p = np.clip(p[tested], 0, 1)
+            adjusted["p_fdr"][tested] = false_discovery_control(family_p, method="bh")
+            adjusted["p_fdr_by"][tested] = false_discovery_control(family_p, method="by")
+            adjusted["p_bonferroni"][tested] = np.minimum(family_p * len(family_p), 1)
     return adjusted
 
 

@@ -106,7 +106,8 @@ class Permuter:
         moving, still = bases.nuisance, bases.nuisance[:, :0]
         if not design.flips_signs and moving.size:
             # No shuffle moves the residuals along a direction that is constant in each block.
-            varying = less_means(moving, design.blocks * (not design.whole_blocks))
+            blocks = np.zeros_like(design.blocks) if design.whole_blocks else design.blocks
+            varying = less_means(moving, blocks)
             _, values, turn = np.linalg.svd(varying, full_matrices=False)
             moving, still = (
                 moving @ turn[(values > DEPENDENT) == side].T for side in (True, False)
@@ -122,8 +123,8 @@ class Permuter:
         for number, (present, elements) in enumerate(fit.incomplete):
             bases = make_bases(fit.design, present)
             assert bases
-            own = np.column_stack([bases.tested, bases.nuisance])
-            mixes = np.linalg.lstsq(whole[present], own, rcond=DEPENDENT)[0][:size].T
+            pattern_basis = np.column_stack([bases.tested, bases.nuisance])
+            mixes = np.linalg.lstsq(whole[present], pattern_basis, rcond=DEPENDENT)[0][:size].T
             # Only the squares of the other directions are summed, so they can be packed.
             packed = np.linalg.qr(mixes[self._n_tested :, self._n_tested :], mode="r")
             self._transforms[number, : self._n_tested] = mixes[: self._n_tested]

@@ -47,13 +47,13 @@ def _roughening(df: float | None) -> float:
 def estimate_fwhm(chunks: Iterable[np.ndarray], mask: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """From the correlation of neighbours. Each chunk is maps × masked voxels. NaN without any."""
     before = neighbor_table(mask, 6)[:, 2::-1]
-    own = np.flatnonzero(usable & np.append(usable, False)[before].all(axis=1))
+    interior = np.flatnonzero(usable & np.append(usable, False)[before].all(axis=1))
     products, squares = np.zeros(3), np.zeros(3)
     for chunk in chunks:
-        here, power = chunk.take(own, axis=1), np.einsum("ij,ij->j", chunk, chunk, dtype=float)
-        for axis, others in enumerate(before[own].T):
+        here, power = chunk.take(interior, axis=1), np.einsum("ij,ij->j", chunk, chunk, dtype=float)
+        for axis, others in enumerate(before[interior].T):
             products[axis] += np.einsum("ij,ij->", here, chunk.take(others, axis=1), dtype=float)
-            squares[axis] += (power[own].sum() + power[others].sum()) / 2
+            squares[axis] += (power[interior].sum() + power[others].sum()) / 2
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt(-2 * np.log(2) / np.log(np.clip(np.abs(products / squares), 1e-9, 1 - 1e-9)))
 

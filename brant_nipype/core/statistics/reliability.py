@@ -52,13 +52,13 @@ def intraclass(
     """From scans × elements. People may have different numbers of scans."""
     result = np.full(values.shape[1], np.nan)
     for present, elements in by_pattern(values, min_share):
-        own = people[present]
-        if not 1 < len(np.unique(own)) < len(own):
+        present_people = people[present]
+        if not 1 < len(np.unique(present_people)) < len(present_people):
             continue
-        mixed = _RandomIntercept(own, covariates[present]) if method == "mixed" else None
+        mixed = _RandomIntercept(present_people, covariates[present]) if method == "mixed" else None
         for block in in_blocks(elements, len(values)):
             data = take(values, present, block)
             varies = data.var(axis=0) > NO_SPREAD * (data**2).mean(axis=0)
             data = data[:, varies]
-            result[block[varies]] = mixed.fit(data) if mixed else _one_way(data, own)
+            result[block[varies]] = mixed.fit(data) if mixed else _one_way(data, present_people)
     return result

@@ -35,8 +35,8 @@ class Result:
     def add_by_cluster(self, name: str, p: np.ndarray) -> None:
         """From each label's p. What is in no cluster has 1."""
         assert self.clusters
-        own = np.where(self.clusters.labels > 0, p[self.clusters.labels], 1)
-        self.values[f"p_{name}"] = np.where(self.is_tested, own, np.nan)
+        element_p = np.where(self.clusters.labels > 0, p[self.clusters.labels], 1)
+        self.values[f"p_{name}"] = np.where(self.is_tested, element_p, np.nan)
 
 
 def correct_by_smoothness(

@@ -56,7 +56,8 @@ def cluster_table(
     inside = np.flatnonzero(labels)
     inside = inside[np.lexsort((-np.abs(stat[inside]), labels[inside]))]
     members = np.split(inside, np.flatnonzero(np.diff(labels[inside])) + 1) if len(inside) else []
-    peaks, sizes = np.array([own[0] for own in members], int), np.array(list(map(len, members)))
+    peaks = np.array([elements[0] for elements in members], int)
+    sizes = np.array(list(map(len, members)))
     table: dict[str, Any] = {
         "cluster": labels[peaks],
         "sign": ["positive" if value > 0 else "negative" for value in stat[peaks]],
@@ -71,7 +72,7 @@ def cluster_table(
         table |= dict(zip("xyz", points.T, strict=True))
     if regions is not None:
         table["peak_region"] = [names.get(region, "") for region in regions[peaks]]
-        table["regions"] = [_shares(regions[own], names) for own in members]
+        table["regions"] = [_shares(regions[elements], names) for elements in members]
     table["mass"] = result.clusters.masses[result.clusters.labels[peaks]]
     table |= {name: result.values[name][peaks] for name in _OF_CLUSTERS if name in result.values}
     at_peak = ("stat", "effect_size", "p", "p_fdr", "p_fwe", "p_tfce")

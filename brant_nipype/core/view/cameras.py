@@ -83,8 +83,8 @@ class RenderedMesh:
 
     def blend(self, values: np.ndarray) -> np.ndarray:
         """Values of vertices, at each covered pixel."""
-        own = values.astype(np.float32).take(self.corners, axis=0)
-        return np.einsum("pc,pc...->p...", self.weights, own)
+        at_corners = values.astype(np.float32).take(self.corners, axis=0)
+        return np.einsum("pc,pc...->p...", self.weights, at_corners)
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
         return values[self.corners[np.arange(len(self.corners)), self.weights.argmax(axis=1)]]
@@ -93,13 +93,12 @@ class RenderedMesh:
         """NaN is not shown, and blends with nothing; nor does one sign with the other."""
         blended = np.full(len(self.corners), np.nan)
         near = np.flatnonzero((~np.isnan(values))[self.corners].any(axis=1))
-        own = values[self.corners[near]]
-        for has_sign in (own > 0, own < 0):
+        at_corners = values[self.corners[near]]
+        for has_sign in (at_corners > 0, at_corners < 0):
             total = (weights := self.weights[near] * has_sign).sum(axis=1)
             most = total >= 0.5
-            blended[near[most]] = (weights * np.where(has_sign, own, 0)).sum(axis=1)[most] / total[
-                most
-            ]
+            sums = (weights * np.where(has_sign, at_corners, 0)).sum(axis=1)
+            blended[near[most]] = sums[most] / total[most]
         return blended
 
     def normals(self, lighting: str) -> np.ndarray:

@@ -104,9 +104,9 @@ class Surface:
         """Each half is closed, so that a medial view is not hollow."""
         x = grid.across(np.eye(4)[0])
         masks = {0: mask, -1: mask & (x < 1e-3), 1: mask & (x > -1e-3)}
-        meshes = {side: enclose(own, grid) for side, own in masks.items() if own.any()}
+        meshes = {side: enclose(inside, grid) for side, inside in masks.items() if inside.any()}
         mesh = join(list(meshes.values()))
-        ends = np.cumsum([len(own.faces) for own in meshes.values()])
+        ends = np.cumsum([len(outline.faces) for outline in meshes.values()])
         parts = dict.fromkeys(masks, mesh.faces[:0])
         parts |= dict(zip(meshes, np.split(mesh.faces, ends[:-1]), strict=True))
         # The outline runs between voxels. A vertex takes its value from the inner one.

@@ -122,7 +122,7 @@ def survey_planes(box: Box, n_axial: int, n_coronal: int, n_sagittal: int) -> li
         1: even_positions(box, 1, n_coronal),
         0: sagittal,
     }
-    return [Plane(axis, float(at), box) for axis, own in positions.items() for at in own]
+    return [Plane(axis, float(at), box) for axis, on_axis in positions.items() for at in on_axis]
 
 
 def cluster_peaks(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -131,8 +131,10 @@ def cluster_peaks(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     largest = np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:count]
     boxes, peaks = ndimage.find_objects(labels), []
     for number in largest:
-        own = np.where(labels[boxes[number]] == number + 1, np.abs(values[boxes[number]]), -1)
-        tops = np.argwhere(own == own.max())  # All of a mask's voxels tie; take a central one.
+        heights = np.where(labels[boxes[number]] == number + 1, np.abs(values[boxes[number]]), -1)
+        tops = np.argwhere(
+            heights == heights.max()
+        )  # All of a mask's voxels tie; take a central one.
         central = tops[np.linalg.norm(tops - tops.mean(axis=0), axis=1).argmin()]
         peaks.append(central + [part.start for part in boxes[number]])
     return labels, np.array(peaks, dtype=int).reshape(-1, 3)
@@ -150,8 +152,8 @@ def telling_positions(values: np.ndarray, grid: Grid, axis: int, count: int) -> 
     labels, peaks = cluster_peaks(values, 10 * count)
     numbers, half = labels[is_shown], np.abs(grid.affine[axis, :3]).max() / 2
     for peak in peaks:
-        own = places[numbers == labels[tuple(peak)]]
-        if len(chosen) < count and not any((np.abs(own - at) < half).any() for at in chosen):
+        in_cluster = places[numbers == labels[tuple(peak)]]
+        if len(chosen) < count and not any((np.abs(in_cluster - at) < half).any() for at in chosen):
             chosen.append(float(grid.to_world(peak)[axis]))
     while len(chosen) < count:
         away = np.abs(places[:, None] - chosen).min(axis=1)

@@ -20,7 +20,10 @@ def density_maps(
     local = np.minimum(local_density(vectors, mask, threshold, neighbors, n_threads), everywhere)
     maps = {"gfcd": everywhere, "lfcd": local, "lrfcd": everywhere - local}
     has_negative = totals.values.shape[1] == 2
-    for name, sign in (("fcs", "positive"), ("fcs_abs", "absolute"))[: 1 + has_negative]:
+    signs = {"fcs": "positive"}
+    if has_negative:
+        signs["fcs_abs"] = "absolute"
+    for name, sign in signs.items():
         maps[f"{name}_sum"] = totals.weights(level, sign)
         maps[name] = maps[f"{name}_sum"] / (len(vectors) - 1)
     return maps

@@ -29,7 +29,7 @@ def _face(step: tuple[int, ...]) -> np.uint64:
     return np.uint64(sum(1 << int(bit) for bit in touching))
 
 
-# In the order of `neighbor_table`.
+# These tables are built with `_face`, so they follow it. Steps are in `neighbor_table`'s order.
 _STEPS = np.array([step[::-1] for step in product((-1, 0, 1), repeat=3) if any(step)])
 _FACES = np.array([_face(tuple(step)) for step in _STEPS])
 _AXES = np.count_nonzero(_STEPS, axis=1)

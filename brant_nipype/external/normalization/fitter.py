@@ -44,7 +44,7 @@ def _is_plausible(affine: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class TemplateFit:
     """From the template to a head: a warp on the template's grid, then an affine."""
 
     affine: np.ndarray
@@ -134,7 +134,7 @@ class Fitter(ABC):
             best = max(best, self._best_of(_FURTHER_STARTS), key=self.affine_score)
         return best
 
-    def normalize(self, affine: np.ndarray | None, nonlinear: bool) -> tuple[Fit, Verdict]:
+    def normalize(self, affine: np.ndarray | None, nonlinear: bool) -> tuple[TemplateFit, Verdict]:
         """A poor fit is tried again, from further starts and with a stiffer warp."""
         affine = self.find_affine() if affine is None else affine
         tries = [self._try(affine, self.WARP_OPTIONS if nonlinear else None)]
@@ -147,26 +147,28 @@ class Fitter(ABC):
             return self._try(fit.affine, self.STIFF_WARP_OPTIONS)
         return fit, verdict
 
-    def add_warp(self, affine: np.ndarray, options: str | None) -> Fit:
+    def add_warp(self, affine: np.ndarray, options: str | None) -> TemplateFit:
         grid = self.template().grid
         if self._suite:
             pair = self.brain_pair(affine)
             affine = affine @ self._suite.fit_affine(pair, np.eye(4), False, self._n_threads)
         if not options:
             still = Warp(np.zeros((*grid.shape, 3), dtype=np.float32), grid)
-            return Fit(affine, still, still)
+            return TemplateFit(affine, still, still)
         if self._suite:
             warp = self._suite.fit_warp(self.brain_pair(affine), self._n_threads)
-            return Fit(affine, warp, warp.inverse())
-        return Fit(affine, *greedy.fit_warp(self.warp_pair(affine), options, self._n_threads))
+            return TemplateFit(affine, warp, warp.inverse())
+        return TemplateFit(
+            affine, *greedy.fit_warp(self.warp_pair(affine), options, self._n_threads)
+        )
 
-    def brain_mask(self, fit: Fit) -> np.ndarray:
+    def brain_mask(self, fit: TemplateFit) -> np.ndarray:
         """The template's brain, carried to the head."""
         template, warp = self.template(), fit.to_template(self.grid)
         inside = warp.pull(template.inside, template.grid, warp.grid)
         return largest_component(resample(inside, warp.grid, self.grid) > 0.5)
 
-    def _try(self, affine: np.ndarray, options: str | None) -> tuple[Fit, Verdict]:
+    def _try(self, affine: np.ndarray, options: str | None) -> tuple[TemplateFit, Verdict]:
         fit, template = self.add_warp(affine, options), self.template()
         scanned = ~self.unscanned(fit.affine)
         score = self.warp_score(fit.to_subject.pull(self.volume, self.grid, template.grid), scanned)

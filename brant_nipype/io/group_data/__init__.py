@@ -30,10 +30,14 @@ def open_stack(
     skip_zeros: bool = False,
     labels_file: str | None = None,
 ) -> Stack:
-    for path in (path for path, count in Counter(paths).items() if count > 1):
-        raise InputError(f"{path}: it is given twice. Give each file once.")
-    for path in (path for path in paths if is_image_name(path) != is_image_name(paths[0])):
-        raise InputError(f"{path}: it is not of the kind of {paths[0]}. Give maps or tables alone.")
+    for path, count in Counter(paths).items():
+        if count > 1:
+            raise InputError(f"{path}: it is given twice. Give each file once.")
+    for path in paths:
+        if is_image_name(path) != is_image_name(paths[0]):
+            raise InputError(
+                f"{path}: it is not of the kind of {paths[0]}. Give maps or tables alone."
+            )
     if is_image_name(paths[0]):
         return MapStack(paths, mask_file, own_masks, skip_zeros)
     if any(map(_is_matrix, paths[:3])):

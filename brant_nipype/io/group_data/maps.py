@@ -29,7 +29,7 @@ class MapStack(Stack):
             raise InputError(
                 f"{len(own_masks)} own_masks go with {len(paths)} maps. Give one each."
             )
-        self.names, self._mask_file, self._own_masks = paths, mask_file, own_masks
+        self.names, self._mask_file, self._scan_mask_files = paths, mask_file, own_masks
         self.zeros_count = not (skip_zeros or own_masks)  # Though they may mean "outside".
         self._skip_zeros = skip_zeros
 
@@ -42,7 +42,10 @@ class MapStack(Stack):
         else:
             mask = np.zeros(grid.shape, dtype=bool)
             for scan, image in images.items():
-                mask |= self._own_mask(scan) if self._own_masks else image.read_finite() != 0
+                if self._scan_mask_files:
+                    mask |= self._read_scan_mask(scan)
+                else:
+                    mask |= image.read_finite() != 0
         if not mask.any():
             raise InputError(
                 f"{self.names[scans[0]]}: it is empty, like all of the others. Check them."
@@ -50,14 +53,14 @@ class MapStack(Stack):
         self._mask, self._voxels = mask, np.flatnonzero(mask.T)
         self.layout = Layout(len(self._voxels), mask=mask, grid=grid)
 
-    def _own_mask(self, scan: int) -> np.ndarray:
-        return read_mask(self._own_masks[scan], self._grid)
+    def _read_scan_mask(self, scan: int) -> np.ndarray:
+        return read_mask(self._scan_mask_files[scan], self._grid)
 
     def read(self, scan: int) -> np.ndarray:
         (values,) = self._images[scan].frames(voxels=self._voxels)
         values = values.astype(np.float64)
-        if self._own_masks:
-            values[~self._own_mask(scan).ravel("F")[self._voxels]] = np.nan
+        if self._scan_mask_files:
+            values[~self._read_scan_mask(scan).ravel("F")[self._voxels]] = np.nan
         if self._skip_zeros:
             values[values == 0] = np.nan
         return values

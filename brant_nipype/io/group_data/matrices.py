@@ -50,8 +50,9 @@ class MatrixStack(Stack):
 
     def _square(self, values: np.ndarray, places: np.ndarray, mirrored: bool) -> np.ndarray:
         matrix = np.full(places.shape, np.nan)
-        for side in (matrix, matrix.T)[: 1 + mirrored]:
-            side[places] = values
+        matrix[places] = values
+        if mirrored:
+            matrix.T[places] = values
         return matrix
 
     def read(self, scan: int) -> np.ndarray:

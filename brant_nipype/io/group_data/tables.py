@@ -73,7 +73,8 @@ def _scans(path: str) -> Iterator[tuple[str, pd.DataFrame]]:
         measures.index = pd.MultiIndex.from_frame(cells[keys])
     if not whose:
         yield path, measures
-    for scan, rows in cells.groupby(whose, sort=False).indices.items() if whose else ():
+        return
+    for scan, rows in cells.groupby(whose, sort=False).indices.items():
         person, *rest = scan if isinstance(scan, tuple) else (scan,)
         stated = zip(whose[1:], rest, strict=True)
         entities = (

@@ -45,7 +45,7 @@ def find_delimiter(lines: Sequence[str]) -> str:
     if are_numbers and not has_gaps and width > 1 and count == len(words) > 1:
         return SPACES  # Perhaps mixed with tabs, or with decimal commas.
     found = {mark: usual_width([line.split(mark) for line in bare]) for mark in "\t;,，"}
-    fits = {mark: count for mark, (own, count) in found.items() if own > 1}
+    fits = {mark: count for mark, (n_cells, count) in found.items() if n_cells > 1}
     if width > 1 and all(is_comma_number(w) for row in words for w in row if "," in w):
         fits.pop(",", None)
         del found[","]

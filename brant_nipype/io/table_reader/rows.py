@@ -50,7 +50,8 @@ def _from_text(path: StrPath) -> tuple[Rows, list[str], str]:
     comments = [line for line in lines if is_comment(line) and "#" in line]
     lines = [line for line in lines if not is_comment(line)]
     stated = re.fullmatch('"?sep=([^"])"?[,; ]*', lines[0]) if lines else None
-    lines = lines[bool(stated) :]
+    if stated:
+        lines = lines[1:]
     delimiter = stated[1] if stated else find_delimiter(lines)
     with prefix_errors(path):
         rows = split_lines([line if line.strip(" ") else "" for line in lines], delimiter)
@@ -71,7 +72,8 @@ def _cleaned(row: list[str]) -> list[str]:
     joined = "".join(row)
     row = list(map(str.strip if joined.isascii() else plain, row))
     if "'" in joined or "\n" in joined:
-        return [" ".join(cell[bool(_GUARDED.match(cell)) :].split("\n")) for cell in row]
+        unguarded = (cell[1:] if _GUARDED.match(cell) else cell for cell in row)
+        return [cell.replace("\n", " ") for cell in unguarded]
     return row
 
 
@@ -99,5 +101,6 @@ def read_rows(path: StrPath) -> Rows:
     """Without empty rows, or the row numbers that R and pandas add."""
     rows = list(filter(any, read_cells(path).rows))
     is_indexed = len(rows[0]) > 2 and not rows[0][0] and len(rows) > 1 and _counts_rows(rows[1:])
+    start = 1 if is_indexed else 0
     end = max(map(_end_of, rows))
-    return [row[is_indexed:end] for row in rows]
+    return [row[start:end] for row in rows]
