@@ -5,5 +5,5 @@ from pathlib import Path
 
 
 def expand_user(path: str | os.PathLike[str]) -> Path:
-    """`Path.expanduser` raises for a name such as Excel's ~$book.xlsx."""
+    """Expand ~ in a path. `Path.expanduser` raises for a name such as Excel's ~$book.xlsx."""
     return Path(os.path.expanduser(path))  # noqa: PTH111

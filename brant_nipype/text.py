@@ -25,7 +25,7 @@ _HANZI = re.compile("([A-Za-z]?)([一-鿿]+)(?=([a-z]?))")
 
 @cache
 def warn_once(message: str) -> None:
-    """A file is read by the checks and again by the steps."""
+    """Log a warning only once, since a file is read by the checks and again by the steps."""
     logger.warning("%s", message)
 
 
@@ -57,7 +57,7 @@ def _encoding(content: bytes, path: str | os.PathLike[str]) -> str:
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """With any kind of line end as a newline."""
+    """Read a text file in its detected encoding, with any kind of line end as a newline."""
     try:
         if (size := Path(path).stat().st_size) > TEXT_BYTES:
             raise InputError(

@@ -26,7 +26,7 @@ def _usable(folder: Path, must_be_private: bool) -> bool:
 
 @contextmanager
 def kernel_cache() -> Iterator[Path]:
-    """The user's POCL_CACHE_DIR, or ours in the temporary folder, or one for this use alone."""
+    """Yield a cache folder: POCL_CACHE_DIR, ours in the temporary folder, or a one-off."""
     chosen = os.environ.get("POCL_CACHE_DIR")
     shared = Path(tempfile.gettempdir(), f"brant-nipype-kernels-{os.getuid()}")
     if chosen and _usable(Path(chosen), must_be_private=False):

@@ -11,7 +11,10 @@ _CHECK_COST = 8  # In components.
 
 
 def choose_checkpoints(vectors: np.ndarray, threshold: float, tiling: Tiling) -> np.ndarray:
-    """Numbers of components, from a sample of blocks. They affect speed, never the answer."""
+    """Choose after how many components to check, from a sample of blocks.
+
+    The choice affects speed, never the answer.
+    """
     random = np.random.default_rng(0)
     rank = vectors.shape[1]
 
@@ -31,7 +34,7 @@ def choose_checkpoints(vectors: np.ndarray, threshold: float, tiling: Tiling) ->
 
 
 def tail_lengths(vectors: np.ndarray, checkpoints: np.ndarray) -> np.ndarray:
-    """Voxels × checkpoints: the length of each vector from that component on."""
+    """Return voxels × checkpoints: the length of each vector from that component on."""
     # OpenCL has no empty buffers, so there is always a column.
     tails = np.zeros((len(vectors), max(len(checkpoints), 1)), dtype=np.float32)
     for column, start in enumerate(checkpoints):

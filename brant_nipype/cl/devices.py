@@ -9,7 +9,7 @@ _KINDS = {"gpu": cl.device_type.GPU, "cpu": cl.device_type.CPU}
 
 
 def find_devices(kind: str) -> list[cl.Device]:
-    """The GPUs or CPUs of every platform, largest first."""
+    """List the GPUs or CPUs of every platform, largest first."""
     try:
         platforms = cl.get_platforms()
     except cl.Error:
@@ -25,11 +25,12 @@ def find_devices(kind: str) -> list[cl.Device]:
 
 
 def describe(device: cl.Device, kind: str) -> str:
+    """Return a device's name for the user, with its kind and platform."""
     return f"OpenCL {kind.upper()}: {device.name.strip()} ({device.platform.name.strip()})"
 
 
 def kernel_source(name: str) -> str:
-    """Includes are pasted in here, because `-I` breaks on a path with spaces."""
+    """Read a kernel's source. Includes are pasted in, as `-I` breaks on a path with spaces."""
     lines = (files("brant_nipype.cl") / name).read_text(encoding="utf-8").splitlines()
     return "\n".join(
         kernel_source(line.split('"')[1]) if line.startswith("#include") else line for line in lines
@@ -37,6 +38,7 @@ def kernel_source(name: str) -> str:
 
 
 def choose_tiling(queue: cl.CommandQueue, kind: str) -> str:
+    """Return the key of `TILINGS` that suits a GPU's limits or a CPU's instruction set."""
     device = queue.device
     if kind == "gpu":
         return (

@@ -15,6 +15,8 @@ Chunk = tuple[np.ndarray, np.ndarray]  # Some voxels' vectors and positions.
 
 
 class EdgeKernel:
+    """The edge-counting kernel, compiled for one device and one kind of query."""
+
     def __init__(self, queue: cl.CommandQueue, tiling: str, query: EdgeQuery, n_threads: int):
         self._queue, self._tiling, self._n_threads = queue, TILINGS[tiling], n_threads
         _, signs, reaches, _ = query.shape

@@ -23,6 +23,8 @@ class DeviceError(BrantError):
 
 
 class OpenCLProcess:
+    """A context manager that runs the OpenCL worker, and calls its methods through pipes."""
+
     def __init__(self, n_threads: int = 1) -> None:
         self._n_threads = n_threads
 

@@ -1,4 +1,4 @@
-"""The shapes in which each kind of device is fed."""
+"""The tile sizes and memory layout that suit each kind of OpenCL device."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Tiling:
+    """The sizes in which a kernel works through the correlation matrix."""
+
     tile: int  # Voxels along each side of one unit of work.
     rows: int  # Voxels in a panel of rows...
     columns: int  # ...and of columns. On a CPU, rows × columns correlations are in registers.
@@ -25,7 +27,7 @@ TILINGS = {
 
 
 def pack(vectors: np.ndarray, panel: int, n_padded: int) -> np.ndarray:
-    """Voxels × rank as panels × rank × panel, padded with zeros, so a kernel reads it in order."""
+    """Repack voxels × rank as panels × rank × panel, zero-padded, to be read in order."""
     rank = vectors.shape[1]
     packed = np.zeros((n_padded // panel, rank, panel), dtype=np.float32)
     whole, rest = divmod(len(vectors), panel)

@@ -10,6 +10,8 @@ from brant_nipype.core.voxelwise.edges import EdgeQuery
 
 
 class Worker:
+    """The methods that the parent process can call."""
+
     def list_devices(self) -> list[str]:
         from brant_nipype.cl.devices import describe, find_devices
 
@@ -60,6 +62,7 @@ def _first_line(error: Exception) -> str:
 
 
 def serve() -> None:
+    """Answer pickled calls from standard input until it is closed."""
     # Drivers print to standard output, so answers go through a private copy of it.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: no files and no Nipype. A series is frames × voxels."""
+"""Numerical code on arrays, with no files and no Nipype. A series is frames × voxels."""

@@ -1,4 +1,4 @@
-"""Amplitude of low-frequency fluctuations."""
+"""Fluctuation amplitude: ALFF and fALFF from the spectrum, and deviations from the mean."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _LARGEST_GAIN = 2.0
 
 
 def band_bins(n_frames: int, tr: float, high_pass: float, low_pass: float) -> np.ndarray:
-    """Which bins of the zero-padded spectrum lie in the band, edges included."""
+    """Return a mask of the zero-padded spectrum's bins in the band (Hz), edges included."""
     frequency = fft.rfftfreq(next_power_of_two(n_frames), tr)
     slack = 1e-6 * frequency[1]
     band = (frequency >= high_pass - slack) & (frequency <= (low_pass or np.inf) + slack)
@@ -52,7 +52,7 @@ def alff(
     detrend: bool = False,
     n_threads: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """ALFF and fALFF, as bands × voxels, for the bins that `band_bins` chose.
+    """Return ALFF and fALFF, each bands × voxels, for the bins that `band_bins` chose.
 
     The mean that is removed is the whole run's, as when BRANT is given a denoised series.
     Lines across censored frames move power to low frequencies, so the spectrum below, in and
@@ -88,7 +88,7 @@ def alff(
 
 
 def fluctuation(series: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """Each voxel's mean, mean absolute deviation and variance, as three rows."""
+    """Return each voxel's mean, mean absolute deviation and variance, as 3 × voxels."""
 
     def measure(voxels: slice) -> np.ndarray:
         block = series[:, voxels].astype(np.float64)

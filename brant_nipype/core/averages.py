@@ -1,4 +1,4 @@
-"""One volume from many, in a single pass."""
+"""Voxelwise means and other summaries of many volumes or masks, each in a single pass."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def combine(frames: Iterable[np.ndarray], method: str, skip_nan: bool) -> np.ndarray:
-    """NaN where there are too few values."""
+    """Return the voxelwise mean, sum, sd, min or max; NaN where there are too few values."""
     count, mean, squares, extreme = np.zeros(1), np.zeros(1), np.zeros(1), np.full(1, np.nan)
     pick, n_frames = np.fmin if method == "min" else np.fmax, 0
     with np.errstate(all="ignore"):
@@ -21,11 +21,12 @@ def combine(frames: Iterable[np.ndarray], method: str, skip_nan: bool) -> np.nda
 
 
 def shared_mask(share: np.ndarray, fraction: float) -> np.ndarray:
-    """From the mean of some masks, the voxels that at least this share of them have."""
+    """Threshold a mean of masks: keep the voxels that at least `fraction` of them have."""
     return share >= fraction - 1e-9
 
 
 def running_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Return the elementwise mean in float64, holding one array at a time."""
     total, count = np.zeros(()), 0
     for array in arrays:
         total, count = total + array.astype(np.float64), count + 1
@@ -33,7 +34,7 @@ def running_mean(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def covered_mean(maps_and_masks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Each voxel's mean over the subjects whose mask has it; 0 where none does."""
+    """Return each voxel's mean over the subjects whose mask has it; 0 where none does."""
     total, count = np.zeros(()), np.zeros(())
     for values, mask in maps_and_masks:
         mask = mask.reshape(mask.shape + (1,) * (values.ndim - mask.ndim))

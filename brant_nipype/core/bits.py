@@ -9,6 +9,8 @@ intrinsic: Any = extending.intrinsic  # Its own type would count the context as 
 
 @intrinsic
 def count_ones(_context: Any, word: Any) -> Any:
+    """Count the set bits of a 64-bit word."""
+
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
@@ -17,7 +19,7 @@ def count_ones(_context: Any, word: Any) -> Any:
 
 @intrinsic
 def lowest_one(_context: Any, word: Any) -> Any:
-    """Its position, in a word that is not 0."""
+    """Return the position of the lowest set bit of a word that is not 0."""
 
     def generate(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.cttz(arguments[0], target.get_constant(types.boolean, True))

@@ -1,4 +1,4 @@
-"""From a task's events to a value for each frame, as CONN does it."""
+"""Expected responses and condition weights for each frame, from task events, as in CONN."""
 
 import math
 
@@ -19,7 +19,9 @@ def _canonical_response(step: float) -> np.ndarray:
 
 
 def expected_response(events: np.ndarray, frames: range, tr: float) -> np.ndarray:
-    """To rows of onset and duration in seconds, averaged over each frame of the acquired run.
+    """Return the haemodynamic response to events, averaged over each acquired frame.
+
+    `events` has rows of onset and duration in seconds.
 
     An event is at least a tenth of a frame long, and may begin before the run.
     """
@@ -38,6 +40,7 @@ def expected_response(events: np.ndarray, frames: range, tr: float) -> np.ndarra
 def condition_weights(
     events: np.ndarray, frames: range, tr: float, weighting: Weighting
 ) -> np.ndarray:
+    """Return each frame's weight in a condition, by HRF, boxcar or Hann weighting."""
     response = np.maximum(expected_response(events, range(frames.stop), tr), 0)
     weights = response if weighting == "hrf" else (response > 0) * 1.0
     if weighting == "hann":

@@ -39,7 +39,10 @@ def _weights(text: str, kinds: Sequence[str]) -> np.ndarray:
 
 
 def contrast_weights(texts: Sequence[str], kinds: Sequence[str]) -> dict[str, np.ndarray]:
-    """By label. `name = sum` gives its own."""
+    """Parse contrasts into a weight for each trial type, keyed by label.
+
+    `name = sum` gives its own label. Without `texts`, each trial type is a contrast.
+    """
     found: dict[str, np.ndarray] = {}
     for place, text in enumerate(texts or kinds):
         name, _, expression = text.rpartition("=") if texts else (text, "", "")

@@ -1,4 +1,4 @@
-"""Where a face is."""
+"""Locating the face in a head image, for defacing."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ _BROW, _JAW = np.array([78.0, 22.0]), np.array([0.0, -68.0])
 
 
 def face_side(grid: Grid, to_head: np.ndarray) -> np.ndarray:
-    """The voxels in front of and below that line. `to_head` is the affine from the template."""
+    """Return a mask of the voxels in front of and below the line from brow to jaw.
+
+    `to_head` is the affine from the template.
+    """
     along = _BROW - _JAW
     normal = np.array([0, along[1], -along[0], 0.0])
     normal[3] = -normal[1:3] @ _JAW

@@ -25,7 +25,7 @@ def _ball_rms(matrices: np.ndarray, center: np.ndarray, radius: float) -> np.nda
 def displacements(
     motion: np.ndarray, center: np.ndarray, radius: float = HEAD_RADIUS_MM
 ) -> dict[str, np.ndarray]:
-    """Each frame's displacement in mm. `center` is that of Jenkinson's ball."""
+    """Return each frame's displacement in mm, by measure. `center` is Jenkinson's ball's."""
     matrices = to_matrices(motion)
     inverses = np.linalg.inv(matrices)
     before = np.concatenate([matrices[:1], matrices[:-1]])
@@ -42,7 +42,10 @@ def displacements(
 def summarize_motion(
     motion: np.ndarray, center: np.ndarray, radius: float = HEAD_RADIUS_MM
 ) -> dict[str, float]:
-    """BRANT's and DPABI's summaries. Those of changes are over the n − 1 changes, as in BRANT."""
+    """Return BRANT's and DPABI's summaries of a run's motion.
+
+    Those of changes are over the n − 1 changes, as in BRANT.
+    """
     shifts, angles = np.abs(motion[:, :3]), np.degrees(np.abs(motion[:, 3:]))
     steps = np.linalg.norm(np.diff(motion[:, :3], axis=0), axis=1)
     turns = np.diff(motion[:, 3:], axis=0)
@@ -72,7 +75,7 @@ def summarize_motion(
 def voxel_displacements(
     motion: np.ndarray, points: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each frame, how far each point is from the reference, and from the frame before."""
+    """Yield, by frame, each point's distance in mm from the reference and the frame before."""
     before = None
     for matrix in np.linalg.inv(to_matrices(motion)):
         offset = move_points(matrix - np.eye(4), points)

@@ -19,7 +19,7 @@ def _column(rows: Sequence[Row], name: str) -> np.ndarray:
 
 
 def reasons_to_exclude(rows: Sequence[Row], rules: ExcludeSettings) -> list[list[str]]:
-    """For each run, a sentence for each rule that it breaks."""
+    """Return, for each run, a sentence for each rule that it breaks."""
     reasons: list[list[str]] = [[] for _ in rows]
     limits = (
         ("max_translation", rules.max_translation, "over"),

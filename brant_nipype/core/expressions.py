@@ -34,7 +34,10 @@ _OPERATIONS: dict[str, Any] = {
 
 
 def apply_expression(tree: Tree, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
-    """In the arrays' own precision, so that a float32 0.1 equals a typed 0.1. True is 1."""
+    """Evaluate a parsed expression on named arrays. True is 1.
+
+    It uses the arrays' own precision, so that a float32 0.1 equals a typed 0.1.
+    """
     dtype = np.result_type(np.float32, *arrays.values())
 
     def value(part: Tree) -> np.ndarray:

@@ -12,7 +12,10 @@ _SMOOTHING_SIGMA_MM = 2.0
 
 
 def to_radians(phase: np.ndarray) -> np.ndarray:
-    """Scanners store −π to π as whole numbers, such as 0 to 4095 or −4096 to 4094."""
+    """Rescale a phase image to radians.
+
+    Scanners store −π to π as whole numbers, such as 0 to 4095 or −4096 to 4094.
+    """
     low, high = float(phase.min()), float(phase.max())
     if max(-low, high) <= 2 * np.pi + 0.01:
         return phase
@@ -25,11 +28,15 @@ def to_radians(phase: np.ndarray) -> np.ndarray:
 
 
 def wrap(phase: np.ndarray) -> np.ndarray:
+    """Wrap a phase in radians into the range from −π to π."""
     return (phase + np.pi) % (2 * np.pi) - np.pi
 
 
 def to_hertz(unwrapped: np.ndarray, mask: np.ndarray, echo_gap: float) -> np.ndarray:
-    """Unwrapping leaves whole turns open. The scanner tunes to the head, so take the fewest."""
+    """Convert an unwrapped phase difference to Hz. `echo_gap` is in seconds.
+
+    Unwrapping leaves whole turns open. The scanner tunes to the head, so take the fewest.
+    """
     turns = unwrapped / (2 * np.pi)
     return (turns - np.round(np.median(turns[mask]))) / echo_gap
 
@@ -44,9 +51,11 @@ def extend_field(field: np.ndarray, mask: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def shift_along(voxels: np.ndarray, grid: Grid, axis: int) -> Warp:
+    """Return the warp that shifts each voxel along one array axis, by a map in voxels."""
     return Warp(voxels[..., None] * grid.affine[:3, axis].astype(np.float32), grid)
 
 
 def undistort(volume: np.ndarray, warp: Warp) -> np.ndarray:
+    """Resample an EPI volume through a warp, and scale its intensity by the Jacobian."""
     points, gain = warp.move_with_gain(warp.grid.points())
     return np.maximum(sample_within(volume, warp.grid, points, order=3) * gain, 0)

@@ -13,6 +13,7 @@ _SLACK = 1e-9  # An edge that lies on a bin stays there, whatever the rounding.
 
 
 def next_power_of_two(n: int) -> int:
+    """Return the smallest power of two that is at least `n`."""
     return 1 << (n - 1).bit_length()
 
 
@@ -34,7 +35,10 @@ def _padded_length(n_frames: int, convention: Filter | None) -> int:
 def pass_band_bins(
     n_frames: int, tr: float, high_pass: float, low_pass: float, convention: Filter | None = "brant"
 ) -> tuple[int, int, int]:
-    """The padded length, and the first and last Fourier bin that is kept. None pads nothing."""
+    """Return the padded length, and the first and last Fourier bin that is kept.
+
+    A `convention` of None pads nothing.
+    """
     length = _padded_length(n_frames, convention)
     low, high = length * high_pass * tr, length * low_pass * tr
     if convention == "brant":  # Its upper edge falls two bins short of the nominal frequency.
@@ -54,7 +58,7 @@ def pass_band_bins(
 def band_pass_matrix(
     n_frames: int, tr: float, high_pass: float, low_pass: float, convention: Filter = "brant"
 ) -> np.ndarray:
-    """The frames × frames matrix that keeps a band. An edge of 0 is no edge."""
+    """Return the frames × frames matrix that keeps a band, in Hz. An edge of 0 is no edge."""
     if not high_pass and not low_pass:
         return np.eye(n_frames)
     length, first, last = pass_band_bins(n_frames, tr, high_pass, low_pass, convention)
@@ -77,13 +81,13 @@ def band_pass_matrix(
 def pass_band_fraction(
     n_frames: int, tr: float, high_pass: float, low_pass: float, convention: Filter | None = "brant"
 ) -> float:
-    """The share of the spectrum that the filter keeps."""
+    """Return the share of the spectrum that the filter keeps."""
     length, first, last = pass_band_bins(n_frames, tr, high_pass, low_pass, convention)
     return (last - first + 1) / (length // 2 + 1)
 
 
 def stop_band_waves(n_frames: int, tr: float, high_pass: float, low_pass: float) -> np.ndarray:
-    """Frames × the sines and cosines that lie outside the band. Regressing them is filtering."""
+    """Return frames × the sines and cosines outside the band. Regressing them is filtering."""
     _, first, last = pass_band_bins(n_frames, tr, high_pass, low_pass, None)
     bins = np.r_[1:first, last + 1 : n_frames // 2 + 1]
     angles = 2 * np.pi / n_frames * np.outer(np.arange(n_frames), bins)

@@ -90,7 +90,7 @@ class Grid:
 
 
 def centered(grid: Grid) -> tuple[Grid, np.ndarray]:
-    """The same voxels with upright axes about their centre; and the matrix into that world.
+    """Return the same voxels with upright axes about their centre, and the matrix to there.
 
     niimath and AFNI measure motion about the centre and ignore a header's tilt. On this grid,
     which keeps the handedness, their parameters are true world parameters.
@@ -102,7 +102,7 @@ def centered(grid: Grid) -> tuple[Grid, np.ndarray]:
 
 
 def scaled_matrix(matrix: np.ndarray, factor: float) -> np.ndarray:
-    """The same transform, or transforms, between worlds that are this many times as large."""
+    """Return the same transform, or transforms, between worlds `factor` times as large."""
     scaled = matrix.copy()
     scaled[..., :3, 3] *= factor
     return scaled
@@ -117,22 +117,24 @@ def move_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def masked_values(volume: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return a volume's values inside a mask, in file order."""
     return volume.T[mask.T]
 
 
 def to_volume(values: np.ndarray, mask: np.ndarray, outside: float = 0) -> np.ndarray:
+    """Put masked values back into a volume, with `outside` elsewhere."""
     volume = np.full(mask.shape, outside, dtype=values.dtype, order="F")
     volume.T[mask.T] = values
     return volume
 
 
 def voxel_indices(mask: np.ndarray) -> np.ndarray:
-    """The array index of each masked voxel, as voxels × 3."""
+    """Return the array index of each masked voxel, as voxels × 3."""
     return np.argwhere(mask.T)[:, ::-1]
 
 
 def neighbor_table(mask: np.ndarray, neighbors: int) -> np.ndarray:
-    """For each masked voxel, the numbers of its 6, 18 or 26 neighbours; −1 outside the mask."""
+    """Return masked voxels × the numbers of their 6, 18 or 26 neighbours; −1 outside."""
     axes_crossed = AXES_CROSSED[neighbors]
     steps = [s for s in product((-1, 0, 1), repeat=3) if 0 < np.count_nonzero(s) <= axes_crossed]
     padded = np.pad(mask, 1)

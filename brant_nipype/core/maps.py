@@ -9,20 +9,20 @@ from brant_nipype.core.resampling import FWHM_PER_SIGMA
 
 
 def divide_by_mean(values: np.ndarray) -> np.ndarray:
-    """The m map; all zero when the mean is."""
+    """Return the m map: the values over their mean, or all zero when the mean is."""
     mean = values.mean(dtype=np.float64)
     return values / mean if mean else np.zeros(values.shape)
 
 
 def z_score(values: np.ndarray) -> np.ndarray:
-    """The z map; all zero when the values do not vary."""
+    """Return the z map; all zero when the values do not vary."""
     if np.ptp(values) == 0:
         return np.zeros(values.shape)
     return (values - values.mean(dtype=np.float64)) / values.std(ddof=1, dtype=np.float64)
 
 
 def smoothing_kernel(sigma: float) -> np.ndarray:
-    """SPM's kernel: a Gaussian of `sigma` voxels convolved with a one-voxel triangle."""
+    """Return SPM's kernel: a Gaussian of `sigma` voxels convolved with a one-voxel triangle."""
     radius = int(6 * sigma + 0.5)
     x = np.arange(-radius - 1, radius + 2) / sigma
     # Convolving with a triangle is the second difference of the second integral.

@@ -29,7 +29,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def limited_threads(n_threads: int) -> AbstractContextManager[Any]:
-    """Within it, BLAS and OpenMP use this many threads."""
+    """Return a context in which BLAS and OpenMP use this many threads."""
     limit: AbstractContextManager[Any] = _thread_pools(len(sys.modules)).limit(limits=n_threads)
     return limit
 
@@ -43,7 +43,7 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
 def each_block(
     function: Callable[[slice], BlockResult], length: int, block: int, n_threads: int
 ) -> Iterator[BlockResult]:
-    """`function` of consecutive slices of a range, in order, on `n_threads` threads in all.
+    """Yield `function` of consecutive slices of a range, in order, on `n_threads` threads.
 
     The slices do not depend on the number of threads, and so neither does the result.
     """
@@ -62,4 +62,5 @@ def each_block(
 def over_blocks(
     function: Callable[[slice], BlockResult], length: int, block: int, n_threads: int
 ) -> list[BlockResult]:
+    """Return the results of `each_block` as a list."""
     return list(each_block(function, length, block, n_threads))

@@ -9,7 +9,7 @@ from brant_nipype.core.morphology import largest_component
 
 
 def mean_and_sd(frames: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's, in one pass; both 0 where a value is not finite."""
+    """Return each voxel's mean and SD, in one pass; both 0 where a value is not finite."""
     rest = iter(frames)
     first = next(rest).astype(np.float64)  # Taken off the others, so the squares lose no digits.
     total, squares, count = np.zeros_like(first), np.zeros_like(first), 1
@@ -24,13 +24,13 @@ def mean_and_sd(frames: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def temporal_snr(frames: Iterable[np.ndarray]) -> np.ndarray:
-    """Each voxel's mean over its SD, undetrended; 0 where it is constant or not finite."""
+    """Return tSNR: each voxel's mean over its SD, undetrended; 0 if constant or not finite."""
     mean, sd = mean_and_sd(frames)
     return np.divide(mean, sd, out=np.zeros_like(mean), where=sd > 0)
 
 
 def usable_voxels(mean: np.ndarray | None, sd: np.ndarray, brain: np.ndarray) -> np.ndarray:
-    """The brain's voxels that vary and, if the mean is known, have a tenth of the usual signal."""
+    """Mask the brain's voxels that vary and, given `mean`, have a tenth of the usual signal."""
     usable = brain & (sd > 0)
     if mean is None or not usable.any():
         return usable
@@ -38,7 +38,7 @@ def usable_voxels(mean: np.ndarray | None, sd: np.ndarray, brain: np.ndarray) ->
 
 
 def dvars(frames: Iterable[np.ndarray]) -> tuple[np.ndarray, float]:
-    """The root-mean-square change from the frame before, 0 for the first; and the mean signal."""
+    """Return each frame's root-mean-square change, 0 for the first; and the mean signal."""
     changes, means, before = [], [], None
     for frame in frames:
         frame = frame.astype(np.float64)
@@ -50,7 +50,7 @@ def dvars(frames: Iterable[np.ndarray]) -> tuple[np.ndarray, float]:
 
 
 def automask(mean: np.ndarray) -> np.ndarray:
-    """Where an EPI image has signal: above half the median of what is above that level."""
+    """Mask an EPI image's signal: above half the median of what is above that level."""
     positive = np.sort(mean[mean > 0])
     if not positive.size:
         return np.zeros(mean.shape, dtype=bool)
@@ -66,7 +66,7 @@ def automask(mean: np.ndarray) -> np.ndarray:
 
 
 def low_outliers(values: np.ndarray, n_sd: float) -> np.ndarray:
-    """Those that lie more than `n_sd` standard deviations below the mean."""
+    """Flag the values that lie more than `n_sd` standard deviations below the mean."""
     known = values[np.isfinite(values)]
     if len(known) < 2 or np.ptp(known) == 0:
         return np.zeros(len(values), dtype=bool)

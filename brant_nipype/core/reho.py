@@ -42,7 +42,7 @@ def _concordance(ranks: np.ndarray, table: np.ndarray, start: int, stop: int) ->
 
 
 def reho(series: np.ndarray, mask: np.ndarray, neighbors: int, n_threads: int = 1) -> np.ndarray:
-    """Kendall's W over each voxel and its neighbours in the mask. Ties take their mean rank."""
+    """Return Kendall's W of each voxel and its masked neighbours. Ties take their mean rank."""
     n_voxels = series.shape[1]
     ranks = np.empty(series.shape[::-1], dtype=np.int16 if len(series) < 2**15 else np.int32)
 

@@ -12,7 +12,7 @@ SPLINE_ORDERS = {"nearest": 0, "linear": 1, "cubic": 3, "quintic": 5}
 
 
 def sample(volume: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) -> np.ndarray:
-    """The volume's values at world points; 0 outside it."""
+    """Interpolate a volume at world points; 0 outside it."""
     indices = np.moveaxis(move_points(np.linalg.inv(grid.affine), points), -1, 0)
     return ndimage.map_coordinates(volume, indices, order=order, mode="grid-constant")
 
@@ -20,7 +20,7 @@ def sample(volume: np.ndarray, grid: Grid, points: np.ndarray, order: int = 1) -
 def sample_within(
     volume: np.ndarray, grid: Grid, points: np.ndarray, order: int, margin: float = 0.5
 ) -> np.ndarray:
-    """The same, but the outer voxels keep their value for `margin` voxels, and do not fade."""
+    """Interpolate like `sample`, but the outer voxels keep their value for `margin` voxels."""
     indices = np.moveaxis(move_points(np.linalg.inv(grid.affine), points), -1, 0)
     values = ndimage.map_coordinates(volume, indices, order=order, mode="nearest")
     for index, size in zip(indices, grid.shape, strict=True):
@@ -31,7 +31,7 @@ def sample_within(
 def resample(
     volume: np.ndarray, grid: Grid, target: Grid, pull: np.ndarray | None = None, order: int = 1
 ) -> np.ndarray:
-    """The volume on another grid. `pull` takes the target's world to the volume's."""
+    """Resample a volume onto another grid. `pull` takes the target's world to the volume's."""
     matrix = np.linalg.inv(grid.affine) @ (np.eye(4) if pull is None else pull) @ target.affine
     linear, offset = matrix[:3, :3], matrix[:3, 3]
     if volume.flags.f_contiguous:  # SciPy walks the last axis fastest; files store the first so.
@@ -61,12 +61,12 @@ def blur_for(volume: np.ndarray, grid: Grid, spacing: float) -> np.ndarray:
 def downsample(
     volume: np.ndarray, grid: Grid, target: Grid, pull: np.ndarray | None = None
 ) -> np.ndarray:
-    """`resample` without aliasing."""
+    """Resample like `resample`, after a blur that prevents aliasing."""
     return resample(blur_for(volume, grid, float(target.spacing.min())), grid, target, pull)
 
 
 def respaced(grid: Grid, spacing: float | Sequence[float]) -> Grid:
-    """The same axes and first voxel, and as many voxels as reach the last."""
+    """Return a grid of another spacing, with the same axes and first voxel, up to the last."""
     ratio = np.broadcast_to(spacing, 3) / grid.spacing
     shape = np.ceil((np.array(grid.shape) - 1) / ratio - 1e-4).astype(int) + 1
     return Grid(tuple(shape.tolist()), grid.affine @ np.diag([*ratio, 1]), grid.space_code)
@@ -75,7 +75,7 @@ def respaced(grid: Grid, spacing: float | Sequence[float]) -> Grid:
 def upright_grid(
     grid: Grid, spacing: float, mask: np.ndarray | None = None, margin: float = 0
 ) -> Grid:
-    """An isotropic RAS grid that covers this grid, or only a mask on it."""
+    """Return an isotropic RAS grid that covers this grid, or only a mask on it."""
     if mask is None:
         low, high = grid.bounds()
     else:
@@ -87,7 +87,9 @@ def upright_grid(
 def values_at(
     points: np.ndarray, volume: np.ndarray, grid: Grid, radius: float, are_labels: bool = False
 ) -> np.ndarray:
-    """Each point's voxel, or the largest in size whose centre is within `radius`; NaN for none.
+    """Look up the value at each world point: its voxel's, or the largest in size nearby.
+
+    Nearby voxels have their centre within `radius` mm. A point with no value gets NaN.
 
     Labels have no size, so the nearest is taken.
     """

@@ -9,7 +9,7 @@ _DETAIL_SIGMA_MM = 8
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Pearson's r; 0 if either side is constant."""
+    """Return Pearson's r; 0 if either side is constant."""
     if not (first.size and np.ptp(first) and np.ptp(second)):
         return 0.0
     return float(np.corrcoef(first, second)[0, 1])
@@ -18,7 +18,7 @@ def correlation(first: np.ndarray, second: np.ndarray) -> float:
 def detail_correlation(
     first: np.ndarray, second: np.ndarray, mask: np.ndarray, grid: Grid
 ) -> float:
-    """Pearson's r inside a mask, once each volume's local mean is taken off."""
+    """Return Pearson's r inside a mask, once each volume's local mean is taken off."""
 
     def blur(volume: np.ndarray) -> np.ndarray:
         masked = (volume * mask).astype(np.float32)
@@ -29,7 +29,7 @@ def detail_correlation(
 
 
 def normalized_mutual_information(first: np.ndarray, second: np.ndarray, bins: int = 32) -> float:
-    """Studholme's measure: 1 for unrelated images, 2 for identical ones."""
+    """Return Studholme's measure: 1 for unrelated images, 2 for identical ones."""
     x, y = [np.clip(values, *np.percentile(values, [0.5, 99.5])) for values in (first, second)]
     joint = np.histogram2d(x, y, bins=bins)[0] / len(first)
 

@@ -56,7 +56,7 @@ def _regressed(maps: Maps, covariate: np.ndarray) -> Maps:
 
 
 def standardize(maps: Maps, method: Standardization) -> Iterator[np.ndarray]:
-    """Each subject's map in turn. One that the method cannot scale comes out as not finite."""
+    """Return each subject's standardised map in turn; not finite if it cannot be scaled."""
     if method in _ALONE:
         return map(_ALONE[method], maps())
     if method == "quantile":

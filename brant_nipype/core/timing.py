@@ -1,4 +1,4 @@
-"""Work along time on a whole, unmasked run."""
+"""Non-steady frames, slice timing, and summaries over time of a whole, unmasked run."""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,7 +11,7 @@ STEADY_STATE_FRAMES = 50
 
 
 def count_non_steady(frames: Iterable[np.ndarray]) -> int:
-    """How many of these leading frames are brighter than the steady state."""
+    """Count the leading frames that are brighter than the steady state."""
     means = np.array([frame[np.isfinite(frame)].sum(dtype=float) / frame.size for frame in frames])
     level = np.median(means)
     spread = 1.4826 * np.median(np.abs(means - level))
@@ -21,6 +21,7 @@ def count_non_steady(frames: Iterable[np.ndarray]) -> int:
 
 
 def kept_frames(n_frames: int, options: DropVolumesSettings, n_unsteady: int = 0) -> range:
+    """Return the range of frames that is left once the leading ones are dropped."""
     first, count = options.n_volumes or n_unsteady, options.keep_volumes
     if n_frames - first < (count or 3):
         wish = f"drop {first}" + (f" and keep {count}" if count else "")
@@ -33,7 +34,7 @@ def kept_frames(n_frames: int, options: DropVolumesSettings, n_unsteady: int = 0
 
 
 def shift_matrix(n_frames: int, delay: float) -> np.ndarray:
-    """The frames × frames matrix that delays a series by a fraction of a frame, as SPM12 does.
+    """Return the frames × frames matrix that delays a series by part of a frame, as in SPM12.
 
     The series is padded with a line from its last value back to its first, so that the Fourier
     shift meets no jump.
@@ -49,11 +50,12 @@ def shift_matrix(n_frames: int, delay: float) -> np.ndarray:
 
 
 def times_from_order(order: Sequence[int], multiband: int, tr: float) -> np.ndarray:
-    """Each slice's time, when the slices numbered in `order` fill the TR evenly."""
+    """Return each slice's time in seconds, when the slices in `order` fill the TR evenly."""
     return np.tile(np.argsort(order) * tr / len(order), multiband)
 
 
 def reference_time(seconds: np.ndarray, options: SliceTimingSettings) -> float:
+    """Return the time within the TR, in seconds, that all slices are shifted to."""
     if options.reference_slice:
         return float(seconds[options.reference_slice - 1])
     return float(seconds.min() + options.reference * np.ptp(seconds))
@@ -72,7 +74,7 @@ def shift_slices(data: np.ndarray, delays: np.ndarray, axis: int) -> None:
 def mean_and_minimum(
     frames: Iterable[np.ndarray], shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Two summary volumes of flat frames."""
+    """Return the mean and the minimum of flat frames, as volumes of this shape."""
     total, minimum, count = np.zeros(np.prod(shape)), np.full(np.prod(shape), np.inf), 0
     for frame in frames:
         total += frame

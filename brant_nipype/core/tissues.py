@@ -14,12 +14,12 @@ _FEWEST_VOXELS = 20
 
 
 def tissue_priors(gray: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """Grey matter, white matter and, as what is left, CSF."""
+    """Stack the priors of grey matter, white matter and, as what is left, CSF."""
     return np.stack([gray, white, np.clip(1 - gray - white, 0, 1)])
 
 
 def segment(volume: np.ndarray, mask: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """The probability of each class, from a Gaussian mixture with spatial priors.
+    """Return the probability of each class, from a Gaussian mixture with spatial priors.
 
     `priors` and the result are classes × volume. The classes share one variance: left free, the
     darkest class widens until it takes in every partial-volume voxel.
@@ -64,7 +64,7 @@ def _ventricle_region(template_csf: np.ndarray, brain: np.ndarray, grid: Grid) -
 def nuisance_regions(
     priors: np.ndarray, brain: np.ndarray, grid: Grid
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where in the template to look for deep white matter, and for the ventricles."""
+    """Return where in the template to look for deep white matter, and for the ventricles."""
     above_brain_stem = grid.points()[..., 2] > -10
     return (priors[1] > 0.8) & above_brain_stem, _ventricle_region(priors[2], brain, grid)
 
@@ -72,7 +72,7 @@ def nuisance_regions(
 def nuisance_masks(
     white: np.ndarray, csf: np.ndarray, deep: np.ndarray, ventricles: np.ndarray, grid: Grid
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The purest voxels of two tissue fractions, inside those regions."""
+    """Return white-matter and CSF masks: the purest voxels inside the `nuisance_regions`."""
     # The mean over a voxel's neighbourhood is high only well away from grey matter.
     deep_white = ndimage.gaussian_filter(white, 2.0 / grid.spacing)
     return _purest_voxels(deep_white, deep), _purest_voxels(csf, ventricles)
@@ -86,6 +86,6 @@ def _purest_voxels(fraction: np.ndarray, allowed: np.ndarray) -> np.ndarray:
 
 
 def covered(darkest: np.ndarray, mean: np.ndarray, brain: np.ndarray) -> np.ndarray:
-    """The brain voxels that every frame saw, and that have a tenth of the usual signal."""
+    """Mask the brain voxels that every frame saw, and that have a tenth of the usual signal."""
     seen = brain & (darkest > 0)
     return seen & (mean > 0.1 * np.median(mean[seen])) if seen.any() else seen

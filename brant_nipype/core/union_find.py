@@ -1,4 +1,4 @@
-"""Sets that are merged, each known by one of its members."""
+"""Union-find: disjoint sets, each known by one of its members."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from brant_nipype.core.parallel import compiled
 
 @compiled
 def root_of(parents: np.ndarray, member: int) -> int:
-    """Halves the way as it goes."""
+    """Return the root of a member's set, halving the path to it on the way."""
     while parents[member] != member:
         parents[member] = parents[parents[member]]
         member = parents[member]

@@ -1,4 +1,4 @@
-"""Each voxel's correlation with its mirror image about the plane x = 0 of the world."""
+"""Voxel-mirrored homotopic connectivity (VMHC), about the plane x = 0 of the world."""
 
 from itertools import product
 
@@ -13,11 +13,12 @@ _MIDLINE_MM = 0.01
 
 
 def mirrored(mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return a mask's mirror image about the midline."""
     return resample(mask.astype(np.float32), grid, grid, _MIRROR) > 0.01
 
 
 def mirror_voxels(mask: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers and weights, as corners × voxels, that interpolate each voxel's mirror image.
+    """Return the numbers and weights, corners × voxels, that interpolate each mirror voxel.
 
     Only masked voxels of the other side count. With under half of its weight left, a voxel has no
     partner, and its weights are 0. On a symmetric grid there is one corner.
@@ -41,6 +42,8 @@ def mirror_voxels(mask: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]
 def homotopic_correlation(
     series: np.ndarray, numbers: np.ndarray, weights: np.ndarray, n_threads: int = 1
 ) -> np.ndarray:
+    """Return each voxel's correlation with its mirror image, as `mirror_voxels` gives that."""
+
     def centered(block: np.ndarray) -> np.ndarray:
         return block - block.mean(axis=0, dtype=np.float64)
 

@@ -1,4 +1,4 @@
-"""Nonlinear maps between two worlds."""
+"""Nonlinear transforms, as displacement fields."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ _INVERSE_ITERATIONS = 12
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    """For each voxel of a grid, the step in RAS millimetres to its place in another world."""
+    """A displacement field: each voxel's step in RAS mm to its place in another world."""
 
     displacement: np.ndarray
     grid: Grid

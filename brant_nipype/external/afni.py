@@ -39,7 +39,7 @@ def _original(grid: Grid) -> Grid:
 
 
 def read_matrices(path: Path) -> np.ndarray:
-    """A `.aff12.1D` file, in RAS."""
+    """Read a `.aff12.1D` file as rows × 4 × 4 matrices, in RAS."""
     rows = np.loadtxt(path, ndmin=2)
     matrices = np.tile(np.eye(4), (len(rows), 1, 1))
     matrices[:, :3] = rows.reshape(-1, 3, 4)
@@ -47,7 +47,10 @@ def read_matrices(path: Path) -> np.ndarray:
 
 
 def shift_slices(data: np.ndarray, delays: np.ndarray, tr: float, n_threads: int) -> np.ndarray:
-    """`delays` are the third axis's slice times less the reference time, in TRs."""
+    """Correct slice timing with 3dTshift.
+
+    `delays` are the third axis's slice times less the reference time, in TRs.
+    """
     seconds = np.round((delays - delays.min()) * tr, 6)
     with scratch_folder() as folder:
         write_image(folder / "series.nii", data, Grid(data.shape[:3], np.eye(4)), tr)
@@ -66,7 +69,7 @@ def shift_slices(data: np.ndarray, delays: np.ndarray, tr: float, n_threads: int
 
 
 def estimate_motion(series: Image, reference: np.ndarray, n_threads: int) -> np.ndarray:
-    """Each frame's world matrix to a reference volume."""
+    """Estimate each frame's world matrix to a reference volume, with 3dvolreg."""
     grid, to_centered = centered(series.grid)
     with scratch_folder() as folder:
         write_frames(folder / "series.nii", series.finite_volumes(), series.n_frames, grid, tr=1)
@@ -96,7 +99,7 @@ def _write_pair(pair: Pair, start: np.ndarray, folder: Path) -> None:
 
 
 def fit_affine(pair: Pair, start: np.ndarray, rigid: bool, n_threads: int) -> np.ndarray:
-    """The matrix from the fixed image to the moving one."""
+    """Register with 3dAllineate; return the matrix from the fixed image to the moving one."""
     rigid_options = {"warp_type": "shift_rotate", "cost": "nmi", "weight": "mask.nii"}
     with scratch_folder() as folder:
         _write_pair(pair, start, folder)
@@ -115,7 +118,7 @@ def fit_affine(pair: Pair, start: np.ndarray, rigid: bool, n_threads: int) -> np
 
 
 def fit_warp(pair: Pair, n_threads: int) -> Warp:
-    """From the fixed image to the moving one, which is already on its grid."""
+    """Estimate the warp from fixed to moving image with 3dQwarp. They must share a grid."""
     with scratch_folder() as folder:
         _write_pair(pair, np.eye(4), folder)
         files = {"in_file": "moving.nii", "base_file": "fixed.nii", "out_file": "out.nii"}

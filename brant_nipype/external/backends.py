@@ -9,7 +9,7 @@ _SUITES = {"fsl": fsl, "afni": afni}
 
 
 def suite_for(step: str, backend: str, affine_only: bool = False) -> ModuleType | None:
-    """The suite's module, once its programs for the step are found; None for the default tools."""
+    """Return FSL's or AFNI's module, once the step's programs are found; None by default."""
     if suite := _SUITES.get(backend):
         programs = suite.PROGRAMS[step]
         require_programs(programs[:1] if affine_only else programs, f"[{step}]")

@@ -1,4 +1,4 @@
-"""Removing the coil's slow change of brightness."""
+"""Bias field correction with N4, and cropping an image to the head."""
 
 import numpy as np
 from scipy import ndimage
@@ -17,7 +17,7 @@ _STRONG_IN_HEAD, _STRONG_IN_BRAIN, _MOST_PASSES = 1.5, 1.15, 3
 
 
 def crop_to_head(volume: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
-    """The head on an upright grid of at least 1 mm, in the same world."""
+    """Crop to the head, on an upright grid of at least 1 mm in the same world."""
     coarse = upright_grid(grid, 4)
     small = resample(volume, grid, coarse)
     head = foreground(small, coarse)

@@ -1,4 +1,4 @@
-"""Fitting a BOLD image to the same person's T1w."""
+"""Rigid registration of a BOLD image to the same participant's T1w image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,6 +31,8 @@ _FURTHER_STARTS = (
 
 @dataclass(frozen=True, eq=False)
 class RigidFit:
+    """A rigid registration, with its quality scores."""
+
     to_bold: np.ndarray  # From the T1w's world.
     information: float
     detail: float
@@ -44,7 +46,10 @@ class RigidFit:
 def make_pair(
     bold: np.ndarray, bold_grid: Grid, brain: np.ndarray, brain_grid: Grid, spacing: float
 ) -> greedy.Pair:
-    """The BOLD image is the fixed one, so that what it did not scan is never compared."""
+    """Prepare a BOLD image and a brain for registration, at `spacing` mm.
+
+    The BOLD image is the fixed one, so that what it did not scan is never compared.
+    """
     head = foreground(bold, bold_grid)
     fixed_grid = upright_grid(bold_grid, spacing, head, margin=8)
     scanned = resample(np.ones(bold.shape, np.float32), bold_grid, fixed_grid) > 0.99
@@ -62,6 +67,7 @@ def make_pair(
 
 
 def information(pair: greedy.Pair, matrix: np.ndarray) -> float:
+    """Return the pair's normalised mutual information under a matrix, inside its mask."""
     moved = resample(pair.moving, pair.moving_grid, pair.fixed_grid, matrix)
     return normalized_mutual_information(pair.fixed[pair.fixed_mask], moved[pair.fixed_mask])
 
@@ -89,7 +95,10 @@ def coregister(
     suite: ModuleType | None,
     n_threads: int,
 ) -> RigidFit:
-    """The search is ours. FSL or AFNI, if given, makes the final fit."""
+    """Register a BOLD image rigidly to the T1w image, from several starts.
+
+    The search is ours. FSL or AFNI, if given, makes the final fit.
+    """
     bold = remove_bias(bold, bold_grid, None, n_threads)
     brain = t1w * ndimage.binary_dilation(mask)
     coarse, fine = (make_pair(bold, bold_grid, brain, t1w_grid, spacing) for spacing in (4, 2))

@@ -1,4 +1,4 @@
-"""dcm2niix, on the files of one series."""
+"""Converting the DICOM files of one series with dcm2niix."""
 
 import re
 from collections.abc import Sequence
@@ -13,13 +13,18 @@ from brant_nipype.external.process import run_program
 
 @dataclass(frozen=True)
 class SeriesConversion:
+    """The images made from a series and the number of files used, or why it failed."""
+
     images: Sequence[Path] = ()  # Several, for echoes or phases. Each has a sidecar.
     n_used: int = 0
     failure: str = ""
 
 
 def convert_series(files: Sequence[Path], folder: Path) -> SeriesConversion:
-    """`folder` must be new. The files are linked into it under plain names."""
+    """Convert one series of DICOM files to NIfTI.
+
+    `folder` must be new. The files are linked into it under plain names.
+    """
     (folder / "in").mkdir(parents=True)
     for number, path in enumerate(files):
         (folder / "in" / f"{number:06}.dcm").symlink_to(path)

@@ -19,7 +19,9 @@ _LARGEST_STRETCH = 0.15
 def estimate_distortions(
     data: np.ndarray, grid: Grid, scheme: Scheme, n_threads: int
 ) -> np.ndarray:
-    """Each weighted volume is fitted to its shell's mean, and only that mean, rigidly, to the b0.
+    """Estimate each volume's motion and eddy-current distortion, as volumes × 4 × 4.
+
+    Each weighted volume is registered to its shell's mean, and only that mean, rigidly, to the b0.
 
     Fluid is bright in a b0 and dark in the others, so an affine fit between them swells the brain.
     """

@@ -1,4 +1,4 @@
-"""Unwrapping a field map, and fitting it to a run."""
+"""Unwrapping a field map, and registering it to a run."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ _CLEAR_DIFFERENCE = 0.003
 
 
 def field_in_hertz(source: FieldImages, n_threads: int) -> np.ndarray:
+    """Return the field in Hz, unwrapped if it comes as phases, and extended beyond the head."""
     grid, volumes = source.grid, [image.read_finite() for image in source.images]
     magnitude = read_magnitude(source.magnitude_file, grid)
     mask = automask(magnitude)
@@ -34,6 +35,8 @@ def field_in_hertz(source: FieldImages, n_threads: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
+    """A run's estimated distortion, with its scores for both phase-encoding polarities."""
+
     warp: Warp  # From where tissue is to where the run shows it.
     corrected: np.ndarray
     largest_shift_mm: float
@@ -58,7 +61,10 @@ def fit_distortion(
     field_grid: Grid,
     n_threads: int,
 ) -> Distortion:
-    """The head may have moved between the scans, so the magnitude image is fitted to the run."""
+    """Estimate a run's distortion from a field map in Hz.
+
+    The head may have moved between the scans, so the magnitude image is registered to the run.
+    """
     flat, head = remove_bias(bold, grid, None, n_threads), automask(magnitude)
     magnitude = remove_bias(magnitude, field_grid, None, n_threads) * head
 

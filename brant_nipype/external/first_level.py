@@ -17,6 +17,8 @@ _BLOCK, _FEWEST_DEGREES = 20_000, 5
 
 @dataclass(frozen=True, eq=False)
 class TaskModel:
+    """A first-level design matrix, frames × regressors, with its column names and contrasts."""
+
     names: list[str]
     design: np.ndarray
     contrasts: dict[str, np.ndarray]  # By label, a weight for each column.
@@ -32,6 +34,7 @@ def make_model(
     motion: np.ndarray | None,
     options: FirstLevelSettings,
 ) -> TaskModel:
+    """Build a run's design matrix and contrasts. `times` are the frames', in seconds."""
     import pandas as pd
     from nilearn.glm.first_level import make_first_level_design_matrix
 
@@ -63,7 +66,7 @@ def make_model(
 def fit_contrasts(
     series: np.ndarray, model: TaskModel, noise_model: str
 ) -> dict[str, dict[str, np.ndarray]]:
-    """Each contrast's effect, in percent of the voxel's mean, with its variance, t and z."""
+    """Return each contrast's effect, in percent of the voxel's mean, its variance, t and z."""
     from nilearn.glm import compute_contrast
     from nilearn.glm.first_level import run_glm
 

@@ -48,6 +48,7 @@ def _handed_over(grid: Grid) -> Grid:
 
 
 def world_to_fsl(grid: Grid) -> np.ndarray:
+    """Return the matrix from RAS millimetres to FSL's coordinates for this grid."""
     return np.diag([*grid.spacing, 1]) @ np.linalg.inv(_handed_over(grid).affine)
 
 
@@ -60,7 +61,10 @@ def _read(path: Path, grid: Grid) -> np.ndarray:
 
 
 def shift_slices(data: np.ndarray, delays: np.ndarray, tr: float, n_threads: int) -> np.ndarray:
-    """`delays` are the third axis's slice times less the reference time, in TRs."""
+    """Correct slice timing with slicetimer.
+
+    `delays` are the third axis's slice times less the reference time, in TRs.
+    """
     grid = Grid(data.shape[:3], np.diag([-1.0, 1, 1, 1]))
     with scratch_folder() as folder:
         write_image(folder / "series.nii", data, grid, tr)
@@ -73,7 +77,7 @@ def shift_slices(data: np.ndarray, delays: np.ndarray, tr: float, n_threads: int
 
 
 def estimate_motion(series: Image, reference: np.ndarray, n_threads: int) -> np.ndarray:
-    """Each frame's world matrix to a reference volume."""
+    """Estimate each frame's world matrix to a reference volume, with MCFLIRT."""
     grid = series.grid
     frames: Iterable[np.ndarray] = (volume[_order(grid)] for volume in series.finite_volumes())
     with scratch_folder() as folder:
@@ -86,6 +90,7 @@ def estimate_motion(series: Image, reference: np.ndarray, n_threads: int) -> np.
 
 
 def brain_mask(volume: np.ndarray, grid: Grid, n_threads: int) -> np.ndarray:
+    """Return BET's brain mask of a head."""
     with scratch_folder() as folder:
         _write(folder / "head.nii", volume, grid)
         files = {"in_file": "head.nii", "out_file": "brain.nii"}
@@ -94,7 +99,10 @@ def brain_mask(volume: np.ndarray, grid: Grid, n_threads: int) -> np.ndarray:
 
 
 def segment(volume: np.ndarray, mask: np.ndarray, grid: Grid, n_threads: int) -> np.ndarray:
-    """Grey matter, white matter and CSF. FAST numbers a T1w image's classes from dark to bright."""
+    """Return FAST's fractions of grey matter, white matter and CSF, as 3 × volume.
+
+    FAST numbers a T1w image's classes from dark to bright.
+    """
     with scratch_folder() as folder:
         _write(folder / "brain.nii", volume * mask, grid)
         options = {"img_type": 1, "number_classes": 3, "no_bias": True, "out_basename": "tissue"}
@@ -109,7 +117,10 @@ def _write_pair(pair: Pair, folder: Path) -> None:
 
 
 def fit_affine(pair: Pair, start: np.ndarray, rigid: bool, n_threads: int) -> np.ndarray:
-    """The matrix from the fixed image to the moving one. FLIRT's go the other way."""
+    """Register with FLIRT; return the matrix from the fixed image to the moving one.
+
+    FLIRT's own matrices go the other way.
+    """
     fixed, moving = world_to_fsl(pair.fixed_grid), world_to_fsl(pair.moving_grid)
     with scratch_folder() as folder:
         _write_pair(pair, folder)
@@ -130,7 +141,7 @@ def fit_affine(pair: Pair, start: np.ndarray, rigid: bool, n_threads: int) -> np
 
 
 def fit_warp(pair: Pair, n_threads: int) -> Warp:
-    """From the fixed image to the moving one, which is already on its grid."""
+    """Estimate the warp from fixed to moving image with FNIRT. They must share a grid."""
     grid = pair.fixed_grid
     with scratch_folder() as folder:
         _write_pair(pair, folder)

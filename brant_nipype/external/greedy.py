@@ -51,6 +51,7 @@ def _written(pair: Pair) -> Iterator[Path]:
 
 
 def _run(commands: Sequence[str], folder: Path, n_threads: int) -> None:
+    """Run greedy commands, in one process, on the pair that was written to `folder`."""
     common = f"-threads {n_threads} -seed {_SEED} -V 0 -i fixed.nii moving.nii -gm mask.nii"
     if (folder / "scanned.nii").exists():
         common += " -mm scanned.nii"
@@ -61,7 +62,7 @@ def _run(commands: Sequence[str], folder: Path, n_threads: int) -> None:
 def refine_affines(
     pair: Pair, starts: Sequence[np.ndarray] | np.ndarray, options: str, n_threads: int
 ) -> list[np.ndarray]:
-    """The optimum nearest to each start.
+    """Optimise an affine from each start, and return the nearest optimum of each.
 
     greedy's threads add up a metric in no fixed order, which sends the optimiser along different
     paths. So each fit has one thread, and the starts are shared out instead.
@@ -78,7 +79,7 @@ def refine_affines(
 
 
 def fit_warp(pair: Pair, options: str, n_threads: int) -> tuple[Warp, Warp]:
-    """The diffeomorphism between two volumes on one grid, fixed to moving, and its inverse."""
+    """Estimate the warp from fixed to moving volume, on one grid, and its inverse."""
     with _written(pair) as folder:
         _run([f"{options} -sv -wp 0 -o warp.nii -oinv inverse.nii"], folder, n_threads)
         return read_warp(folder / "warp.nii"), read_warp(folder / "inverse.nii")

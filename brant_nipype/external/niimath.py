@@ -21,7 +21,7 @@ def _run(arguments: str, folder: Path, n_threads: int) -> None:
 
 
 def any_grid(points: np.ndarray) -> Grid:
-    """A grid of the right shape, for when each voxel's place is given apart."""
+    """Return a placeholder grid of the points' shape, for when their places are given apart."""
     return Grid(points.shape[:3], np.diag([3.0, 3, 3, 1]))
 
 
@@ -38,7 +38,10 @@ def _read_motion(folder: Path, grid: Grid) -> np.ndarray:
 
 @contextmanager
 def realign(series: Image, n_threads: int) -> Iterator[tuple[np.ndarray, Image]]:
-    """Each frame's world matrix to the first, and the realigned frames while the block lasts."""
+    """Yield each frame's world matrix to the first, and the realigned series.
+
+    The series can be read only while the block lasts.
+    """
     with scratch_folder() as folder:
         _write_series(folder, series)
         _run("series.nii -moco -1Dfile motion.1D realigned.nii", folder, n_threads)
@@ -46,7 +49,7 @@ def realign(series: Image, n_threads: int) -> Iterator[tuple[np.ndarray, Image]]
 
 
 def estimate_motion(series: Image, reference: np.ndarray, n_threads: int) -> np.ndarray:
-    """Each frame's world matrix to a reference volume."""
+    """Estimate each frame's world matrix to a reference volume."""
     with scratch_folder() as folder:
         _write_series(folder, series)
         write_image(folder / "reference.nii", reference, centered(series.grid)[0])
@@ -58,7 +61,10 @@ def estimate_motion(series: Image, reference: np.ndarray, n_threads: int) -> np.
 def resample_series(
     series: Image, motion: np.ndarray, points: np.ndarray, n_threads: int
 ) -> Iterator[Image]:
-    """The series at `points` of its reference frame, by cubic spline, while the block lasts."""
+    """Yield the series at `points` of its reference frame, by cubic spline.
+
+    It can be read only while the block lasts.
+    """
     target, (_, to_centered) = any_grid(points), centered(series.grid)
     with scratch_folder() as folder:
         _write_series(folder, series)
@@ -78,7 +84,7 @@ def resample_series(
 def unwrap(
     phase: np.ndarray, magnitude: np.ndarray, mask: np.ndarray, grid: Grid, n_threads: int
 ) -> np.ndarray:
-    """A phase in radians without its jumps inside the mask, by ROMEO."""
+    """Unwrap a phase in radians inside the mask, by ROMEO."""
     with scratch_folder() as folder:
         for name, volume in (("phase", phase), ("magnitude", magnitude), ("mask", mask)):
             write_image(folder / f"{name}.nii", volume, grid)
@@ -91,7 +97,7 @@ def unwrap(
 
 
 def bias_field(volume: np.ndarray, grid: Grid, mask: np.ndarray, n_threads: int) -> np.ndarray:
-    """N4's multiplicative field, fitted inside the mask at about 4 mm."""
+    """Estimate N4's multiplicative field, inside the mask at about 4 mm."""
     shrink = max(1, round(4 / grid.spacing.mean()))
     with scratch_folder() as folder:
         write_image(folder / "volume.nii", volume, grid)

@@ -14,13 +14,16 @@ from brant_nipype.io.machine import end_with_parent
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """Programs get fixed file names in here, so a user's path never enters a command."""
+    """Yield a temporary folder inside the current one.
+
+    Programs get fixed file names in here, so a user's path never enters a command.
+    """
     with tempfile.TemporaryDirectory(prefix=".scratch-", dir=Path.cwd()) as folder:
         yield Path(folder)
 
 
 def run_program(name: str, command: Sequence[str], folder: Path, n_threads: int) -> str:
-    """Returns what it printed."""
+    """Run a command in `folder` and return what it printed. Raise if it fails."""
     limits = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
     finished = subprocess.run(
         command,

@@ -34,7 +34,9 @@ def _resampled(
 def resample_series(
     series: Image, motion: np.ndarray, points: np.ndarray, interpolation: str, n_threads: int
 ) -> Iterator[Image]:
-    """The series at `points` of its reference frame, by one interpolation, while the block lasts.
+    """Yield the series at `points` of its reference frame, by one interpolation.
+
+    It can be read only while the block lasts.
 
     `motion` holds each frame's world matrix to that frame. Outside the field of view it is 0.
     """
@@ -52,7 +54,10 @@ def resample_series(
 def realign(
     series: Image, options: RealignSettings, suite: ModuleType | None, n_threads: int
 ) -> Iterator[tuple[np.ndarray, Iterator[np.ndarray]]]:
-    """Each frame's world matrix to the first, and the realigned frames while the block lasts."""
+    """Yield each frame's world matrix to the first, and the realigned frames.
+
+    The frames can be read only while the block lasts.
+    """
     if options == RealignSettings():
         with niimath.realign(series, n_threads) as (matrices, realigned):
             yield matrices, realigned.frames()

@@ -13,6 +13,7 @@ from brant_nipype.external.process import run_program
 
 
 def require_programs(programs: Iterable[str], purpose: str) -> None:
+    """Refuse to go on unless each FSL or AFNI program is on the PATH."""
     for program in programs:
         if not shutil.which(program):
             suite = "AFNI" if program.startswith("3d") else "FSL"
@@ -23,7 +24,7 @@ def require_programs(programs: Iterable[str], purpose: str) -> None:
 
 
 def run_wrapper(wrapper: type, folder: Path, n_threads: int, **inputs: Any) -> None:
-    """Files are named relative to `folder`.
+    """Run the command line of a Nipype wrapper. Files are named relative to `folder`.
 
     A wrapper's own `run` hands its line to a shell with paths unquoted, and some wrappers make
     every path absolute. So the folder is cut from the line, and no shell is used.

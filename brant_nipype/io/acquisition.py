@@ -28,10 +28,12 @@ _SECONDS_PER_UNIT = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 
 
 def is_json_number(value: Any) -> TypeGuard[float]:
+    """Return whether a JSON value is a finite number, and not a boolean."""
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def header_tr(image: Image) -> float | None:
+    """Return the header's repetition time in seconds; None if it is unset or implausible."""
     is_volume = len(image.header.get_data_shape()) < 4 or image.header.get_data_shape()[3] == 1
     if is_volume and "xyzt_units" not in image.header:
         return None  # An Analyze volume holds whatever its writer left there.
@@ -48,7 +50,7 @@ def header_tr(image: Image) -> float | None:
 
 
 def find_tr(image: Image, metadata: Mapping[str, Any]) -> float | None:
-    """The repetition time in seconds, from the sidecar, then the header."""
+    """Return the repetition time in seconds, from the sidecar, then the header; or None."""
     tr = metadata.get("RepetitionTime")
     if tr is None:
         return header_tr(image)
@@ -61,6 +63,7 @@ def find_tr(image: Image, metadata: Mapping[str, Any]) -> float | None:
 
 
 def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
+    """Return the repetition time in seconds, and refuse an image that has none."""
     tr = find_tr(image, metadata)
     if tr is None:
         raise InputError(
@@ -72,6 +75,7 @@ def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
 
 
 def table_tr(path: StrPath, metadata: Mapping[str, Any]) -> float:
+    """Return a table's repetition time in seconds, from its sidecar, which must have one."""
     tr = metadata.get("RepetitionTime")
     if not (is_json_number(tr) and SHORTEST_TR <= tr <= LONGEST_TR):
         raise InputError(
@@ -82,6 +86,7 @@ def table_tr(path: StrPath, metadata: Mapping[str, Any]) -> float:
 
 
 def require_even_sampling(image: Image) -> None:
+    """Refuse a series from which censored frames were cut."""
     if CENSORED_MARK in image.description:
         raise InputError(
             f"{image.path}: censored frames were cut from this series, so it has no spectrum. "
@@ -91,12 +96,15 @@ def require_even_sampling(image: Image) -> None:
 
 @dataclass(frozen=True)
 class SliceTimes:
+    """When each slice was acquired within the TR, and the axis that the slices lie along."""
+
     seconds: np.ndarray  # One for each slice, in array order.
     axis: int
     overrules_sidecar: bool = False
 
 
 def slice_direction(image: Image, metadata: Mapping[str, Any]) -> str:
+    """Return the slice-encoding direction: the sidecar's, the header's, or else "k"."""
     header_axis = image.header.get_dim_info()[2] if "dim_info" in image.header else None
     direction = metadata.get(
         "SliceEncodingDirection", "ijk"[2 if header_axis is None else header_axis]
@@ -110,6 +118,7 @@ def slice_direction(image: Image, metadata: Mapping[str, Any]) -> str:
 
 
 def find_slice_times(image: Image, metadata: Mapping[str, Any], tr: float) -> SliceTimes | None:
+    """Return the sidecar's slice times, checked against the image; None if it has none."""
     times = metadata.get("SliceTiming")
     if times is None or times == []:
         return None
@@ -131,7 +140,7 @@ def find_slice_times(image: Image, metadata: Mapping[str, Any], tr: float) -> Sl
 def choose_slice_times(
     image: Image, metadata: Mapping[str, Any], tr: float, options: SliceTimingSettings
 ) -> SliceTimes | None:
-    """From the order that the user typed, or else from the sidecar."""
+    """Return the slice times from the order that the user typed, or else from the sidecar."""
     if not options.order:
         times = find_slice_times(image, metadata, tr)
     else:
@@ -159,7 +168,10 @@ def choose_slice_times(
 
 
 def with_header_facts(image: Image, metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """Our headers are written from scratch, so what the old one said goes in the sidecar."""
+    """Return the metadata with the header's TR and slice direction added.
+
+    Our headers are written from scratch, so what the old one said goes in the sidecar.
+    """
     facts = dict(metadata)
     if tr := find_tr(image, metadata):
         facts["RepetitionTime"] = tr
@@ -170,5 +182,5 @@ def with_header_facts(image: Image, metadata: Mapping[str, Any]) -> dict[str, An
 
 
 def distortion_metadata(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """What a run's mean needs to know, for a field map to be applied to it."""
+    """Return the metadata that a run's mean needs for a field map to be applied to it."""
     return {key: metadata[key] for key in _DISTORTION_KEYS if key in metadata}

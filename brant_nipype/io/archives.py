@@ -17,10 +17,12 @@ _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOF
 
 
 def is_archive(path: Path) -> bool:
+    """Return whether a path is a tar or zip file, by its extension."""
     return path.name.lower().endswith(_EXTENSIONS) and path.is_file()
 
 
 def strip_archive_extension(name: str) -> str:
+    """Return a name without its archive extension, such as `.tar.gz`."""
     return next((name[: -len(e)] for e in _EXTENSIONS if name.lower().endswith(e)), name)
 
 
@@ -37,7 +39,7 @@ def _members(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def unpack(path: Path, folder: Path) -> dict[str, Path]:
-    """Each file by its name in the archive. On disk they are numbered."""
+    """Unpack into a new folder, under numbered names; return each path by its archived name."""
     files: dict[str, Path] = {}
     folder.mkdir(parents=True)
     try:

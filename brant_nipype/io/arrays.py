@@ -95,7 +95,7 @@ def _row_names(rows: list[list[str]]) -> list[str] | None:
 
 
 def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None, np.ndarray]:
-    """The columns' names, if it has a header, and the values, with NaN for those missing."""
+    """Read a table of numbers: its column names or None, and its values, NaN if missing."""
     if Path(path).suffix.lower() in (".npy", ".mat"):
         return None, _binary(Path(path), is_matrix)
     rows, remark = read_cells(path)
@@ -126,7 +126,7 @@ def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None
 
 
 def write_stack(path: StrPath, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:
-    """A float32 .npy file, one part of its first axis at a time."""
+    """Write a float32 .npy file, one part of its first axis at a time."""
     with replacing(path) as partial, partial.open("wb") as file:
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)

@@ -1,4 +1,4 @@
-"""An atlas image with its table of names, and tables of centres."""
+"""Reading and writing atlases: label images, tables of region names, and tables of centres."""
 
 import math
 from collections import Counter
@@ -29,7 +29,7 @@ def _whole(cell: str) -> int | None:
 
 
 def read_labels(path: StrPath) -> dict[int, str]:
-    """Region names by atlas value: BIDS's `index` and `name` columns, or BRANT's two columns."""
+    """Read region names by atlas value, from BIDS's `index` and `name` or BRANT's columns."""
     rows, header = read_rows(path), []
     if not any(map(is_number, rows[0])):
         header = [cell.lower() for cell in rows.pop(0)]
@@ -58,6 +58,8 @@ def read_labels(path: StrPath) -> dict[int, str]:
 
 @dataclass(frozen=True, eq=False)
 class AtlasImage:
+    """An atlas on its own grid: a volume of region numbers, and their names."""
+
     image: Image
     labels: np.ndarray
     names: dict[int, str]  # Distinct, in ascending order of number.
@@ -79,12 +81,13 @@ class AtlasImage:
 
 
 def distinct_names(names: Mapping[int, str]) -> dict[int, str]:
+    """Sort region names by number, and append the number to any name that is repeated."""
     repeats = Counter(names.values())
     return {n: name if repeats[name] == 1 else f"{name}_{n}" for n, name in sorted(names.items())}
 
 
 def read_atlas(path: StrPath, labels_file: StrPath | None = None) -> AtlasImage:
-    """On its own grid, since resampling can lose a small region."""
+    """Read and check an atlas on its own grid, since resampling can lose a small region."""
     image = open_volume(path)
     (stored,) = image.frames()
     filled = np.flatnonzero(stored != 0)
@@ -116,7 +119,7 @@ def read_atlas(path: StrPath, labels_file: StrPath | None = None) -> AtlasImage:
 def write_atlas(
     path: StrPath, table: StrPath, labels: np.ndarray, grid: Grid, names: Mapping[int, str]
 ) -> None:
-    """The image, and each region's number, name, centre of mass and size."""
+    """Write an atlas image, and a table of each region's number, name, centre and size."""
     write_labels(path, labels, grid)
     sizes, centers = sizes_and_centers(labels, grid, list(names))
     rows = zip(names, names.values(), *centers.T, sizes, strict=True)
@@ -124,6 +127,7 @@ def write_atlas(
 
 
 def write_labels(path: StrPath, labels: np.ndarray, grid: Grid) -> None:
+    """Write a volume of region numbers, as int16 if they fit and otherwise as int32."""
     write_image(path, labels.astype(np.int16 if labels.max() < 2**15 else np.int32), grid)
 
 
@@ -156,6 +160,8 @@ def _read_centers(path: StrPath) -> tuple[np.ndarray, list[str]]:
 
 @dataclass(frozen=True, eq=False)
 class Centers:
+    """The regions to draw: centres as regions × 3 in mm, radii, names and any networks."""
+
     set_name: str
     points: np.ndarray
     radii: np.ndarray
@@ -164,6 +170,7 @@ class Centers:
 
 
 def name_centers(options: DrawROIsSettings) -> Centers:
+    """Load the centres that the options give, and number any that have no name."""
     stem, scales, given_names, networks = str(options.shape), np.ones(1), list[str](), list[str]()
     if options.coordinates_file:
         points, given_names = _read_centers(options.coordinates_file)

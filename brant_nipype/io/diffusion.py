@@ -16,6 +16,7 @@ from brant_nipype.io.table_reader.rows import read_rows
 
 
 def require_dipy() -> None:
+    """Refuse to go on unless DIPY is installed."""
     if not find_spec("dipy"):
         raise SettingError(
             "Diffusion needs the extra `diffusion`. In a clone: pip install '.[diffusion]'"
@@ -23,7 +24,7 @@ def require_dipy() -> None:
 
 
 def gradient_file(image: StrPath, kind: str) -> Path:
-    """Beside the image, under its name."""
+    """Return the .bval or .bvec file beside an image, under its name. It must exist."""
     path = Path(image).with_name(f"{split_extension(image)[0]}.{kind}")
     if not (path.is_file() or path.is_symlink()):
         raise InputError(
@@ -46,6 +47,7 @@ def _numbers(path: StrPath, shapes: list[tuple[int, int]]) -> np.ndarray:
 
 
 def read_scheme(image: Image, bval_file: StrPath | None, bvec_file: StrPath | None) -> Scheme:
+    """Read and check an image's gradient table, with its directions turned into the world."""
     bval_file = bval_file or gradient_file(image.path, "bval")
     bvec_file = bvec_file or gradient_file(image.path, "bvec")
     count = image.n_frames
@@ -68,6 +70,7 @@ def read_scheme(image: Image, bval_file: StrPath | None, bvec_file: StrPath | No
 
 
 def write_scheme(bval_file: StrPath, bvec_file: StrPath, scheme: Scheme, grid: Grid) -> None:
+    """Write a gradient table as FSL's .bval and .bvec files, for an image on `grid`."""
     for path, rows in (
         (bval_file, [scheme.values]),
         (bvec_file, (scheme.directions @ bvec_axes(grid)).T),
@@ -76,7 +79,7 @@ def write_scheme(bval_file: StrPath, bvec_file: StrPath, scheme: Scheme, grid: G
 
 
 def write_tractogram(path: Path, lines: Iterable[np.ndarray], grid: Grid) -> int:
-    """Returns how many there are."""
+    """Write streamlines in world mm as .trk or .tck, and return how many there are."""
     tracts = nib.streamlines.Tractogram(lines, affine_to_rasmm=np.eye(4))
     header = {
         "voxel_to_rasmm": grid.affine,
@@ -94,7 +97,7 @@ def write_tractogram(path: Path, lines: Iterable[np.ndarray], grid: Grid) -> int
 
 
 def read_ends(path: StrPath) -> tuple[np.ndarray, np.ndarray]:
-    """Each streamline's two ends in the world, and its length."""
+    """Read the streamlines' ends, as streamlines × 2 × 3 in world mm, and their lengths."""
     try:
         lines = nib.streamlines.load(str(path), lazy_load=True).streamlines
         found = [

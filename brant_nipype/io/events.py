@@ -19,7 +19,7 @@ _ONLY_TYPE = "task"
 
 
 def acquired_frames(metadata: Mapping[str, Any], n_frames: int) -> range:
-    """Where a series lies in the file that its events and confounds were written for."""
+    """Return a series' frames in the file that its events and confounds were written for."""
     dropped = metadata.get("DroppedVolumes", 0)
     if not (is_json_number(dropped) and dropped >= 0):
         raise InputError(f"DroppedVolumes in its sidecar is {dropped!r}. Give a whole number.")
@@ -27,7 +27,7 @@ def acquired_frames(metadata: Mapping[str, Any], n_frames: int) -> range:
 
 
 def read_events(path: StrPath, run_seconds: float) -> dict[str, np.ndarray]:
-    """Each trial type's rows of onset and duration."""
+    """Read each trial type's rows of onset and duration, in seconds."""
     header, *rows = read_rows(path)
     header = [name.lower().replace(" ", "_") for name in header]
     for name in ("onset", "duration"):
@@ -68,7 +68,7 @@ def read_events(path: StrPath, run_seconds: float) -> dict[str, np.ndarray]:
 def label_conditions(
     events: Mapping[str, np.ndarray], wanted: str | Sequence[str], path: StrPath
 ) -> dict[str, str]:
-    """The wanted trial types that the table has, by their labels in file names."""
+    """Return the wanted trial types that the table has, by their labels in file names."""
     found = [kind for kind in events if wanted == "all" or kind in wanted]
     if not found:
         fix = suggest(wanted[0], events) if events else "Give this run's events."

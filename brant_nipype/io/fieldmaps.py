@@ -19,11 +19,14 @@ _LONGEST_ECHO, _LONGEST_READOUT = 0.1, 0.5  # In seconds. Longer ones are in mil
 
 @dataclass(frozen=True)
 class PhaseEncoding:
+    """A run's phase-encoding axis, and how far a field offset shifts voxels along it."""
+
     axis: int
     voxels_per_hertz: float  # The readout time, with the direction's sign.
 
 
 def phase_encoding(image: Image, metadata: Mapping[str, Any]) -> PhaseEncoding:
+    """Read the phase-encoding direction and readout time from a run's metadata."""
     direction = metadata.get("PhaseEncodingDirection")
     if direction not in DIRECTIONS:
         raise InputError(
@@ -59,6 +62,7 @@ class FieldImages:
 def open_field_images(
     paths: Sequence[StrPath], metadata: Sequence[Mapping[str, Any]], magnitude_file: StrPath
 ) -> FieldImages:
+    """Open a field map or its phase images, with the units or echo times of their sidecars."""
     images = [open_volume(path) for path in paths]
     open_image(magnitude_file)
     if len(images) > 2 or not images[-1].grid.matches(images[0].grid):
@@ -81,7 +85,7 @@ def open_field_images(
 
 
 def read_magnitude(path: StrPath, grid: Grid) -> np.ndarray:
-    """The first echo, on the field's grid."""
+    """Read the first echo of a magnitude image, on the field's grid."""
     image = open_image(path)
     volume = next(image.finite_volumes())
     volume = volume if image.grid.matches(grid) else resample(volume, image.grid, grid)

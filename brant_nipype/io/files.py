@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""File helpers: atomic writes and copies, paths, change detection and locks."""
 
 import fcntl
 import filecmp
@@ -17,7 +17,7 @@ StrPath = str | os.PathLike[str]
 
 
 def absolute(path: StrPath) -> Path:
-    """Without following links."""
+    """Return a normalised absolute path, with ~ expanded, without following links."""
     return Path(os.path.normpath(expand_user(path).absolute()))
 
 
@@ -55,20 +55,20 @@ def copying(source: StrPath, target: Path) -> Iterator[None]:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Sweep up after a writer that was killed. Nobody may be writing to the folder."""
+    """Delete the temporary files of a killed writer. Nobody may be writing to the folder."""
     for path in folder.rglob(".*.partial"):
         path.unlink(missing_ok=True)
 
 
 def split_extension(path: StrPath) -> tuple[str, str]:
-    """A file's name and its extension, with `.nii.gz` as one extension."""
+    """Split a file's name from its extension, with `.nii.gz` as one extension."""
     name = Path(path).name
     suffix = Path(name.removesuffix(".gz")).suffix + (".gz" if name.endswith(".gz") else "")
     return name.removesuffix(suffix), suffix
 
 
 def file_state(path: Path) -> list[int]:
-    """Changes when the file does."""
+    """Return a file's size and modification time, which change when the file does."""
     try:
         status = path.stat()
     except OSError as error:
@@ -77,13 +77,14 @@ def file_state(path: Path) -> list[int]:
 
 
 def content_digest(path: Path) -> str:
+    """Return the SHA-256 of a file's content, in hexadecimal."""
     file_state(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def last_line(path: Path) -> str:
-    """The end of a log; empty if there is none."""
+    """Return the last line of a log; empty if there is none."""
     try:
         with path.open("rb") as log:
             log.seek(max(log.seek(0, os.SEEK_END) - 2000, 0))
@@ -106,6 +107,7 @@ def locked(path: Path) -> Iterator[bool]:
 
 
 def is_locked(path: Path) -> bool:
+    """Return whether a process holds the exclusive lock on a file."""
     try:
         with path.open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -1,4 +1,4 @@
-"""Tables with a row for each frame: motion and confounds."""
+"""Reading tables with a row for each frame, such as motion and confounds, and choosing columns."""
 
 import math
 import re
@@ -90,7 +90,7 @@ class FrameTable:
         return part
 
     def _key(self, name: str) -> str:
-        """In any letter case, if that leaves only one."""
+        """Return the table's spelling of a column, in any letter case if only one matches."""
         current = _current_name(name)
         wanted = _loose(current)
         alike = [column for column in self.names if _loose(column) == wanted]
@@ -149,7 +149,10 @@ class FrameTable:
 
 
 def read_user_confounds(path: StrPath, frames: range, n_acquired: int | None) -> FrameTable:
-    """It may have a row for each volume that was acquired, or only for those that were kept."""
+    """Read the user's table of confounds, for these frames.
+
+    It may have a row for each volume that was acquired, or only for those that were kept.
+    """
     table = FrameTable.of_anyone(path)
     if len(table.rows) == (n_acquired or frames.stop):
         return table.within(slice(frames.start, frames.stop))
@@ -158,7 +161,7 @@ def read_user_confounds(path: StrPath, frames: range, n_acquired: int | None) ->
 
 
 def choose_columns(tables: Sequence[FrameTable], wanted: Sequence[str]) -> dict[str, np.ndarray]:
-    """By name or wildcard, from the first table that has them."""
+    """Return the wanted columns, by name or wildcard, from the first table that has them."""
     columns: dict[str, np.ndarray] = {}
     for pattern in wanted:
         table = next((table for table in tables if table.matching(pattern)), tables[0])

@@ -21,7 +21,10 @@ def as_networkx(
     whole: Mapping[str, Any],
     nodal: Mapping[str, np.ndarray],
 ) -> "nx.Graph":
-    """An edge has `weight`, and `length` for the functions that take a distance."""
+    """Convert a network and its measures to a NetworkX graph.
+
+    An edge has `weight`, and `length` for the functions that take a distance.
+    """
     import networkx as nx
 
     names = [_NOT_IN_XML.sub("_", name) for name in names]
@@ -34,7 +37,10 @@ def as_networkx(
 
 
 def write_graphml(path: StrPath, graph: "nx.Graph") -> None:
-    """Values that are not finite are left out, since programs do not agree on their spelling."""
+    """Write a NetworkX graph as GraphML.
+
+    Values that are not finite are left out, since programs do not agree on their spelling.
+    """
     import networkx as nx
 
     for values in (graph.graph, *graph.nodes.values()):

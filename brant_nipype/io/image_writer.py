@@ -52,7 +52,7 @@ def _write(path: StrPath, header: nib.Nifti1Header, frames: Iterable[bytes]) -> 
 
 
 def copy_frames(image: Image, frames: range, path: StrPath, tr: float | None) -> None:
-    """Some frames of a NIfTI-1 image, with its own header, data type and scaling."""
+    """Copy some frames of a NIfTI-1 image, with its own header, data type and scaling."""
     source: Any = nib.load(image.path)
     header = source.header.copy()
     header.extensions.clear()
@@ -65,7 +65,10 @@ def copy_frames(image: Image, frames: range, path: StrPath, tr: float | None) ->
 
 
 def rewrite_image(image: Image, path: StrPath, grid: Grid, blank: np.ndarray | None = None) -> None:
-    """In its own data type and scaling, on `grid`, and with 0 in `blank`. No text is kept."""
+    """Write an image again on `grid`, in its own data type and scaling, with 0 in `blank`.
+
+    No text of its header is kept.
+    """
     source: Any = nib.load(image.path)
     stored, header = np.array(source.dataobj.get_unscaled()), nib.Nifti1Header()
     slope, intercept = source.dataobj.slope, source.dataobj.inter

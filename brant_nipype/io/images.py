@@ -157,6 +157,7 @@ def _gzip_length(path: Path) -> int:
 
 
 def open_image(path: StrPath) -> Image:
+    """Open a NIfTI or Analyze image, and check its header and length."""
     path = Path(path)
     if not path.exists():
         fix = "It links to a missing file; fetch that." if path.is_symlink() else "Check the path."
@@ -223,6 +224,7 @@ def _grid(image: Any, shape: tuple[int, ...]) -> Grid:
 
 
 def open_series(path: StrPath) -> Image:
+    """Open a time series, which must have at least three frames."""
     image = open_image(path)
     if image.n_frames < 3:
         found = "a 3D image" if image.n_frames == 1 else "only 2 volumes"
@@ -231,6 +233,7 @@ def open_series(path: StrPath) -> Image:
 
 
 def open_volume(path: StrPath) -> Image:
+    """Open an image that must be a single 3D volume."""
     image = open_image(path)
     if image.n_frames > 1:
         raise InputError(f"{path}: it has {image.n_frames} volumes. Give a single 3D image.")
@@ -238,7 +241,7 @@ def open_volume(path: StrPath) -> Image:
 
 
 def open_volumes(paths: Sequence[StrPath]) -> list[Image]:
-    """The 3D images of one run. Their positions may differ a little, but not their axes."""
+    """Open the 3D images of one run. Their positions may differ a little, but not their axes."""
     first, *others = images = [open_volume(path) for path in paths]
     for image in others:
         change = np.abs(image.grid.affine - first.grid.affine)[:3, :3] / first.grid.spacing
@@ -251,7 +254,7 @@ def open_volumes(paths: Sequence[StrPath]) -> list[Image]:
 
 
 def grid_of_all(images: Sequence[Image]) -> Grid:
-    """Those that differ from most are named as the odd ones."""
+    """Return the grid that the images share, or refuse those that differ from most."""
     kinds = [(i.grid.shape, (i.grid.affine.round(2) + 0).tobytes()) for i in images]
     model = images[kinds.index(Counter(kinds).most_common(1)[0][0])]
     if odd := [image.path for image in images if not image.grid.matches(model.grid)]:
@@ -263,17 +266,18 @@ def grid_of_all(images: Sequence[Image]) -> Grid:
 
 
 def shared_grid(paths: Sequence[StrPath]) -> Grid:
+    """Open images and return the grid that they must all share."""
     return grid_of_all(list(map(open_image, paths)))
 
 
 def read_volume(path: StrPath) -> tuple[np.ndarray, Grid]:
-    """A 3D image, with 0 for NaN, and its grid."""
+    """Read a 3D image, with 0 for NaN, and its grid."""
     image = open_volume(path)
     return image.read_finite(), image.grid
 
 
 def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -> np.ndarray:
-    """A mask's or atlas's values on `grid`, through world space if it has another."""
+    """Return a mask's or atlas's values on `grid`, resliced if it has another."""
     if source.grid.matches(grid):
         return volume
     from brant_nipype.core.resampling import resample
@@ -291,11 +295,13 @@ def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -
 
 
 def read_on_grid(path: StrPath, grid: Grid, order: int = 0) -> np.ndarray:
+    """Read a 3D image onto `grid`, as float64 with 0 for NaN."""
     image = open_volume(path)
     return put_on_grid(np.nan_to_num(image.read(np.float64)), image, grid, order)
 
 
 def read_mask(path: StrPath, grid: Grid, threshold: float = 0.5, order: int = 0) -> np.ndarray:
+    """Read the voxels above `threshold` as a mask on `grid`, and refuse an empty one."""
     mask = read_on_grid(path, grid, order) > threshold
     if not mask.any():
         raise InputError(

@@ -17,18 +17,20 @@ _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 def available_cores() -> int:
+    """Count the cores that affinity, the scheduler and any control group allow."""
     host = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [math.ceil(quota / period) for quota, period in _cgroup_limits("cpu.max")]
     return min(host, _allocated_cores() or host, *quotas)
 
 
 def address_space_gb() -> float:
-    """Grid Engine's h_vmem."""
+    """Return the limit on address space in GiB, as Grid Engine's h_vmem sets; or infinity."""
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else limit / 2**30
 
 
 def available_memory_gb() -> float:
+    """Return the tightest memory limit in GiB: host, SLURM, address space or control group."""
     limits = [
         os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
         _slurm_megabytes() * 2**20,
@@ -43,7 +45,7 @@ def available_memory_gb() -> float:
 
 
 def end_with_parent() -> None:
-    """Call in a child process, so that it does not work on after its parent is killed."""
+    """Have the calling child process killed when its parent ends. Linux only."""
     if _prctl:
         _prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
 

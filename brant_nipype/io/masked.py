@@ -32,7 +32,7 @@ class Voxels:
 def read_masked(
     image: Image, mask: np.ndarray, rows: np.ndarray | None, mask_file: StrPath | None
 ) -> tuple[np.ndarray, Voxels]:
-    """Some frames inside a mask, without voxels that are constant or hold NaN or infinity."""
+    """Read frames × masked voxels, without voxels that are constant or not finite."""
     series = image.read_series(mask, rows)
     lowest, highest = series.min(axis=0), series.max(axis=0)
     finite = np.isfinite(lowest) & np.isfinite(highest)

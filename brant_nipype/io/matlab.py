@@ -34,7 +34,7 @@ def _plain(value: Any) -> Any:
 
 
 def read_mat(path: StrPath) -> dict[str, Any]:
-    """Without MATLAB's dimensions of length 1."""
+    """Read a .mat file as plain Python values, without MATLAB's dimensions of length 1."""
     from scipy.io import loadmat
 
     try:
@@ -51,6 +51,7 @@ def read_mat(path: StrPath) -> dict[str, Any]:
 
 
 def write_mat(path: StrPath, content: Mapping[str, Any]) -> None:
+    """Write variables to a compressed .mat file."""
     from scipy.io import savemat
 
     with replacing(path) as partial, partial.open("wb") as file:
@@ -58,6 +59,7 @@ def write_mat(path: StrPath, content: Mapping[str, Any]) -> None:
 
 
 def cell(items: list[Any]) -> np.ndarray:
+    """Return items as an object array, which is saved as a MATLAB cell array."""
     made = np.empty(len(items), dtype=object)
     for place, item in enumerate(items):
         made[place] = item
@@ -65,11 +67,12 @@ def cell(items: list[Any]) -> np.ndarray:
 
 
 def as_list(value: Any) -> list[Any]:
+    """Return a value that was read as a list: empty for none, and of one item for a scalar."""
     return value if isinstance(value, list) else [] if value in (None, "") else [value]
 
 
 def read_brant_network(path: StrPath) -> list[dict[str, Any]] | None:
-    """The global measures of BRANT's `ID_network.mat`, by threshold. None for any other file."""
+    """Read the global measures of BRANT's `ID_network.mat` by threshold; None for any other."""
     content, rows = read_mat(path), []
     if not any(f"calc_rsts_{ending}" in content for ending in NETWORK_CELLS.values()):
         return None

@@ -15,7 +15,7 @@ def _counts_up(values: np.ndarray) -> bool:
 
 
 def read_square(path: StrPath) -> tuple[list[str] | None, np.ndarray]:
-    """Its nodes' names, if it has any, and its values."""
+    """Read a square matrix: its nodes' names or None, and its values."""
     names, matrix = read_array(path, is_matrix=True)
     if len(matrix) == matrix.shape[1] + 1 and not names and _counts_up(matrix[0]):
         names, matrix = [f"{number:.0f}" for number in matrix[0]], matrix[1:]
@@ -44,13 +44,13 @@ def _is_numbered_both_ways(matrix: np.ndarray) -> bool:
 def read_named_square(
     path: StrPath, labels_file: StrPath | None = None
 ) -> tuple[list[str], np.ndarray]:
-    """The names are distinct: the table's, the header's, or numbers from 1."""
+    """Read a square matrix with distinct node names: the table's, the header's, or numbers."""
     header, matrix = read_square(path)
     return list(name_columns(header, len(matrix), path, labels_file).values()), matrix
 
 
 def alike_matrices(paths: Sequence[StrPath]) -> Iterator[tuple[list[str] | None, np.ndarray]]:
-    """Each in turn, with the first header that any has had. All must have the same nodes."""
+    """Yield each matrix, with the first header that any has had. Their nodes must agree."""
     header, size = None, 0
     for path in paths:
         names, matrix = read_square(path)
@@ -66,12 +66,13 @@ def alike_matrices(paths: Sequence[StrPath]) -> Iterator[tuple[list[str] | None,
 def read_matrices(
     paths: Sequence[StrPath], labels_file: StrPath | None = None
 ) -> tuple[list[str], Iterator[np.ndarray]]:
-    """The nodes' names, and each matrix in turn."""
+    """Return the nodes' names, and an iterator that reads each matrix in turn."""
     names = read_named_square(paths[0], labels_file)[0]
     return names, (matrix for _, matrix in alike_matrices(paths))
 
 
 def read_edge_mask(path: StrPath, size: int, is_symmetric: bool) -> np.ndarray:
+    """Read a matrix whose nonzero values mark edges, mirrored if the data are symmetric."""
     wanted = np.nan_to_num(read_square(path)[1]) != 0
     if len(wanted) != size or not wanted.any():
         raise InputError(f"{path}: give a matrix of {size} nodes that is 1 at the edges to take.")

@@ -19,7 +19,10 @@ _BY_EXTENSION: dict[str, Convention] = {".par": "fsl", ".1d": "afni"}
 def read_any_motion(
     path: StrPath, n_frames: int | None = None, convention: Convention | None = None
 ) -> tuple[np.ndarray, Convention]:
-    """The parameters, and whose they were. Without a header, the extension says."""
+    """Read frames × 6 motion parameters, and whose convention the file had.
+
+    Without a header, the extension says.
+    """
     table = FrameTable(path, n_frames, motion.MOTION_COLUMNS)
     if table.has_header:
         is_fmriprep = "std_dvars" in table
@@ -34,16 +37,17 @@ def read_any_motion(
 
 
 def read_motion(path: StrPath, n_frames: int | None) -> np.ndarray:
+    """Read frames × 6 motion parameters, in SPM's order and units."""
     return read_any_motion(path, n_frames)[0]
 
 
 def center_metadata(grid: Grid) -> dict[str, Any]:
-    """The middle of the volume, as DPABI takes it for Jenkinson's ball."""
+    """Return metadata with the middle of the volume, as DPABI takes it for Jenkinson's ball."""
     return {"VolumeCenter": grid.to_world(np.array(grid.shape) / 2 - 1).tolist()}
 
 
 def read_center(motion_file: StrPath, reference_file: StrPath | None) -> np.ndarray:
-    """From the image that was realigned, or else Realign's sidecar, or else the origin."""
+    """Return the volume's centre in mm: from the image, Realign's sidecar, or the origin."""
     if reference_file:
         return np.array(center_metadata(open_image(reference_file).grid)["VolumeCenter"])
     return np.array(read_sidecar(motion_file).get("VolumeCenter", (0, 0, 0)), dtype=float)

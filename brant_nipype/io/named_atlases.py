@@ -110,6 +110,7 @@ def _cached(source: _Source) -> list[Path]:
 
 
 def check_available(options: FetchAtlasSettings) -> None:
+    """Refuse a named atlas that is not in nilearn's cache and may not be downloaded."""
     if options.name.startswith("random") or options.download:
         return
     if not _cached(source := _source(options.name)):
@@ -128,6 +129,7 @@ def _random_atlas(count: int, seed: int) -> Named:
 
 
 def load_named_atlas(options: FetchAtlasSettings) -> Named:
+    """Return a named atlas's labels, grid and region names, downloading it if allowed."""
     if options.name.startswith("random"):
         return _random_atlas(int(options.name.removeprefix("random")), options.seed)
     check_available(options)

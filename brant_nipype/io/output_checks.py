@@ -26,12 +26,13 @@ def check_writable(folder: Path, in_dir: Path) -> None:
 
 
 def check_outside(place: Path, *folders: Path) -> None:
-    """The same for a subject's folder that a list or a glob names."""
+    """Refuse output folders inside a subject's folder that a list or a glob names."""
     for folder in (folder for folder in folders if folder.is_relative_to(place)):
         check_writable(folder, place)
 
 
 def check_output_folder(out_dir: Path, in_dir: Path) -> None:
+    """Refuse an output folder that fails `check_writable`, or that holds another dataset."""
     check_writable(out_dir, in_dir)
     description = out_dir / "dataset_description.json"
     if description.is_file() and GENERATED_BY["Name"] not in str(

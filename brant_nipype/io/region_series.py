@@ -13,6 +13,7 @@ from brant_nipype.io.timeline import FEWEST_FRAMES, Timeline, recorded_timeline
 def name_columns(
     header: list[str] | None, count: int, path: StrPath, labels_file: StrPath | None
 ) -> dict[int, str]:
+    """Return distinct region names by number: the labels file's, the header's, or numbers."""
     numbers = list(range(1, count + 1))
     if header and all(map(str.isdecimal, header)) and int(header[0]) > 0:
         listed = list(map(int, header))
@@ -33,7 +34,10 @@ def name_columns(
 def read_region_series(
     path: StrPath, labels_file: StrPath | None = None
 ) -> tuple[dict[int, str], np.ndarray, Timeline]:
-    """Names, and frames × regions. An empty row is censored; a flat or gappy column is NaN."""
+    """Read the regions' names, their series as frames × regions, and the timeline.
+
+    An empty row is censored. A column that is flat or has gaps is NaN.
+    """
     header, series = read_array(path)
     has_values = np.isfinite(series).any(axis=1)
     if has_values.sum() < FEWEST_FRAMES or series.shape[1] < 2:

@@ -23,21 +23,23 @@ _SMALLEST_BRAIN_LITRES = 0.15
 
 
 def is_mni(name: str) -> bool:
+    """Return whether a space is an adult one in which MNI coordinates hold."""
     return name.startswith("MNI152") or name in _MNI_NAMES
 
 
 def space_entities(name: str) -> str:
-    """`MNIPediatricAsym:cohort-2` as part of a file name."""
+    """Return a space such as `MNIPediatricAsym:cohort-2` as part of a file name."""
     return "_".join(part for part in f"space-{name}".split(":") if not part.startswith("res-"))
 
 
 def litres(mask: np.ndarray, grid: Grid) -> float:
+    """Return a mask's volume in litres."""
     return float(mask.sum() * grid.voxel_ml / 1000)
 
 
 @dataclass(frozen=True)
 class TemplateFiles:
-    """With no file, the built-in template."""
+    """The files of a template and its brain mask. With no file, the built-in template."""
 
     template_file: str | None = None
     mask_file: str | None = None
@@ -70,7 +72,7 @@ class TemplateFiles:
 
 
 def bounding_box(brain: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """BRANT's, if it holds this brain; or else the brain's own."""
+    """Return two corners in mm: BRANT's box if it holds this brain, or else the brain's own."""
     points = grid.to_world(np.argwhere(brain).astype(np.float32))
     low, high = map(np.array, BOUNDING_BOX)
     if ((points >= low) & (points <= high)).all(axis=1).mean() > 0.998:
@@ -79,6 +81,7 @@ def bounding_box(brain: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]
 
 
 def output_grid(options: ResampleBOLDSettings, files: TemplateFiles) -> Grid:
+    """Return the grid in standard space that runs are resampled to."""
     box: Any = options.bounding_box or BOUNDING_BOX
     if files.template_file and not options.bounding_box:
         _, brain, grid = files.read()
@@ -93,6 +96,7 @@ def output_grid(options: ResampleBOLDSettings, files: TemplateFiles) -> Grid:
 
 
 def find_template(space: SpaceSettings, contrast: str = "T1w") -> TemplateFiles:
+    """Locate a space's template: the user's, the built-in one, or TemplateFlow's."""
     if space.template_file or space.name == DEFAULT_SPACE:
         return TemplateFiles(space.template_file, space.mask_file)
     return _from_templateflow(_client(os.environ.get("TEMPLATEFLOW_HOME")), space, contrast)

@@ -26,7 +26,7 @@ def _value(cell: str) -> float | str:
 
 
 def read_subject_table(path: StrPath, needed: Sequence[str] = ()) -> list[Row]:
-    """Identifiers stay text, so that 007 is not 7."""
+    """Read a table's rows by subject and run. Identifiers stay text, so that 007 is not 7."""
     header, lines = read_people(path)
     for name in (ID, *needed):
         if name not in header:
@@ -49,6 +49,7 @@ def _key(row: Row) -> tuple[str, str]:
 
 
 def join_tables(paths: Sequence[StrPath]) -> list[Row]:
+    """Merge the rows of several tables by subject and run. A later table's values win."""
     joined: dict[tuple[str, str], Row] = {}
     for row in (row for path in paths for row in read_subject_table(path)):
         joined[_key(row)] = joined.get(_key(row), {}) | row
@@ -56,7 +57,10 @@ def join_tables(paths: Sequence[StrPath]) -> list[Row]:
 
 
 def _look_up(rows: Sequence[Row], listed: Sequence[Row], column: str, path: str) -> list[Any]:
-    """A value for a whole subject holds for each run that has none of its own."""
+    """Return each row's value of `column` in the `listed` rows; None if it has none.
+
+    A value for a whole subject holds for each run that has none of its own.
+    """
     roster = Roster(path, (row[ID] for row in listed))
     by_run = [
         {listed[n][_RUN]: listed[n].get(column) for n in roster.claim(row[ID])} for row in rows
@@ -67,6 +71,7 @@ def _look_up(rows: Sequence[Row], listed: Sequence[Row], column: str, path: str)
 
 
 def _read_ratings(path: str) -> list[Row]:
+    """Read a table of quality ratings, which must be numbers."""
     rows = read_subject_table(path, ["rating"])
     for row in rows:
         if isinstance(row.get("rating"), str):
@@ -101,7 +106,7 @@ def add_choices(rows: Sequence[Row], rules: ExcludeSettings) -> None:
 
 
 def stack_tables(target: StrPath, tables: Sequence[tuple[str, StrPath]]) -> None:
-    """Tables that we wrote, by subject. Their text is copied, one at a time."""
+    """Concatenate subjects' tables that we wrote, as text, behind a column of identifiers."""
     header = read_text(tables[0][1]).partition("\n")[0]
     with replacing(target) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         file.write(f"{ID}\t{header}\n")
@@ -113,6 +118,7 @@ def stack_tables(target: StrPath, tables: Sequence[tuple[str, StrPath]]) -> None
 
 
 def write_rows(path: StrPath, rows: Sequence[Row]) -> None:
+    """Write rows as a table of all their columns, with the verdict and notes last."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     columns.sort(key=lambda column: column in ("included", "reason", "notes"))
     write_table(path, columns, [[row.get(column, "") for column in columns] for row in rows])

@@ -60,6 +60,7 @@ def _cortex(name: str) -> Surface:
 
 @cache
 def built_in_surface(name: str) -> Surface:
+    """Return one of fsaverage's cortical surfaces, or the template's for "brain". Cached."""
     if name != "brain":
         return _cortex(name)
     (gray, source), (white, _), grid = read_template("gm"), read_template("wm"), standard_grid(1.5)
@@ -104,7 +105,7 @@ def _read_mesh(path: StrPath) -> Mesh:
 
 
 def read_surface(paths: Sequence[str]) -> Surface:
-    """From meshes, such as one for each hemisphere; or from one mask."""
+    """Read a surface from meshes, such as one for each hemisphere, or from one mask."""
     if not any(map(is_image_name, paths)):
         return Surface.of(join(list(map(_read_mesh, paths))))
     if paths[1:]:

@@ -16,13 +16,13 @@ _NOT_FINITE = {"nan": MISSING, "inf": "Inf", "-inf": "-Inf"}
 
 
 def as_text(value: str) -> str:
-    """A spreadsheet would run text that starts like a formula."""
+    """Return text on one line, guarded if a spreadsheet would run it as a formula."""
     text = " ".join(value.split())
     return f"'{text}" if text.startswith(tuple("=+-@")) else text
 
 
 def as_read(text: str) -> str | float:
-    """A cell to be written again. A negative number that stayed text would be guarded."""
+    """Prepare a cell to be written again: a negative number left as text would be guarded."""
     return float(text) if text.startswith("-") and is_number(text) else text
 
 
@@ -34,6 +34,7 @@ def _cell(value: Any) -> str:
 
 
 def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a TSV file with a header, numbers to 12 digits, and n/a for missing values."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerow(map(_cell, header))
@@ -47,12 +48,12 @@ def write_table(path: StrPath, header: Sequence[str], rows: Iterable[Iterable[An
 
 
 def read_tsv_rows(path: StrPath) -> list[list[str]]:
-    """Of a table that we wrote, whose text may be anything."""
+    """Read the rows of a table that we wrote, whose text may be anything."""
     return list(csv.reader(read_text(path).split("\n")[:-1], delimiter="\t"))
 
 
 def read_tsv_numbers(path: StrPath) -> tuple[list[str], np.ndarray]:
-    """A table of numbers that we wrote, many times sooner than one of anyone's making."""
+    """Read the header and numbers of a table that we wrote, far faster than `read_array`."""
     header, _, body = read_text(path).partition("\n")
     values = np.loadtxt(body.replace(MISSING, "nan").splitlines(), delimiter="\t", ndmin=2)
     return next(csv.reader([header], delimiter="\t")), values

@@ -26,10 +26,12 @@ _USUAL_RADIUS_MM = 5
 
 
 def standard_grid(spacing: float = 3.0) -> Grid:
+    """Return the MNI grid of BRANT's bounding box, with voxels of `spacing` mm."""
     return Grid.spanning(*BOUNDING_BOX, spacing, space_code=4)
 
 
 def bundled(name: str) -> Path:
+    """Return the path of a data file that comes inside nilearn."""
     # Found by path: importing nilearn would cost every job seconds.
     package = find_spec("nilearn")
     path = (
@@ -41,29 +43,31 @@ def bundled(name: str) -> Path:
 
 
 def check_bundled_files() -> None:
+    """Refuse to go on if nilearn lacks a template or coordinate file that we use."""
     for name in (*map(_TEMPLATE.format, ("t1", "gm", "wm")), *_COORDINATES.values()):
         bundled(name)
 
 
 def read_template(kind: Literal["t1", "gm", "wm"]) -> tuple[np.ndarray, Grid]:
-    """The 1 mm ICBM152 brain, which has no skull, or a tissue map of it; from 0 to 1."""
+    """Read the skull-stripped 1 mm ICBM152 brain, or a tissue map of it; from 0 to 1."""
     volume, grid = read_volume(bundled(_TEMPLATE.format(kind)))
     return volume / volume.max(), Grid(grid.shape, grid.affine, space_code=4)
 
 
 def read_priors(grid: Grid) -> np.ndarray:
-    """The template's grey matter, white matter and CSF on a grid of standard space."""
+    """Read the template's grey matter, white matter and CSF onto a grid of standard space."""
     (gray, source), (white, _) = read_template("gm"), read_template("wm")
     return tissue_priors(downsample(gray, source, grid), downsample(white, source, grid))
 
 
 def read_brain_mask(grid: Grid) -> np.ndarray:
+    """Read the template's brain mask onto a grid of standard space."""
     volume, source = read_template("t1")
     return downsample(volume > 0, source, grid) > 0.5
 
 
 def read_coordinates(name: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """A named set's centres in MNI millimetres, its relative radii, and its networks."""
+    """Read a named set's centres in MNI millimetres, its relative radii, and its networks."""
     header, *rows = read_rows(bundled(_COORDINATES[name]))
     columns = dict(zip(map(str.lower, header), zip(*rows, strict=True), strict=True))
     centers = np.array([columns[axis] for axis in "xyz"], dtype=float).T

@@ -22,6 +22,8 @@ FEWEST_FRAMES = 3
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """Which frames of a run were kept, and whether the others were cut from its file."""
+
     keep: np.ndarray  # For each frame of the run before censoring.
     is_cut: bool = False
 
@@ -62,7 +64,7 @@ class Timeline:
 
 
 def recorded_timeline(facts: Mapping[str, Any], n_stored: int, is_cut: bool) -> Timeline | None:
-    """None without a record that fits the file."""
+    """Return the timeline that metadata records; None without a record that fits the file."""
     with suppress(KeyError, IndexError, TypeError, ValueError):
         censored = np.array(facts["CensoredFrames"], dtype=int)
         n_frames = n_stored + len(censored) if is_cut else n_stored
@@ -74,7 +76,7 @@ def recorded_timeline(facts: Mapping[str, Any], n_stored: int, is_cut: bool) -> 
 
 
 def read_timeline(image: Image, need_times: bool = False) -> Timeline:
-    """Without a record, its frames are taken as they stand."""
+    """Read a series' timeline. Without a record, its frames are taken as they stand."""
     is_cut = CENSORED_MARK in image.description
     facts = read_sidecar(image.path) if is_cut and not image.comment else {}
     with suppress(ValueError):

@@ -17,7 +17,7 @@ _FLIP_VECTOR = np.array([-1, -1, 1], dtype=np.float32)
 
 
 def write_affine(path: StrPath, pull: np.ndarray) -> None:
-    """`pull` takes points of the fixed image to the moving one."""
+    """Write an affine as ITK's text. `pull` takes points of the fixed image to the moving."""
     matrix = RAS_TO_LPS @ pull @ RAS_TO_LPS
     parameters = " ".join(f"{v:.12g}" for v in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
     write_text(
@@ -28,6 +28,7 @@ def write_affine(path: StrPath, pull: np.ndarray) -> None:
 
 
 def read_affine(path: StrPath) -> np.ndarray:
+    """Read an affine in ITK's text form, as a 4 × 4 matrix in RAS."""
     try:
         parameters, center = (
             np.array(line.split(), dtype=float)
@@ -42,6 +43,7 @@ def read_affine(path: StrPath) -> np.ndarray:
 
 
 def write_warp(path: StrPath, warp: Warp) -> None:
+    """Write a warp as ITK's displacement field, in NIfTI."""
     vectors = (warp.displacement.astype(np.float32) * _FLIP_VECTOR)[:, :, :, None, :]
     image = nib.Nifti1Image(vectors, warp.grid.affine)
     image.set_qform(warp.grid.affine, warp.grid.space_code or 2)
@@ -56,6 +58,7 @@ def write_warp(path: StrPath, warp: Warp) -> None:
 
 
 def read_warp(path: StrPath) -> Warp:
+    """Read a displacement field in ITK's form, as a warp in RAS."""
     image = open_image(path)
     if image.header.get_data_shape()[3:] != (1, 3):
         raise InputError(f"{path}: not a displacement field. Give one in ITK's form, x×y×z×1×3.")

@@ -10,6 +10,8 @@ Plugin = Literal["MultiProc", "Linear", "SLURM", "SGE", "SLURMGraph", "SGEGraph"
 
 
 class Subjects(Section):
+    """The subjects that a single step is run on."""
+
     folders: FileName | None = Field(
         default=None,
         description="The subjects' folders, as their parent, a list file or a glob. File inputs "
@@ -23,6 +25,8 @@ class Subjects(Section):
 
 
 class Running(Section):
+    """Where results go, and what runs the jobs."""
+
     out_dir: FileName | None = Field(
         default=None, description="The folder for the results. Unset: the current one."
     )
@@ -36,10 +40,12 @@ class Running(Section):
 
 
 class RunSettings(Running, Subjects):
-    pass
+    """The options for running a single step."""
 
 
 class StudyPlaces(Section):
+    """A study's input folder, level of analysis and participants."""
+
     in_dir: FileName = Field(
         description="A BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their "
         "parent, a list file or a glob; or a folder of region series or matrices."
@@ -52,4 +58,6 @@ class StudyPlaces(Section):
 
 
 class StudyRun(Running, StudyPlaces):
+    """The options for running a study."""
+
     out_dir: FileName = Field(description="The folder for the results.")

@@ -11,6 +11,8 @@ Name = Annotated[str, Field(pattern=r"^[^\s-]\S*$")]
 
 
 class ClusterSettings(Section):
+    """The parameters of job submission to SLURM or Grid Engine."""
+
     job_per: Literal["subject", "step"] = Field(
         default="subject", description="Submit one job for each subject, or for each step."
     )

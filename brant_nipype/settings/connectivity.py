@@ -19,6 +19,8 @@ CONDITIONAL = ("partial", "semipartial", "multivariate_regression")  # On the ot
 
 
 class Connectivity(Section):
+    """The parameters shared by all connectivity steps: measure, conditions and windows."""
+
     kind: Kind | Annotated[tuple[Kind, ...], Field(min_length=1)] = Field(
         default="pearson", description="The measure of connectivity, or several."
     )
@@ -56,6 +58,8 @@ class Connectivity(Section):
 
 
 class RegionSignals(Section):
+    """How a region's signal is taken from its voxels."""
+
     signal: Literal["mean", "pca"] = Field(
         default="mean", description="A region's mean, or its first principal component."
     )
@@ -66,6 +70,8 @@ class RegionSignals(Section):
 
 
 class SeriesConnectivitySettings(Connectivity):
+    """The parameters of connectivity between ready-made region series."""
+
     sources: Regions | None = Field(
         default=None,
         description="The regions that get a row and are controlled for: numbers, names, or ranges "
@@ -74,8 +80,8 @@ class SeriesConnectivitySettings(Connectivity):
 
 
 class ROIConnectivitySettings(RegionSignals, SeriesConnectivitySettings):
-    pass
+    """The parameters of connectivity between the regions of an atlas."""
 
 
 class SeedConnectivitySettings(RegionSignals, Connectivity):
-    pass
+    """The parameters of seed-to-voxel connectivity."""

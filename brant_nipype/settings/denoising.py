@@ -1,4 +1,4 @@
-"""The parameters of denoising, for one strategy or several."""
+"""The parameters of denoising, its built-in strategies, and the list of strategies to compare."""
 
 import tomllib
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ _TAKEN_NAMES = ("preproc", "denoised", "confounds", "motion", "quality", "source
 
 
 def strategy_name(name: Any) -> Any:
-    """Our spelling of `Friston-24` or `aCompCor`."""
+    """Return our spelling of a strategy such as `Friston-24` or `aCompCor`."""
     if isinstance(name, tuple):
         raise ValueError(
             'strategy takes one name. For several, write strategies = ["brant", "36P"]'
@@ -56,6 +56,8 @@ else:
 
 
 class DenoiseSettings(Band):
+    """The parameters of one denoising: nuisance model, filter and censoring."""
+
     strategy: StrategyName = Field(
         default="brant", description="The nuisance model. `none` removes the mean alone."
     )
@@ -203,7 +205,10 @@ else:
 def name_strategies(
     shared: DenoiseSettings, strategies: Sequence[Strategy]
 ) -> dict[str, DenoiseSettings]:
-    """Each denoising by its `desc`, which is empty if [denoise] alone describes the only one."""
+    """Return each denoising's settings by its `desc`, with its overrides applied.
+
+    The `desc` is empty if [denoise] alone describes the only one.
+    """
     if not strategies and shared.global_signal != "both":
         return {"": shared}
     named: dict[str, DenoiseSettings] = {}

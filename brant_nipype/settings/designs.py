@@ -16,7 +16,7 @@ MetaMethod = Literal["stouffer", "fisher", "friston", "nichols", "fixed", "mixed
 
 
 def split_names(value: Any) -> Any:
-    """Also from BRANT's `pat,con`, and from numbers."""
+    """Turn BRANT's `pat,con`, or a list that has numbers, into a tuple of names."""
     if isinstance(value, str):
         return tuple(name.strip() for name in value.split(",") if name.strip())
     if isinstance(value, tuple):
@@ -28,6 +28,8 @@ Names = Annotated[tuple[Text, ...], BeforeValidator(split_names)]
 
 
 class Matching(Section):
+    """How scans are matched with the rows of a participants' table."""
+
     id_column: Text | None = Field(
         default=None,
         description="The table's column of identifiers. Unset: `participant_id`, `name`, "
@@ -47,6 +49,8 @@ class Matching(Section):
 
 
 class Model(Section):
+    """The design of a group test: its groups, covariates and tested effect."""
+
     groups: Names = Field(
         default=(),
         description="One for a one-sample test; two for the first minus the second; more for an "
@@ -96,6 +100,7 @@ class Model(Section):
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:
+        """Refuse the first combination of options that contradicts itself."""
         n_conditions = len(self.conditions)
         faults = {
             "formula and effect go together, so set both": bool(self.formula) != bool(self.effect),
@@ -129,6 +134,7 @@ class Model(Section):
         return self
 
     def _check_terms(self) -> None:
+        """Refuse a model that lacks a tested or lower-order term, or misuses a tested one."""
         terms = {(), *self.terms}
         for term in self.tested:
             if term not in terms:
@@ -155,7 +161,10 @@ class Model(Section):
 
     @property
     def terms(self) -> list[Term]:
-        """Without the intercept. A correlation across several groups allows for their means."""
+        """The model's terms, without the intercept.
+
+        A correlation across several groups allows for their means.
+        """
         main_terms = list(self.tested)
         if len(self.groups) > 1:
             main_terms.append((self.group_column.lower(),))
@@ -165,7 +174,7 @@ class Model(Section):
 
     @property
     def columns(self) -> list[str]:
-        """All that it reads of the table, or of the files' names."""
+        """The columns that the model reads, from the table or from the files' names."""
         named = [name for term in self.terms for name in term]
         if self.groups:
             named.append(self.group_column)
@@ -178,6 +187,8 @@ class Model(Section):
 
 
 class Contrast(Model):
+    """An entry of `contrasts`: a named model, and the measures that it is tested on."""
+
     name: Label = Field(description="Its folder under `group/statistics`.")
     select: Names = Field(
         default=(),

@@ -105,11 +105,12 @@ class _Parser:
 
 
 def parse_expression(text: str, names: Collection[str]) -> Tree:
+    """Parse an expression of these variable names into a tree, or raise ValueError."""
     return _Parser(text, names).parse()
 
 
 def parse_condition(text: str, names: Collection[str]) -> Tree:
-    """An expression that is true or false."""
+    """Parse an expression that must be true or false, such as a comparison."""
     tree = parse_expression(text, names)
     if not (isinstance(tree, tuple) and tree[0] in (*COMPARISONS, "&", "|", "~", "isnan")):
         name = next(iter(names))

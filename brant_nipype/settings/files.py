@@ -15,6 +15,7 @@ from brant_nipype.text import read_text
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Read a TOML file, and suggest a fix if it is not valid."""
     text = read_text(path)
     with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(text)
@@ -30,7 +31,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def anchored(value: Any, folder: Path, key: str = "") -> Any:
-    """The content of a settings file, with its paths taken from its folder."""
+    """Return the content of a settings file, with its paths taken from its folder."""
     if isinstance(value, dict):
         return {name: anchored(item, folder, name) for name, item in value.items()}
     if isinstance(value, list):

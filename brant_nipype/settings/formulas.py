@@ -20,7 +20,10 @@ def _factor(text: str, names: list[str]) -> Term:
 
 
 def parse_formula(text: str) -> list[Term]:
-    """In lower case, without the intercept. Whatever stands before a `~` is passed over."""
+    """Parse a formula into its terms, in lower case and without the intercept.
+
+    Whatever stands before a `~` is passed over.
+    """
     names: list[str] = []
 
     def hidden(match: re.Match[str]) -> str:
@@ -43,5 +46,6 @@ def parse_formula(text: str) -> list[Term]:
 
 
 def term_name(term: Term) -> str:
+    """Return a term as it is written in a formula, such as `age^2:group`."""
     powers = {name: term.count(name) for name in term}
     return ":".join(n if p == 1 else f"{n}^{p}" for n, p in powers.items()) or "intercept"

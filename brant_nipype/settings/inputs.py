@@ -11,6 +11,8 @@ Wildcard = Annotated[str, Field(min_length=1)]
 
 
 class InputSettings(Section):
+    """The layout of a study's input, and the patterns that find its scans."""
+
     layout: Literal["auto", "bids", "fmriprep", "dicom", "folders", "series", "matrices"] = Field(
         default="auto",
         description="What the input is. `folders` includes DPABI's; `series` is ready-made "

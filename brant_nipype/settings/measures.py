@@ -33,6 +33,8 @@ SLOW_BANDS = {
 
 
 class Band(Section):
+    """A frequency band, in Hz."""
+
     high_pass: Hertz = Field(default=0.01, description="Lower edge of the band, in Hz; 0 for none.")
     low_pass: Hertz = Field(default=0.08, description="Upper edge of the band, in Hz; 0 for none.")
 
@@ -69,6 +71,8 @@ class _Frames(Section):
 
 
 class Window(_Frames):
+    """One optional window of frames to measure in."""
+
     frames: Span | None = Field(
         default=None,
         description="First and last frame to use, counted from 1, inclusive. Unset: all.",
@@ -76,6 +80,8 @@ class Window(_Frames):
 
 
 class Windows(_Frames):
+    """One or several optional windows of frames to measure in."""
+
     frames: Span | Annotated[tuple[Span, ...], Field(min_length=1)] | None = Field(
         default=None,
         description="First and last frame to use, counted from 1, inclusive; or several such "
@@ -84,6 +90,8 @@ class Windows(_Frames):
 
 
 class ALFFSettings(Windows, Band):
+    """The parameters of ALFF and fALFF."""
+
     bands: tuple[SlowBand | tuple[Hertz, Hertz], ...] = Field(
         default=(), description="Several bands, by name or edges, in place of that one."
     )
@@ -111,6 +119,8 @@ class ALFFSettings(Windows, Band):
 
 
 class ReHoSettings(Windows):
+    """The parameters of regional homogeneity."""
+
     neighbors: Neighbors = Field(
         default=26, description="Neighbours that each voxel is ranked with."
     )
@@ -120,14 +130,16 @@ class ReHoSettings(Windows):
 
 
 class AmplitudeSettings(Windows):
-    pass
+    """The parameters of fluctuation amplitude in the time domain."""
 
 
 class PerAFSettings(Windows):
-    pass
+    """The parameters of percent amplitude of fluctuation."""
 
 
 class VMHCSettings(Windows):
+    """The parameters of voxel-mirrored homotopic connectivity."""
+
     series_fwhm: Width = Field(
         default=0.0, description="First smooth each frame within the mask by this, in mm."
     )
@@ -166,6 +178,8 @@ class VoxelGraph(Window):
 
 
 class FCDSettings(VoxelGraph):
+    """The parameters of functional connectivity density and strength."""
+
     neighbors: Neighbors = Field(
         default=26, description="Neighbours through which lFCD's region grows."
     )
@@ -175,6 +189,8 @@ class FCDSettings(VoxelGraph):
 
 
 class DegreeCentralitySettings(VoxelGraph):
+    """The parameters of voxelwise degree centrality."""
+
     threshold: Correlation | Annotated[tuple[Correlation, ...], Field(min_length=1)] = Field(
         default=0.25, description=VoxelGraph.model_fields["threshold"].description
     )
@@ -189,10 +205,12 @@ class DegreeCentralitySettings(VoxelGraph):
 
 
 class EigenvectorCentralitySettings(Window):
-    pass
+    """The parameters of voxelwise eigenvector centrality."""
 
 
 class VoxelCorrelationSettings(Window):
+    """The parameters of CONN's voxel-to-voxel measures."""
+
     kernel_fwhm: Positive = Field(
         default=25.0, description="Width of the local neighbourhood, in mm."
     )
@@ -202,12 +220,16 @@ class VoxelCorrelationSettings(Window):
 
 
 class SmoothSettings(Section):
+    """The parameters of Gaussian smoothing."""
+
     fwhm: Width = Field(
         default=6.0, description="Full width at half maximum, in mm; 0 for no smoothing."
     )
 
 
 class StandardizeSettings(Section):
+    """The standardisations to apply to a group's maps."""
+
     method: Standardization | tuple[Standardization, ...] = Field(
         default=(), description="One of DPABI's ten standardisations, or several."
     )

@@ -14,14 +14,14 @@ Made = TypeVar("Made", bound=Section)
 
 @cache
 def validator(section: type[Section], name: str) -> TypeAdapter:
-    """For one parameter by itself."""
+    """Return a validator for one parameter by itself. Cached."""
     field = section.model_fields[name]
     annotation: Any = Annotated[field.annotation, None, *field.metadata]
     return TypeAdapter(annotation, config={"strict": True, "allow_inf_nan": False})
 
 
 def stated_cause(error: ValidationError) -> str:
-    """What a check of ours said; empty if only the type or the range is wrong."""
+    """Return what a check of ours said; empty if only the type or the range is wrong."""
     causes = (
         problem["ctx"]["error"] for problem in error.errors() if problem["type"] == "value_error"
     )
@@ -29,12 +29,13 @@ def stated_cause(error: ValidationError) -> str:
 
 
 def allowed_values(section: type[Section], name: str) -> str:
-    """A parameter's type and range, in words."""
+    """Describe a parameter's type and range in words."""
     field = section.model_fields[name]
     return _describe(field.annotation, field.metadata)
 
 
 def _describe(annotation: Any, limits: list[Any]) -> str:
+    """Describe a type annotation and its constraints in words."""
     origin, parts = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return _describe(parts[0], [m for part in parts[1:] for m in getattr(part, "metadata", [])])
@@ -66,12 +67,13 @@ def _keys(section: type[Section]) -> dict[str, type[Section] | None]:
 
 
 def held_section(annotation: Any) -> type[Section] | None:
+    """Return the section that a field holds, alone or in a list; None for a plain value."""
     kind = get_args(annotation)[0] if get_args(annotation) else annotation
     return kind if isinstance(kind, type) and issubclass(kind, Section) else None
 
 
 def explain(error: ValidationError, root: type[Section]) -> str:
-    """One plain sentence for each setting that was refused."""
+    """Return one plain sentence for each setting that was refused."""
     sentences: dict[str, str] = {}
     for problem in error.errors():
         section, location, prefix = root, [str(part) for part in problem["loc"]], ""
@@ -108,6 +110,7 @@ def _suggest_key(key: str, section: type[Section], root: type[Section]) -> str:
 
 
 def make_section(section: type[Made], values: Mapping[str, Any]) -> Made:
+    """Validate values as a section, and raise SettingError in plain words if they fail."""
     try:
         return section(**values)
     except ValidationError as error:

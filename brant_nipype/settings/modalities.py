@@ -1,4 +1,4 @@
-"""The parameters of morphometry, task models and diffusion."""
+"""The parameters of morphometry, task models, diffusion and the image utilities."""
 
 from typing import Annotated, Literal, Self
 
@@ -9,11 +9,15 @@ from brant_nipype.settings.section import OR_ONE, Positive, Section, Seed, Text,
 
 
 class MorphometrySettings(Section):
+    """The parameters of voxel-based morphometry."""
+
     voxel_size: VoxelSize = Field(default=1.5, description="Of the maps, in mm.")
     fwhm: Width = Field(default=8.0, description="Of their smoothing, in mm; 0 for none.")
 
 
 class FirstLevelSettings(Section):
+    """The parameters of a task's first-level model."""
+
     contrasts: Annotated[tuple[Text, ...], OR_ONE] = Field(
         default=(),
         description="Sums of trial types, such as `face - house` or `objects = (face + house) "
@@ -31,6 +35,8 @@ class FirstLevelSettings(Section):
 
 
 class ODFOrder(Section):
+    """The spherical harmonic order of orientation distributions."""
+
     order: Literal[6, 8] | None = Field(
         default=None,
         description="Of the harmonics, which need 28 or 45 directions. Unset: the highest.",
@@ -38,6 +44,8 @@ class ODFOrder(Section):
 
 
 class FitODFSettings(ODFOrder):
+    """The parameters of fitting orientation distributions."""
+
     model: Literal["fod", "odf"] = Field(
         default="fod",
         description="Constrained spherical deconvolution, or the constant solid angle Q-ball.",
@@ -45,6 +53,8 @@ class FitODFSettings(ODFOrder):
 
 
 class TrackSettings(Section):
+    """The parameters of tractography."""
+
     seeds_per_voxel: Annotated[int, Field(ge=1, le=100)] = Field(
         default=2, description="At random places in each voxel of the seed mask."
     )
@@ -67,12 +77,16 @@ class TrackSettings(Section):
 
 
 class StructuralMatrixSettings(Section):
+    """The parameters of counting streamlines between regions."""
+
     reach: Annotated[float, Field(ge=0, le=20)] = Field(
         default=3.0, description="An end outside every region joins the nearest within this, in mm."
     )
 
 
 class DiffusionSettings(StructuralMatrixSettings, TrackSettings, ODFOrder):
+    """The parameters of a study's diffusion pipeline."""
+
     tracking: Literal["tensor", "odf", "fod", "none"] = Field(
         default="tensor", description="The model whose directions are followed; or no tracking."
     )
@@ -81,12 +95,16 @@ class DiffusionSettings(StructuralMatrixSettings, TrackSettings, ODFOrder):
 
 
 class ScaleVoxelsSettings(Section):
+    """The parameters of rescaling an image's voxel size."""
+
     factor: Positive = Field(
         default=10.0, description="All sizes and positions are multiplied by this."
     )
 
 
 class AverageImagesSettings(Section):
+    """The parameters of combining volumes voxel by voxel."""
+
     method: Literal["mean", "sum", "sd", "min", "max"] = Field(
         default="mean", description="Over all volumes of all files; the SD is over n − 1."
     )
@@ -94,6 +112,8 @@ class AverageImagesSettings(Section):
 
 
 class ImageCalculatorSettings(Section):
+    """The expression that the image calculator evaluates."""
+
     expression: Text = Field(
         default="i1",
         description="Of the images i1, i2 and so on, such as `(i1 - i2) .* (i3 > 0.5)`.",
@@ -101,6 +121,8 @@ class ImageCalculatorSettings(Section):
 
 
 class DefaceSettings(Section):
+    """The parameters of defacing."""
+
     margin: Annotated[float, Field(ge=3, le=30)] = Field(
         default=6.0, description="Nothing this near the brain is removed, in mm."
     )

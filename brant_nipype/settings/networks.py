@@ -85,6 +85,8 @@ Intensities = Annotated[tuple[Annotated[float, Field(ge=0)], ...], *_LISTED]
 
 
 class Threshold(NamedTuple):
+    """One threshold of a network: its kind, "sparsity" or "intensity", and its value."""
+
     kind: str
     value: float
 
@@ -94,6 +96,8 @@ def _by_convention(description: str) -> Any:
 
 
 class EdgeSettings(Section):
+    """How a matrix's values become edge weights."""
+
     edges: Literal["absolute", "positive", "negative"] = Field(
         default="absolute", description="The values that count. A weight is always their size."
     )
@@ -108,6 +112,8 @@ class EdgeSettings(Section):
 
 
 class GraphSettings(EdgeSettings):
+    """How edge weights are thresholded into networks."""
+
     sparsity: Sparsities | None = Field(
         default=None,
         description="Keep each of these shares of all pairs, the strongest first. A range is "
@@ -148,6 +154,8 @@ class GraphSettings(EdgeSettings):
 
 
 class NetworkMetricsSettings(GraphSettings):
+    """The network measures to compute, their definitions, and the null networks."""
+
     metrics: tuple[Metric, ...] | None = Field(
         default=None, description="What to measure. Unset: everything."
     )

@@ -20,6 +20,8 @@ _LONGEST_SIDE_MM = 400
 
 
 class DropVolumesSettings(Section):
+    """The parameters of dropping a run's first volumes."""
+
     n_volumes: Annotated[int, Field(ge=0)] | None = Field(
         default=None,
         description="Volumes to drop from the start. Unset: detect the non-steady ones.",
@@ -32,6 +34,8 @@ class DropVolumesSettings(Section):
 
 
 class SliceTimingSettings(Section):
+    """The parameters of slice timing correction."""
+
     reference: Annotated[float, Field(ge=0, le=1)] = Field(
         default=0.5,
         description="The time that slices are shifted to: 0 is the first slice's, 1 the last's.",
@@ -70,6 +74,8 @@ class SliceTimingSettings(Section):
 
 
 class RealignSettings(Section):
+    """The parameters of head motion correction."""
+
     interpolation: Interpolation | None = Field(
         default=None,
         description="The spline for `out_file` and the mean. Unset: niimath's own when the other "
@@ -84,12 +90,16 @@ class RealignSettings(Section):
 
 
 class BrainExtractSettings(Section):
+    """The parameters of brain extraction."""
+
     backend: Literal["default", "fsl"] = Field(
         default="default", description="The template's brain carried to the head, or BET."
     )
 
 
 class NormalizeSettings(Section):
+    """The parameters of registration to the template."""
+
     transform: Literal["nonlinear", "affine"] = Field(
         default="nonlinear", description="Warp, or stop at the 12-parameter fit."
     )
@@ -99,14 +109,20 @@ class NormalizeSettings(Section):
 
 
 class SegmentSettings(Section):
+    """The parameters of tissue segmentation."""
+
     backend: Literal["default", "fsl"] = Field(default="default", description="Ours, or FAST.")
 
 
 class CoregisterSettings(Section):
+    """The parameters of registering BOLD to T1w."""
+
     backend: Backend = Field(default="default", description="greedy, FLIRT or `3dAllineate`.")
 
 
 class ResampleBOLDSettings(Section):
+    """The parameters of resampling a run into standard space."""
+
     interpolation: Interpolation = Field(
         default="cubic", description="The spline that values between voxels are read from."
     )
@@ -131,6 +147,8 @@ class ResampleBOLDSettings(Section):
 
 
 class ResliceSettings(Section):
+    """The parameters of reslicing an image onto another grid."""
+
     voxel_size: Spacing | tuple[Spacing, Spacing, Spacing] | None = Field(
         default=None, description="In mm, along the grid's axes. Unset: the reference's."
     )
@@ -140,6 +158,8 @@ class ResliceSettings(Section):
 
 
 class SpaceSettings(Section):
+    """The standard space and its template."""
+
     name: SpaceName = Field(
         default=DEFAULT_SPACE,
         description="The standard space: the built-in one, one of TemplateFlow's, such as "

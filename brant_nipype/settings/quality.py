@@ -8,18 +8,24 @@ from brant_nipype.settings.section import FileName, Positive, Section, Share
 
 
 class TSNRSettings(Section):
+    """The parameters of the temporal signal-to-noise mask."""
+
     threshold: Annotated[float, Field(ge=0)] = Field(
         default=30.0, description="The mask holds the voxels whose tSNR is above this."
     )
 
 
 class GroupMaskSettings(Section):
+    """The parameters of the group mask."""
+
     fraction: Share = Field(
         default=1.0, description="Keep the voxels that at least this share of the masks have."
     )
 
 
 class ExcludeSettings(Section):
+    """The rules that leave runs out of the group."""
+
     max_translation: Positive | None = Field(
         default=None, description="The largest translation parameter allowed, in mm."
     )

@@ -8,7 +8,7 @@ _RANGE = re.compile(r"([0-9]{1,6})(?::([+-]?[0-9]{1,6}))?(?::([0-9]{1,6}))?")
 
 
 def parse_ranges(text: str) -> list[int]:
-    """Numbers, `first:last` and `first:step:last`, apart by commas, semicolons or spaces."""
+    """Parse numbers, `first:last` and `first:step:last`, between commas, `;` or spaces."""
     bare = re.sub(r"\s*:\s*", ":", text.strip().removeprefix("[").removesuffix("]"))
     numbers: list[int] = []
     for item in re.split(r"[\s,;，]+", bare.strip(" ,;，")):
@@ -26,7 +26,10 @@ def parse_ranges(text: str) -> list[int]:
 
 
 def stepped(first: str, step: str | None, last: str) -> list[Decimal]:
-    """In decimal, so that 0.1:0.1:0.3 reaches 0.3. Empty if it never ends, or is too long."""
+    """Expand a range in decimal, so that 0.1:0.1:0.3 reaches 0.3.
+
+    It is empty if it never ends, or is too long.
+    """
     start, size = Decimal(first), Decimal(step or 1)
     count = (Decimal(last) - start) / size if size else -1
     return [start + n * size for n in range(int(count) + 1)] if 0 <= count < MOST_STEPS else []

@@ -32,11 +32,12 @@ _IMAGE = re.compile(r"\.(nii|nii\.gz|img|hdr)$", re.IGNORECASE)
 
 
 def is_image_name(name: str) -> bool:
+    """Return whether a name ends like that of a NIfTI or Analyze image."""
     return bool(_IMAGE.search(name))
 
 
 def atlas_name(name: Any) -> Any:
-    """Our spelling of `Harvard-Oxford` or `AAL`."""
+    """Return our spelling of an atlas such as `Harvard-Oxford` or `AAL`."""
     ours = simplified(name)
     return ours if _FETCHED.fullmatch(ours) or ours in get_args(CoordinateSet) else name
 
@@ -54,6 +55,8 @@ Points = Annotated[tuple[tuple[float, float, float], ...], Field(min_length=1)]
 
 
 class DrawROIsSettings(Section):
+    """The parameters of drawing spheres or cubes around coordinates."""
+
     coordinates: Annotated[CoordinateSet | Points, BeforeValidator(_points)] = Field(
         default="power264", description="A named set of centres, or your own, in mm."
     )
@@ -72,6 +75,8 @@ class DrawROIsSettings(Section):
 
 
 class FetchAtlasSettings(Section):
+    """The choice of a named atlas."""
+
     name: Annotated[Label, BeforeValidator(atlas_name)] = Field(
         default="aal", description=f"{ATLAS_NAMES}; the last two take other numbers."
     )
@@ -109,6 +114,7 @@ class Atlas(DrawROIsSettings):
     @model_validator(mode="before")
     @classmethod
     def _complete(cls, values: Any) -> Any:
+        """Expand a bare name or path into a table, and fill in the entry's name."""
         if isinstance(values, str):
             values = {"atlas_file" if is_image_name(values) else "name": values}
         if not isinstance(values, dict):
@@ -132,6 +138,7 @@ class Atlas(DrawROIsSettings):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
+        """Refuse keys that belong to different kinds of atlas."""
         if self.labels_file and not self.atlas_file:
             raise ValueError(_LABELS_ALONE)
         if self.clusters and (self.labels_file or not self.atlas_file):
@@ -145,21 +152,26 @@ class Atlas(DrawROIsSettings):
 
     @property
     def is_user_image(self) -> bool:
+        """Whether the regions come from the user's image files."""
         return bool(self.atlas_file or self.merge_files)
 
     @property
     def is_fetched(self) -> bool:
+        """Whether it is a named atlas, such as AAL."""
         return not (self.is_user_image or self.coordinates_file) and bool(
             _FETCHED.fullmatch(self.name)
         )
 
     @property
     def needs_mni(self) -> bool:
+        """Whether it is a named atlas or set of centres, which are in MNI space."""
         is_named = isinstance(self.coordinates, str) and not self.coordinates_file
         return not self.is_user_image and is_named
 
 
 class ExtractSettings(Section):
+    """The region means and edges to list in tables for the group."""
+
     atlas_file: FileName | None = Field(
         default=None, description="List each run's mean of each map in these regions."
     )
@@ -174,12 +186,16 @@ class ExtractSettings(Section):
 
 
 class ExtractROIsSettings(Section):
+    """The regions to take out of an atlas."""
+
     regions: Regions | None = Field(
         default=None, description="Numbers, names, or ranges such as `1:90`. Unset: all."
     )
 
 
 class RandomParcellationSettings(Section):
+    """The parameters of a random parcellation."""
+
     n_regions: Annotated[int, Field(ge=1, le=limits.NODES)] = Field(
         default=200, description="How many regions to make."
     )
@@ -187,6 +203,8 @@ class RandomParcellationSettings(Section):
 
 
 class ROICoordinatesSettings(Section):
+    """The parameters of finding the centres of regions or clusters."""
+
     clusters: bool = Field(
         default=False, description="Each separate cluster of nonzero voxels is a region."
     )

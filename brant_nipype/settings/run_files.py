@@ -12,6 +12,8 @@ RunFile = Annotated[
 
 
 class RunFilesSettings(Section):
+    """The user's masks and tables for each run."""
+
     mask_file: RunFile | None = Field(
         default=None, description="Take the measures only here, such as in grey matter."
     )

@@ -21,7 +21,7 @@ Neighbors = Literal[6, 18, 26]
 
 
 def simplified(name: Any) -> str:
-    """For comparing names such as `Harvard-Oxford` in any spelling."""
+    """Reduce a name such as `Harvard-Oxford` to lower-case letters and digits, to compare it."""
     return "".join(filter(str.isalnum, str(name))).lower()
 
 
@@ -33,6 +33,7 @@ OR_ONE = BeforeValidator(_as_tuple)  # A single item stands for a list of it.
 
 
 def absolute_name(name: str) -> str:
+    """Return a file name as a normalised absolute path, with ~ expanded."""
     return os.path.normpath(expand_user(name).absolute())
 
 
@@ -41,7 +42,7 @@ FileName = Annotated[str, Field(min_length=1), AfterValidator(absolute_name)]
 
 
 def plain(value: Any) -> Any:
-    """Lists as tuples and NumPy values as Python's, which is what strict validation expects."""
+    """Turn lists into tuples and NumPy values into Python's, as strict validation expects."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "tolist"):

@@ -1,4 +1,4 @@
-"""What follows from the size of a brain."""
+"""The species, and the defaults that follow from the size of its brain."""
 
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -25,6 +25,8 @@ _KNOWN = {
 
 
 class SpeciesSettings(Section):
+    """The species, with its brain's scale, head radius and anatomical contrast."""
+
     name: Literal["human", "macaque", "rat"] = Field(
         default="human",
         description="It also sets the template, voxel size and smoothing, unless you do.",
@@ -59,7 +61,7 @@ class SpeciesSettings(Section):
         return self.anatomy or ("T2w" if self.name == "rat" else "T1w")
 
     def defaults(self) -> dict[str, dict[str, Any]]:
-        """For other sections."""
+        """Return the species' defaults for other sections, by section; none for humans."""
         species = _KNOWN[self.name]
         tables: dict[str, dict[str, Any]] = {
             "space": {"name": species.space},

@@ -21,6 +21,8 @@ ICCMethod = Annotated[
 
 
 class Clustering(Section):
+    """The significance level, and how clusters are formed and simulated."""
+
     alpha: Alpha = 0.05
     cluster_p: Annotated[float, Field(gt=0, le=0.1)] = Field(
         default=0.001,
@@ -36,12 +38,16 @@ class Clustering(Section):
 
 
 class Presence(Section):
+    """The share of participants that an element needs to be analysed."""
+
     min_share: Annotated[float, Field(ge=0, le=1)] = Field(
         default=0.5, description="Take the voxels, edges and cells that this share of people have."
     )
 
 
 class Inference(Clustering, Presence):
+    """The permutations and corrections of a group test."""
+
     n_permutations: Annotated[int, Field(ge=0, le=1_000_000)] = Field(
         default=5000, description="For the max-t and cluster corrections; 0 for none."
     )
@@ -53,10 +59,12 @@ class Inference(Clustering, Presence):
 
 
 class GroupTestSettings(Inference, Matching, Model):
-    pass
+    """The parameters of one group test: its model, matching and corrections."""
 
 
 class StatisticsSettings(Inference, Matching):
+    """The parameters that hold for every contrast of a study."""
+
     table_file: FileName | None = Field(
         default=None, description="The subjects' table. Unset: the input's `participants.tsv`."
     )
@@ -79,6 +87,8 @@ class StatisticsSettings(Inference, Matching):
 
 
 class MetaAnalysisSettings(Section):
+    """The parameters of a meta-analysis across sites."""
+
     methods: Annotated[
         tuple[MetaMethod, ...], BeforeValidator(split_names), Field(min_length=1)
     ] = Field(default=("mixed",), description="How the sites are combined.")
@@ -90,6 +100,8 @@ class MetaAnalysisSettings(Section):
 
 
 class MultipleComparisonsSettings(Clustering):
+    """The parameters of correcting a ready-made statistic."""
+
     statistic: Literal["t", "f", "z", "p"] | None = Field(
         default=None, description="What the file holds. Unset: from its sidecar, or SPM's header."
     )
@@ -108,11 +120,15 @@ class MultipleComparisonsSettings(Clustering):
 
 
 class ComBatSettings(Matching):
+    """The parameters of ComBat harmonisation."""
+
     batch_column: Text = Field(default="site", description="Where the sites are named.")
     covariates: Names = Field(default=(), description="Columns whose effects are to be kept.")
 
 
 class ICCSettings(Presence, Matching):
+    """The parameters of the intraclass correlation."""
+
     method: ICCMethod = "anova"
     session_column: Text = Field(default="ses", description="Where the sessions are named.")
     pair_column: Text | None = Field(
@@ -128,5 +144,7 @@ class ICCSettings(Presence, Matching):
 
 
 class MotionConnectivitySettings(Presence, Matching):
+    """The parameters of QC-FC, the correlation of connectivity with head motion."""
+
     motion_column: Text = Field(default="mean_fd_power", description="Each person's head motion.")
     covariates: Names = Field(default=(), description="Columns to control for.")

@@ -179,7 +179,7 @@ class Settings(Section):
     @model_validator(mode="before")
     @classmethod
     def _fill_defaults(cls, values: Any) -> Any:
-        """Those of the preset and the species, under what the user has set."""
+        """Fill in the defaults of the preset and the species, under what the user has set."""
         if not isinstance(values, dict):
             return values
         values = _PRESETS.get(str(values.get("preset")), {}) | values
@@ -193,6 +193,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _check_modalities(self) -> Self:
+        """Refuse a space, strategy or measure that does not suit the species or the steps."""
         species = self.species
         if species.is_animal and (
             self.space.name.startswith("MNI") or (self.input.space or "").startswith("MNI")
@@ -239,6 +240,7 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _check_lists(self) -> Self:
+        """Refuse repeated names and conflicts in strategies, atlases, seeds and contrasts."""
         name_strategies(self.denoise, self.strategies)
         for key in ("atlases", "seeds", "contrasts"):
             names = [atlas.name.lower() for atlas in getattr(self, key)]

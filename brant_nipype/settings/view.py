@@ -82,6 +82,8 @@ Views = Annotated[
 
 
 class FigureSettings(Section):
+    """The parameters shared by all figures: formats, title, size and background."""
+
     formats: Annotated[tuple[Literal["png", "svg", "pdf"], ...], OR_ONE, Field(min_length=1)] = (
         Field(default=("png", "svg", "pdf"), description="The files to write.")
     )
@@ -96,6 +98,8 @@ class FigureSettings(Section):
 
 
 class Thresholding(Section):
+    """Which values a figure shows."""
+
     threshold: Threshold | None = Field(
         default=None,
         description="Show values of at least this size, or those that meet a condition such as "
@@ -107,6 +111,8 @@ class Thresholding(Section):
 
 
 class Coloring(Thresholding):
+    """How the shown values are coloured."""
+
     colormap: Annotated[str, AfterValidator(_colormap)] | None = Field(
         default=None, description="One of matplotlib's. Unset: an even one that suits the signs."
     )
@@ -120,6 +126,8 @@ class Coloring(Thresholding):
 
 
 class Overlay(Coloring):
+    """How an image is laid over the anatomy."""
+
     discrete: bool = Field(default=False, description="Give each whole number its own colour.")
     regions: Regions | None = Field(
         default=None, description="Take the image as an atlas, and show only these regions."
@@ -129,6 +137,8 @@ class Overlay(Coloring):
 
 
 class SliceMapSettings(FigureSettings, Overlay):
+    """The parameters of a map drawn on slices."""
+
     view: Literal["axial", "coronal", "sagittal", "ortho"] = Field(
         default="axial", description="The direction of the slices; `ortho` gives one of each."
     )
@@ -151,6 +161,8 @@ class SliceMapSettings(FigureSettings, Overlay):
 
 
 class SceneSettings(FigureSettings):
+    """The parameters shared by 3D figures: panels, material and lighting."""
+
     columns: Columns = None
     material: Literal["dull", "shiny", "metal"] = Field(
         default="dull", description="How surfaces reflect light."
@@ -161,6 +173,8 @@ class SceneSettings(FigureSettings):
 
 
 class SurfaceMapSettings(SceneSettings, Overlay):
+    """The parameters of a map drawn on a brain surface."""
+
     views: Views = ("left_lateral", "right_lateral", "left_medial", "right_medial")
     surface: Literal["midthickness", "pial", "white", "inflated", "brain"] = Field(
         default="midthickness",
@@ -174,24 +188,32 @@ class SurfaceMapSettings(SceneSettings, Overlay):
 
 
 class GlassSettings(SceneSettings):
+    """The parameters shared by figures inside a transparent brain."""
+
     views: Views = ("left", "superior", "right")
     opacity: Opacity = Field(default=0.25, description="Of the brain; 0 leaves it out.")
     legend: bool = Field(default=True, description="Say what the colours and sizes mean.")
 
 
 class ROIMapSettings(GlassSettings):
+    """The parameters of a 3D figure of regions."""
+
     regions: Regions | None = Field(
         default=None, description="Show only these: numbers, names, or ranges such as `1:90`."
     )
 
 
 class NodeSettings(Section):
+    """Which rows of a table of nodal measures a figure uses."""
+
     nodal_threshold: float | None = Field(
         default=None, description="Which threshold's rows of `nodal_file`. Unset: the middle one."
     )
 
 
 class LinkSettings(NodeSettings, Coloring):
+    """Which edges a figure shows, and how they are drawn."""
+
     sparsity: Share | None = Field(
         default=None, description="Of those, show the strongest, up to this share of all pairs."
     )
@@ -204,6 +226,8 @@ class LinkSettings(NodeSettings, Coloring):
 
 
 class NetworkViewSettings(GlassSettings, LinkSettings):
+    """The parameters of a 3D figure of nodes and edges."""
+
     node_size: Text = Field(
         default="auto",
         description="`same`; the `degree` or `strength` of the edges shown; or a column of "
@@ -221,6 +245,8 @@ class NetworkViewSettings(GlassSettings, LinkSettings):
 
 
 class CircosSettings(FigureSettings, LinkSettings):
+    """The parameters of a circular figure of a network."""
+
     labels: bool = Field(default=True, description="Name each node.")
     hemispheres: bool = Field(
         default=True, description="Give each hemisphere its half of the ring, if they are known."
@@ -228,10 +254,14 @@ class CircosSettings(FigureSettings, LinkSettings):
 
 
 class MatrixPlotSettings(FigureSettings, NodeSettings, Coloring):
+    """The parameters of a matrix plot."""
+
     by_module: bool = Field(default=True, description="Order the nodes by module, if known.")
 
 
 class ComparisonSettings(FigureSettings, Matching):
+    """The parameters shared by plots that compare groups."""
+
     measures: Names = Field(default=(), description="Columns to draw. Unset: all that vary.")
     nodes: Names = Field(default=(), description="Nodes or regions to draw. Unset: all.")
     groups: Names = Field(default=(), description="In this order. Unset: all of `group_column`.")
@@ -248,6 +278,8 @@ class ComparisonSettings(FigureSettings, Matching):
 
 
 class GroupPlotSettings(ComparisonSettings):
+    """The parameters of a bar, dot or violin plot of groups."""
+
     kind: Literal["bar", "dot", "violin"] = Field(
         default="dot", description="Means as bars; each person as a dot; or their density."
     )
@@ -257,6 +289,8 @@ class GroupPlotSettings(ComparisonSettings):
 
 
 class VisualCheckSettings(Section):
+    """The parameters of the slices for checking a registration by eye."""
+
     point: tuple[float, float, float] | None = Field(
         default=None, description="Where the three slices cross, in mm. Unset: near the middle."
     )
@@ -264,4 +298,6 @@ class VisualCheckSettings(Section):
 
 
 class ReportSettings(Section):
+    """The parameters of the reports."""
+
     enabled: bool = Field(default=True, description="Write the subjects' and the study's pages.")

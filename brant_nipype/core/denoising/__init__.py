@@ -1,1 +1,1 @@
-"""From a preprocessed series to a denoised one."""
+"""Denoising: nuisance regression, censoring, despiking and ICA."""

@@ -1,4 +1,4 @@
-"""Which components are motion, by the features and limits of ICA-AROMA (Pruim and others, 2015)."""
+"""Classifying motion components by the features and limits of ICA-AROMA (Pruim et al., 2015)."""
 
 import numpy as np
 from scipy import ndimage
@@ -56,7 +56,10 @@ def component_features(
     csf: np.ndarray,
     seed: int,
 ) -> dict[str, np.ndarray]:
-    """`csf` selects masked voxels. The last column says which components are motion."""
+    """Return each component's four AROMA features, and the verdict `is_motion`.
+
+    `csf` selects among the masked voxels.
+    """
     filled = np.pad(ndimage.binary_fill_holes(mask), 1)
     # A nuisance mask holds only the ventricles' core.
     in_csf = masked_values(ndimage.binary_dilation(to_volume(csf, mask)), mask)
@@ -79,5 +82,8 @@ def component_features(
 
 
 def partial_removal(courses: np.ndarray, is_motion: np.ndarray) -> np.ndarray:
-    """The matrix that fits all components together, and subtracts those that are motion."""
+    """Return the frames × frames matrix of non-aggressive denoising.
+
+    It fits all components together, and subtracts those that are motion.
+    """
     return np.eye(len(courses)) - courses[:, is_motion] @ np.linalg.pinv(courses)[is_motion]

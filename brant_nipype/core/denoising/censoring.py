@@ -1,4 +1,4 @@
-"""Choosing the frames to censor, and bridging the gaps that they leave."""
+"""Choosing the frames to censor, and interpolating across the gaps that they leave."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,13 @@ _IQR_PER_SD = 1.349
 
 
 def with_neighbors(flagged: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Extend each flagged frame to `before` earlier and `after` later frames."""
     widened = np.convolve(flagged, np.ones(before + after + 1))
     return widened[before : before + len(flagged)] > 0
 
 
 def dvars(series: np.ndarray, unit: str, n_threads: int = 1) -> np.ndarray:
-    """Each frame's root-mean-square change; 0 for the first.
+    """Return DVARS, each frame's root-mean-square change; 0 for the first.
 
     Standardised, as by Nichols, it is divided by what each voxel's robust SD and autocorrelation
     would lead one to expect.
@@ -44,7 +45,7 @@ def dvars(series: np.ndarray, unit: str, n_threads: int = 1) -> np.ndarray:
 
 
 def bridge_lines(kept_values: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """All frames from the kept ones, joined by lines. Censored ends take the nearest value."""
+    """Interpolate the censored frames linearly. Censored ends take the nearest value."""
     place = np.interp(np.arange(len(keep)), np.flatnonzero(keep), np.arange(len(kept_values)))
     before, gaps = place.astype(int), np.flatnonzero(~keep)
     values = kept_values[before]
@@ -55,7 +56,10 @@ def bridge_lines(kept_values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 def bridge(keep: np.ndarray, method: Bridge | None) -> Operation:
-    """From the kept frames to all. Nothing is extrapolated; None leaves the gaps at 0."""
+    """Return the operation that interpolates all frames from the kept ones.
+
+    Nothing is extrapolated. A `method` of None leaves the gaps at 0.
+    """
     kept, identity = np.flatnonzero(keep), np.eye(keep.sum())
     if keep.all() or method is None:
         return np.eye(len(keep))[:, kept]

@@ -1,4 +1,4 @@
-"""Regression, bridging and filtering in any order. They are linear, so they fuse to one matrix."""
+"""Regression, interpolation and filtering in any order, fused into one matrix where linear."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from brant_nipype.settings.denoising import Bridge, DenoiseSettings
 
 @dataclass(frozen=True, eq=False)
 class Cleaning:
-    """Chains of operations that start from the kept frames, so no other can reach a result."""
+    """The operations that denoise a run, and the degrees of freedom that they leave.
+
+    Chains of operations that start from the kept frames, so no other can reach a result.
+    """
 
     unfiltered: list[Operation]
     denoised: list[Operation]
@@ -23,6 +26,7 @@ class Cleaning:
 
 
 def band_fraction(options: DenoiseSettings, n_frames: int, tr: float) -> float:
+    """Return the share of the spectrum that these settings' filter keeps."""
     convention = None if options.order == "simultaneous" else options.filter
     return filtering.pass_band_fraction(
         n_frames, tr, options.high_pass, options.low_pass, convention
@@ -36,7 +40,10 @@ def plan_cleaning(
     tr: float,
     first: np.ndarray | None = None,
 ) -> Cleaning:
-    """`first` is a projection that comes before everything, for the data and the design alike."""
+    """Build the operations that denoise a run. `design` is kept frames × regressors.
+
+    `first` is a projection that comes before everything, for the data and the design alike.
+    """
     n_kept, band = int(keep.sum()), (len(keep), tr, options.high_pass, options.low_pass)
     start: list[Operation] = [] if first is None else [first]
     n_left = n_kept if first is None else round(np.trace(first))

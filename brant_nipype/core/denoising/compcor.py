@@ -62,7 +62,10 @@ def anatomical_compcor(
     count: int,
     known: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """`tissues` selects columns of `series`. CONN's components avoid the `known` regressors."""
+    """Return the aCompCor regressors over the kept frames, by column name.
+
+    `tissues` selects columns of `series`. CONN's components avoid the `known` regressors.
+    """
     line = _trend_basis(keep, 1)
     if method == "pooled":
         pooled = np.flatnonzero(np.any(list(tissues.values()), axis=0))
@@ -82,7 +85,7 @@ def anatomical_compcor(
 
 
 def temporal_compcor(series: np.ndarray, keep: np.ndarray, count: int) -> dict[str, np.ndarray]:
-    """Behzadi's: of the voxels that vary most about a parabola."""
+    """Return Behzadi's tCompCor regressors, from the voxels that vary most about a parabola."""
     basis, n_voxels = _trend_basis(keep, 2), series.shape[1]
 
     def spread(voxels: slice) -> np.ndarray:

@@ -24,7 +24,7 @@ def _robust_sd(residuals: np.ndarray) -> np.ndarray:
 
 
 def despike(series: np.ndarray, keep: np.ndarray, n_threads: int = 1) -> float:
-    """Edit the kept frames in place. Returns the share of their values that was changed."""
+    """Despike the kept frames in place, and return the share of their values that changed."""
     basis = _smooth_basis(keep)
 
     def edit(voxels: slice) -> int:

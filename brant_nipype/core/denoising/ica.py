@@ -17,13 +17,15 @@ _MOST_ROUNDS = 300
 
 @dataclass(frozen=True, eq=False)
 class Components:
+    """The time courses and spatial maps of a run's independent components."""
+
     courses: np.ndarray  # Kept frames × components, as z-scores; the strongest first.
     maps: np.ndarray  # Components × voxels, in robust SDs of each map.
     converged: bool
 
 
 def count_components(eigenvalues: np.ndarray) -> int:
-    """Those, of descending eigenvalues, that stand above a Marchenko–Pastur law of the rest."""
+    """Count the eigenvalues, descending, that stand above a Marchenko–Pastur law of the rest."""
     for count in range(min(len(eigenvalues) // 3, _MOST), _FEWEST, -1):
         rest = eigenvalues[count:]
         if eigenvalues[count - 1] > rest.mean() * (1 + rest.std() / rest.mean()) ** 2:
@@ -34,7 +36,7 @@ def count_components(eigenvalues: np.ndarray) -> int:
 def decompose(
     series: np.ndarray, keep: np.ndarray, mask: np.ndarray, grid: Grid, count: int | None, seed: int
 ) -> Components:
-    """FastICA of a smoothed copy in which every voxel has the same variance."""
+    """Run FastICA on a smoothed copy in which every voxel has the same variance."""
     from sklearn.decomposition import FastICA
     from sklearn.exceptions import ConvergenceWarning
 

@@ -33,7 +33,7 @@ _TERMS: dict[Term, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
 
 
 def signal_terms(options: DenoiseSettings) -> dict[str, tuple[Term, ...]]:
-    """The signals that resolved settings need, and the terms that they make from each."""
+    """Return the signals that resolved settings need, and the terms made from each."""
     terms: dict[str, Any] = dict.fromkeys(TISSUE_COLUMNS, options.tissue_terms)
     if options.global_signal:
         terms[GLOBAL_COLUMN] = options.tissue_terms or ("signal",)
@@ -42,17 +42,19 @@ def signal_terms(options: DenoiseSettings) -> dict[str, tuple[Term, ...]]:
 
 
 def needs_motion(options: DenoiseSettings) -> bool:
+    """Return whether resolved settings need the motion parameters."""
     return bool(options.motion_terms or options.fd_threshold or options.ica != "none")
 
 
 def count_regressors(options: DenoiseSettings) -> int:
-    """Those that are known without the run's files."""
+    """Count the regressors that are known without the run's files."""
     n_masks = {"none": 0, "pooled": 1}.get(str(options.acompcor), 2) + bool(options.tcompcor)
     n_terms = sum(len(set(terms)) for terms in signal_terms(options).values())
     return (options.trend_order or 0) + n_terms + n_masks * options.compcor_components
 
 
 def trends(n_frames: int, order: int) -> dict[str, np.ndarray]:
+    """Return the polynomial trends of powers 1 to `order`, by column name."""
     time = np.arange(1.0, n_frames + 1)
     return {f"trend_{power}": time**power for power in range(1, order + 1)}
 
@@ -60,6 +62,7 @@ def trends(n_frames: int, order: int) -> dict[str, np.ndarray]:
 def expand(
     signals: Mapping[str, np.ndarray], terms: Mapping[str, tuple[Term, ...]]
 ) -> dict[str, np.ndarray]:
+    """Return each signal's terms, such as its derivative and square, by column name."""
     return {
         name + suffix: formula(signals[name])
         for name, used in terms.items()
@@ -68,7 +71,7 @@ def expand(
 
 
 def design_matrix(regressors: Mapping[str, np.ndarray], keep: np.ndarray) -> np.ndarray:
-    """Kept frames × the regressors that vary there, as z-scores."""
+    """Return kept frames × the regressors that vary there, as z-scores."""
     columns = [np.empty((keep.sum(), 0))]
     for regressor in regressors.values():
         kept = regressor[keep]
@@ -78,5 +81,5 @@ def design_matrix(regressors: Mapping[str, np.ndarray], keep: np.ndarray) -> np.
 
 
 def nuisance_basis(design: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the intercept and a design, so redundant columns do no harm."""
+    """Return an orthonormal basis of the intercept and a design, whatever its rank."""
     return orth(np.column_stack([np.ones(len(design)), design]), rcond=1e-10)

@@ -1,4 +1,7 @@
-"""Applying each volume's fit. A matrix takes a point of the first b0 to its volume."""
+"""Correcting diffusion volumes for motion and eddy currents, and masking the brain.
+
+`pulls` is volumes × 4 × 4. Each matrix takes a world point of the first b0 to its volume.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -14,7 +17,10 @@ _GAP_PER_WIDTH = 0.1  # The radius that closes the brain mask, as a share of the
 
 
 def undo_distortions(data: np.ndarray, grid: Grid, pulls: np.ndarray) -> None:
-    """In place. What was stretched has been dimmed, so the brightness follows the volume."""
+    """Resample each volume onto the first b0, in place.
+
+    What was stretched has been dimmed, so the intensity is scaled by the Jacobian.
+    """
     points = grid.points()
     for volume, pull in enumerate(pulls):
         if not np.allclose(pull, np.eye(4)):
@@ -23,12 +29,13 @@ def undo_distortions(data: np.ndarray, grid: Grid, pulls: np.ndarray) -> None:
 
 
 def turn_scheme(scheme: Scheme, pulls: np.ndarray) -> Scheme:
+    """Rotate each gradient direction to follow its volume's correction."""
     turns = np.array(list(map(rotation_of, pulls)))
     return Scheme(scheme.values, np.einsum("vij,vi->vj", turns, scheme.directions))
 
 
 def motion_and_volume(pulls: np.ndarray, grid: Grid) -> np.ndarray:
-    """SPM's six parameters for the middle of the grid, and the ratio of volumes."""
+    """Return volumes × 7: SPM's six parameters for the grid's middle, and the Jacobian."""
     rigid, center = pulls.copy(), grid.to_world((np.array(grid.shape) - 1) / 2)
     rigid[:, :3, :3] = list(map(rotation_of, pulls))
     rigid[:, :3, 3] += (pulls - rigid)[:, :3, :3] @ center
@@ -36,7 +43,10 @@ def motion_and_volume(pulls: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def brain_of(data: np.ndarray, scheme: Scheme, grid: Grid) -> np.ndarray:
-    """The weighted volumes show its tissue without the eyes; the b0 adds the fluid within it."""
+    """Return the brain mask of a diffusion scan.
+
+    The weighted volumes show its tissue without the eyes; the b0 adds the fluid within it.
+    """
     tissue, bright = (
         automask(data[..., volumes].mean(axis=3)) for volumes in (~scheme.is_b0, scheme.is_b0)
     )

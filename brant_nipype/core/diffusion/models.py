@@ -1,4 +1,4 @@
-"""Fitting voxels × volumes of signal."""
+"""Fitting tensors and orientation distributions to voxels × volumes of diffusion signal."""
 
 import warnings
 
@@ -12,7 +12,7 @@ _RESPONSE_VOXELS, _LEAST_RESPONSE_FA = 300, 0.4
 
 
 def fit_tensors(signal: np.ndarray, scheme: Scheme) -> dict[str, np.ndarray]:
-    """By weighted least squares. Diffusivities are in mm²/s."""
+    """Fit tensors by weighted least squares; return their maps. Diffusivities are in mm²/s."""
     from dipy.reconst.dti import TensorModel
 
     volumes = scheme.for_tensor()
@@ -44,7 +44,11 @@ def _single_fibre(
 def fit_odfs(
     signal: np.ndarray, scheme: Scheme, model: str, order: int | None
 ) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
-    """Harmonics in MRtrix's basis; peaks, whose lengths are their shares of the largest; facts."""
+    """Fit orientation distributions; return their harmonics, their peaks, and metadata.
+
+    The harmonics are in MRtrix's basis. The peaks are voxels × 9, and their lengths are their
+    shares of the largest.
+    """
     from dipy.data import default_sphere
     from dipy.direction import peaks_from_model
     from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel

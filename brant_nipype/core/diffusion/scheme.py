@@ -15,18 +15,23 @@ _NEEDED = {6: 28, 8: 45}
 
 
 def rotation_of(matrix: np.ndarray) -> np.ndarray:
-    """The nearest orthogonal matrix: without the stretch and shear, but with any mirroring."""
+    """Return the nearest orthogonal matrix: no stretch or shear, but with any mirroring."""
     left, _, right = np.linalg.svd(matrix[:3, :3])
     return left @ right
 
 
 def bvec_axes(grid: Grid) -> np.ndarray:
-    """From a .bvec file to the world. FSL and BIDS count x backward in a right-handed image."""
+    """Return the 3 × 3 matrix from a .bvec file's axes to the world.
+
+    FSL and BIDS count x backward in a right-handed image.
+    """
     return rotation_of(grid.affine) * [-np.sign(np.linalg.det(grid.affine)), 1, 1]
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
+    """A gradient table: each volume's b-value in s/mm², and its direction in the world."""
+
     values: np.ndarray
     directions: np.ndarray  # Unit vectors; 0 for a b0.
 
@@ -48,6 +53,7 @@ class Scheme:
         return np.union1d(np.flatnonzero(self.is_b0), volumes)
 
     def _spans_a_tensor(self, volumes: np.ndarray) -> bool:
+        """Return whether these volumes' directions determine a tensor's six unknowns."""
         vectors = self.directions[volumes]
         products = (vectors[:, :, None] * vectors[:, None, :])[:, *np.triu_indices(3)]
         return len(vectors) >= 6 and np.linalg.matrix_rank(products, tol=0.02) == 6

@@ -1,4 +1,4 @@
-"""Following directions, and counting what joins two regions."""
+"""Tractography, and counting the streamlines that join two regions."""
 
 from collections.abc import Iterator
 
@@ -21,7 +21,10 @@ def track(
     options: TrackSettings,
     n_threads: int,
 ) -> Iterator[np.ndarray]:
-    """Streamlines in the world, by DIPY's EuDX. `peaks` is a volume of up to several vectors."""
+    """Yield streamlines, as points × 3 in world mm, by DIPY's EuDX.
+
+    `peaks` is a volume of up to several vectors.
+    """
     from dipy.data import default_sphere
     from dipy.direction.peaks import PeaksAndMetrics
     from dipy.tracking.stopping_criterion import ThresholdStoppingCriterion
@@ -75,7 +78,10 @@ def count_links(
     numbers: list[int],
     reach: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The count between each two regions, and their mean length. `ends` is streamlines × 2 × 3."""
+    """Return the streamline count and mean length between regions, as regions × regions.
+
+    `ends` is streamlines × 2 × 3.
+    """
     found = values_at(ends.reshape(-1, 3), np.where(labels > 0, labels, np.nan), grid, reach, True)
     first, second = positions_in(np.nan_to_num(found).astype(int), numbers).reshape(-1, 2).T
     size = len(numbers)
@@ -89,6 +95,6 @@ def count_links(
 
 
 def per_millilitre(counts: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    """Over the mean volume of each two regions; NaN for an empty one."""
+    """Divide counts by the mean volume of each two regions; NaN for an empty one."""
     volumes = np.where(volumes, volumes, np.nan)
     return 2 * counts / (volumes + volumes[:, None])

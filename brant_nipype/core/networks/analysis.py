@@ -1,4 +1,4 @@
-"""One matrix, from its weights to the measures at every threshold and their areas."""
+"""Network analysis of one matrix: the measures at each threshold, and their areas (AUC)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -38,7 +38,10 @@ class Level:
 def prepare(
     connectome: Connectome, options: NetworkMetricsSettings, series: np.ndarray | None
 ) -> Surrogates | None:
-    """Raises what the analysis would. Returns its source of nulls, unless they are rewired."""
+    """Check the inputs, and return the source of null networks; None if they are rewired.
+
+    It raises what the analysis would.
+    """
     if options.weighted:
         require_finite(connectome)
     if not options.n_nulls or options.null_model == "rewired":
@@ -78,6 +81,7 @@ def analyze(
     surrogates: Surrogates | None = None,
     n_threads: int = 1,
 ) -> list[Level]:
+    """Measure the network at every threshold, and compare it with its nulls."""
     options = options.resolved()
     ranking, thresholds = Ranking(connectome.weights, bool(options.backbone)), options.thresholds
     levels = over_blocks(
@@ -98,7 +102,10 @@ def analyze(
 
 @cache
 def load_loops(weighted: bool) -> None:
-    """Numba takes a third as long to load them as a usual matrix takes to analyse."""
+    """Load the compiled loops ahead of use, by analysing a tiny matrix.
+
+    Numba takes a third as long to load them as a usual matrix takes to analyse.
+    """
     options = NetworkMetricsSettings(weighted=weighted, sparsity=(0.5,), n_nulls=1)
     analyze(make_connectome(np.ones((4, 4)), options), options)
 
@@ -109,7 +116,10 @@ def _area(values: Sequence[Any], at: Sequence[float]) -> np.ndarray:
 
 
 def areas(levels: Sequence[Level]) -> Iterator[tuple[Threshold, Threshold, Columns]]:
-    """For each kind of threshold that has several: the first, the last, and the trapezoid rule."""
+    """Yield the area under each measure's curve, by the trapezoid rule.
+
+    For each kind of threshold that has several: the first, the last, and the areas.
+    """
     for _, group in groupby(levels, lambda level: level.threshold.kind):
         of_kind = list(group)
         if len(of_kind) > 1:

@@ -49,7 +49,7 @@ def _path_shares(
 
 
 def betweenness(graph: Graph, distances: np.ndarray) -> np.ndarray:
-    """Each node's share of the shortest paths between others, summed over ordered pairs."""
+    """Return each node's share of the shortest paths between others, over ordered pairs."""
     starts, neighbors, weights = graph.lists
     two_edges = 2 / weights.max() if len(weights) else 0.0
     orders = np.argsort(distances, axis=1)

@@ -13,7 +13,10 @@ _ONE = np.uint64(1)
 def _search_from_each(
     bits: np.ndarray, members: np.ndarray, sums: np.ndarray, distances: np.ndarray
 ) -> None:
-    """Among `members`. Fills each one's sums of d and 1/d and, if it has rows, `distances`."""
+    """Search breadth-first from each of `members`, through `members` alone.
+
+    Fills each one's sums of d and 1/d and, if it has rows, `distances`.
+    """
     n_words, n_members = len(members), 0
     unseen, level, fresh = np.empty_like(members), np.empty_like(members), np.empty_like(members)
     for word in range(n_words):
@@ -82,11 +85,12 @@ def _neighborhood_sums(bits: np.ndarray) -> np.ndarray:
 
 
 def hop_sums(graph: Graph) -> np.ndarray:
-    """Each node's sum of d, and of 1/d, over the others."""
+    """Return each node's sum of d, and of 1/d, over the others, as 2 × nodes."""
     return _search_all(graph.bits, np.empty((0, 0)))
 
 
 def hop_distances(graph: Graph) -> np.ndarray:
+    """Return the nodes × nodes shortest path lengths, in edges; infinite without a path."""
     distances = np.full((graph.n_nodes,) * 2, np.inf)
     np.fill_diagonal(distances, 0)
     _search_all(graph.bits, distances)
@@ -94,5 +98,5 @@ def hop_distances(graph: Graph) -> np.ndarray:
 
 
 def neighborhood_hop_sums(graph: Graph) -> np.ndarray:
-    """The sum of 1/d over ordered pairs of each node's neighbours, within their subgraph."""
+    """Sum 1/d over ordered pairs of each node's neighbours, within their subgraph."""
     return _neighborhood_sums(graph.bits)

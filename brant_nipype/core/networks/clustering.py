@@ -74,7 +74,7 @@ def _intensities(graph: Graph) -> np.ndarray:
 
 
 def clustering(graph: Graph, form: str | None) -> np.ndarray:
-    """0 for a node with under two neighbours."""
+    """Return each node's clustering coefficient; 0 for one with under two neighbours."""
     if form == "barrat" or not graph.weighted:
         closed = _closed_pairs(graph.bits, graph.ends, graph.weights)
         return ratio(closed, graph.strengths * (graph.degrees - 1), 0)
@@ -83,7 +83,7 @@ def clustering(graph: Graph, form: str | None) -> np.ndarray:
 
 
 def transitivity(graph: Graph, form: str | None) -> float:
-    """NaN if no node has two neighbours."""
+    """Return the network's transitivity; NaN if no node has two neighbours."""
     n_pairs = _pairs_of_neighbors(graph).sum()
     if form != "brant" or not (graph.weighted and n_pairs):
         return ratio(_intensities(graph).sum(), n_pairs)

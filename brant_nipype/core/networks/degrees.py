@@ -1,4 +1,4 @@
-"""How degrees are spread over a network, and who links to whom."""
+"""Degree-based measures: assortativity, hierarchy, synchronization, rich club and resilience."""
 
 import numpy as np
 from scipy.linalg import eigvalsh
@@ -20,7 +20,7 @@ def _sum_over_neighbors(ends: np.ndarray, weights: np.ndarray, values: np.ndarra
 
 
 def neighbor_degree(graph: Graph) -> np.ndarray:
-    """The weighted mean of the neighbours' strengths."""
+    """Return each node's weighted mean of its neighbours' strengths."""
     return ratio(_sum_over_neighbors(graph.ends, graph.weights, graph.strengths), graph.strengths)
 
 
@@ -39,7 +39,7 @@ def _correlation_at_ends(
 
 
 def assortativity(graph: Graph, form: str | None) -> float:
-    """NaN if all ends of edges are alike."""
+    """Return the correlation of degree or strength across edges; NaN if all ends are alike."""
     degrees = graph.degrees.astype(float)
     if form == "weighted_degree" or not graph.weighted:
         return _correlation_at_ends(graph.ends, graph.weights, graph.strengths, degrees)
@@ -48,7 +48,7 @@ def assortativity(graph: Graph, form: str | None) -> float:
 
 @compiled
 def hierarchy(strengths: np.ndarray, clustering: np.ndarray) -> float:
-    """Minus the slope of ln C on ln k, over the nodes with C > 0. NaN if they have one degree."""
+    """Return minus the slope of ln C on ln k, over nodes with C > 0; NaN if k does not vary."""
     x, y = np.log(strengths[clustering > 0]), np.log(clustering[clustering > 0])
     x -= x.sum() / len(x)
     spread = (x * x).sum()
@@ -56,7 +56,7 @@ def hierarchy(strengths: np.ndarray, clustering: np.ndarray) -> float:
 
 
 def synchronization(graph: Graph) -> float:
-    """The Laplacian's second eigenvalue over its largest; exactly 0 if disconnected."""
+    """Return the Laplacian's second eigenvalue over its largest; exactly 0 if disconnected."""
     if graph.n_components > 1:
         return 0.0
     values = eigvalsh(np.diag(graph.strengths) - graph.matrix(), check_finite=False)
@@ -84,7 +84,10 @@ def _clubs(
 
 
 def rich_club(graph: Graph, form: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficient for k = 0, 1, …; and each k > 0 whose club has edges but not all nodes."""
+    """Return the rich-club coefficient for k = 0, 1, …, and the k worth reporting.
+
+    Those are each k > 0 whose club has edges but not all nodes.
+    """
     clubs = _clubs(graph.degrees, graph.ends, graph.weights)
     is_inclusive = graph.weighted and form == "at_least"
     n_nodes, n_edges, weight = (club[:-1] if is_inclusive else club[1:] for club in clubs)
@@ -97,7 +100,7 @@ def rich_club(graph: Graph, form: str | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def resilience(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct strength, and the share of nodes that have at least that."""
+    """Return each distinct strength, and the share of nodes that have at least that."""
     ascending = np.sort(graph.strengths)
     is_new = np.r_[True, np.diff(ascending) > 1e-12 * ascending[1:]]
     return ascending[is_new], 1 - np.flatnonzero(is_new) / graph.n_nodes

@@ -71,7 +71,7 @@ def _mirrored(upper: np.ndarray, n_nodes: int) -> np.ndarray:
 
 @compiled
 def distance_sums(distances: np.ndarray) -> np.ndarray:
-    """Each node's sum of d, and of 1/d, over the others."""
+    """Return each node's sum of d, and of 1/d, over the others, as 2 × nodes."""
     sums = np.empty((2, len(distances)))
     for node in range(len(distances)):
         total, inverse = 0.0, 0.0
@@ -83,6 +83,7 @@ def distance_sums(distances: np.ndarray) -> np.ndarray:
 
 
 def weighted_distances(graph: Graph) -> np.ndarray:
+    """Return the nodes × nodes shortest path lengths; infinite without a path."""
     lengths = _edge_lengths(graph.n_nodes, graph.ends, 1 / graph.weights)
     _shorten(lengths, graph.n_nodes)
     return _mirrored(lengths, graph.n_nodes)
@@ -90,6 +91,7 @@ def weighted_distances(graph: Graph) -> np.ndarray:
 
 @compiled
 def _neighborhood_sums(lengths: np.ndarray, weigh_by_spokes: bool) -> np.ndarray:
+    """Sum 1/d among each node's neighbours. Its spokes are its edges to them."""
     totals = np.zeros(len(lengths))
     for node in range(len(lengths)):
         around = np.flatnonzero((lengths[node] > 0) & (lengths[node] < np.inf))
@@ -108,7 +110,7 @@ def _neighborhood_sums(lengths: np.ndarray, weigh_by_spokes: bool) -> np.ndarray
 
 
 def neighborhood_distance_sums(graph: Graph, wang: bool) -> np.ndarray:
-    """The sum of 1/d over ordered pairs of each node's neighbours, within their subgraph.
+    """Sum 1/d over ordered pairs of each node's neighbours, within their subgraph.
 
     Wang's form takes the cube root of every weight, and weighs a pair by its edges to the node.
     """

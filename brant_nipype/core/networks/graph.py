@@ -25,7 +25,7 @@ class lazy(Generic[Value]):
 
 
 class NeighborLists(NamedTuple):
-    """Node i's are `nodes[starts[i]:starts[i + 1]]`."""
+    """Adjacency lists: node i's neighbours are `nodes[starts[i]:starts[i + 1]]`."""
 
     starts: np.ndarray
     nodes: np.ndarray
@@ -64,6 +64,7 @@ def _bit_rows(n_nodes: int, ends: np.ndarray) -> np.ndarray:
 def _neighbor_lists(
     degrees: np.ndarray, ends: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the arrays of `NeighborLists`, with each edge listed at both of its ends."""
     starts = np.zeros(len(degrees) + 1, NODE)
     starts[1:] = np.cumsum(degrees)
     free, nodes, listed_weights = starts.copy(), np.empty(ends.size, NODE), np.empty(ends.size)
@@ -77,7 +78,10 @@ def _neighbor_lists(
 
 @compiled
 def spanning_forest(n_nodes: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The edges that join what those before them had not; and each node's component's first."""
+    """Return the edges of a spanning forest, and the first node of each node's component.
+
+    Edges are taken in order: each is kept if it joins what those before it had not.
+    """
     parents, joining, count = np.arange(n_nodes), np.empty(n_nodes, np.int64), 0
     for edge in range(len(ends)):
         a, b = root_of(parents, np.int64(ends[edge, 0])), root_of(parents, np.int64(ends[edge, 1]))
@@ -93,6 +97,8 @@ def spanning_forest(n_nodes: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """An undirected network, as a list of edges. Its other forms are made on first use."""
+
     n_nodes: int
     ends: np.ndarray  # Edges × 2, of type NODE. No loops, and no pair twice.
     weights: np.ndarray  # Positive. All 1 unless `weighted`.
@@ -146,6 +152,6 @@ class Graph:
 
 
 def ratio(numerator: Any, denominator: Any, otherwise: float = np.nan) -> Any:
-    """`otherwise` where the denominator is 0."""
+    """Divide elementwise, with `otherwise` where the denominator is 0."""
     result = np.full(np.broadcast(numerator, denominator).shape, otherwise, dtype=float)
     return np.divide(numerator, denominator, out=result, where=denominator != 0)[()]

@@ -20,6 +20,8 @@ CURVES = ("rich_club", "resilience")  # The metrics that have tables of their ow
 
 
 class Columns(NamedTuple):
+    """Measures by name: one value for the whole network, or one for each node."""
+
     whole: dict[str, Any]
     nodal: dict[str, np.ndarray]
 
@@ -29,7 +31,10 @@ def _with_means(**nodal: np.ndarray) -> Columns:
 
 
 class Measures:
-    """Has a method for each metric but the curves. What several of them need is computed once."""
+    """The metrics of one network, with a method for each but the curves.
+
+    What several of them need is computed once.
+    """
 
     def __init__(self, graph: Graph, options: NetworkMetricsSettings) -> None:
         self._graph, self._options, self._n_others = graph, options, graph.n_nodes - 1
@@ -108,6 +113,7 @@ class Measures:
         return _with_means(fault_tolerance=self._per_pair_of_neighbors(self._without_each[1]))
 
     def vulnerability(self) -> Columns:
+        """Return the share of global efficiency lost without each node, and the largest."""
         inverse_sums, n_nodes = self._distance_sums[1], self._graph.n_nodes
         kept = ratio(
             inverse_sums.sum() - 2 * inverse_sums - self._without_each[0], inverse_sums.sum()

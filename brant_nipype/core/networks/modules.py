@@ -110,7 +110,7 @@ def _louvain(links: np.ndarray, seed: int) -> np.ndarray:
 
 
 def find_modules(graph: Graph, method: str | None, nodes: str | None, seed: int) -> np.ndarray:
-    """Numbered from 1, in the order of their first nodes. 0 for a node that is left out."""
+    """Return each node's module, numbered from 1 by first node; 0 for a node left out."""
     links, inside = graph.matrix(), np.ones(graph.n_nodes, dtype=bool)
     if nodes == "largest_component" and graph.n_components > 1:
         inside = graph.components == np.bincount(graph.components).argmax()
@@ -127,6 +127,8 @@ def find_modules(graph: Graph, method: str | None, nodes: str | None, seed: int)
 
 
 class Roles(NamedTuple):
+    """A partition's modularity, and each node's participation and within-module z-score."""
+
     modularity: float
     participation: np.ndarray
     within_module_degree: np.ndarray
@@ -166,5 +168,5 @@ def _roles(
 
 
 def roles(graph: Graph, labels: np.ndarray) -> Roles:
-    """Over the nodes that have a module."""
+    """Return the modularity and the nodes' roles, over the nodes that have a module."""
     return Roles(*_roles(graph.ends, graph.weights, labels))

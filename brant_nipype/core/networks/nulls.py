@@ -1,4 +1,4 @@
-"""Measuring random networks, and setting the real ones against them."""
+"""Measuring random null networks, and comparing the real ones with them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ class _Sample(NamedTuple):
 
 
 class NullComparison:
-    """Collects the nulls of one network. One in which a value is undefined is left out of it."""
+    """The measures of one network's nulls. A null's undefined values are left out."""
 
     def __init__(self, real_club: np.ndarray | None, options: NetworkMetricsSettings) -> None:
         self._options, self._real_club = options, real_club
@@ -113,7 +113,10 @@ def measure_nulls(
     surrogates: Surrogates | None,
     n_threads: int,
 ) -> None:
-    """Fills each graph's comparison. Every null has its own seed, and they are added in order."""
+    """Measure each graph's nulls, and add them to its comparison.
+
+    Every null has its own seed, and they are added in order.
+    """
     metrics = ("clustering", "path_length", *options.compared)
 
     def sample(numbers: slice) -> list[_Sample]:

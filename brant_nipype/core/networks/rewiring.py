@@ -72,7 +72,7 @@ def _rewire(
 
 
 def rewire(graph: Graph, tries_per_edge: float, connected: bool, seed: int) -> tuple[Graph, int]:
-    """A null, and the swaps that made it. Each edge carries its weight along.
+    """Return a rewired null and its number of swaps. Each edge carries its weight along.
 
     Refused swaps count too: so it always ends, and no arrangement is favoured over another.
     """

@@ -14,7 +14,10 @@ def _cosines(signals: np.ndarray) -> np.ndarray:
 
 
 class RandomCorrelations:
-    """Hirschberger, Qi and Steuer's product of Gaussian samples, scaled to a unit diagonal."""
+    """Random correlation matrices by the method of Hirschberger, Qi and Steuer.
+
+    Each is a product of Gaussian samples, scaled to a unit diagonal.
+    """
 
     def __init__(self, correlations: np.ndarray) -> None:
         values = correlations[np.triu_indices(len(correlations), 1)]
@@ -34,7 +37,7 @@ class RandomCorrelations:
 
 
 class RandomPhases:
-    """Each region's series keeps its spectrum, and gets phases of its own."""
+    """Correlation matrices of phase-randomised series, which keep each region's spectrum."""
 
     def __init__(self, series: np.ndarray, correlations: np.ndarray) -> None:
         centered = series - series.mean(axis=0)

@@ -1,4 +1,4 @@
-"""Cutting networks from a matrix of weights."""
+"""Thresholding a matrix of weights into networks, by sparsity or intensity."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from brant_nipype.settings.networks import GraphSettings, Threshold
 
 
 def count_pairs(n_nodes: int) -> int:
+    """Count the unordered pairs of nodes."""
     return n_nodes * (n_nodes - 1) // 2
 
 
@@ -55,7 +56,7 @@ class Ranking:
 
 
 def estimate_thresholds(weights: np.ndarray, intensities: Sequence[float]) -> dict[str, float]:
-    """What a matrix's weights allow, and the sparsity that each intensity gives."""
+    """Return the thresholds that a matrix allows, and the sparsity of each intensity."""
     ranking, n_pairs = Ranking(weights, backbone=False), count_pairs(len(weights))
     upper = weights[np.triu_indices(len(weights), 1)]
     tree = spanning_forest(len(weights), ranking.ends)[0]

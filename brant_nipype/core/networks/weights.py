@@ -14,6 +14,8 @@ _ASYMMETRY, _ZERO = 1e-3, 1e-12
 
 @dataclass(frozen=True)
 class Connectome:
+    """A connectivity matrix made symmetric, without the nodes that have no values."""
+
     present: np.ndarray  # Whether each row of the input has any value.
     # Among those rows: signed and symmetric, with 0 on the diagonal and for NaN.
     values: np.ndarray
@@ -45,13 +47,14 @@ def _symmetric(matrix: np.ndarray, options: EdgeSettings) -> np.ndarray:
 
 
 def signed_weights(values: np.ndarray, edges: str) -> np.ndarray:
+    """Return the sizes of the values that `edges` selects by sign, and 0 for the others."""
     if edges == "absolute":
         return np.abs(values)
     return np.maximum(values if edges == "positive" else -values, 0)
 
 
 def make_connectome(matrix: np.ndarray, options: EdgeSettings) -> Connectome:
-    """The diagonal is never read."""
+    """Check a square matrix and turn it into edge weights. The diagonal is never read."""
     matrix = matrix.astype(float)
     np.fill_diagonal(matrix, 0)
     matrix = _symmetric(matrix, options)
@@ -68,6 +71,7 @@ def make_connectome(matrix: np.ndarray, options: EdgeSettings) -> Connectome:
 
 
 def require_finite(connectome: Connectome) -> None:
+    """Refuse a connectome that has an infinite weight, naming the first."""
     infinite_pairs = np.argwhere(np.isinf(connectome.weights))
     if len(infinite_pairs):
         row, column = np.flatnonzero(connectome.present)[infinite_pairs[0]] + 1

@@ -1,4 +1,4 @@
-"""Linear measures between signals, with weighted frames as in CONN. Rows are sources."""
+"""Correlation and regression between signals, with weighted frames as in CONN. Rows are sources."""
 
 from collections.abc import Iterator
 
@@ -30,7 +30,10 @@ def _without(unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 class Sources:
-    """Some signals, ready to be set against any targets. A missing one gets a row of NaN."""
+    """Source signals, frames × sources, prepared for connectivity with any targets.
+
+    A missing one gets a row of NaN.
+    """
 
     def __init__(
         self, signals: np.ndarray, weights: np.ndarray, kind: Kind, shrinkage: Shrinkage = 0.0
@@ -75,7 +78,7 @@ class Sources:
         return result
 
     def among_themselves(self) -> np.ndarray:
-        """Each target is left out of its own sources."""
+        """Return sources × sources. Each target is left out of its own sources."""
         result = np.full((len(self._usable),) * 2, np.nan)
         if not self._usable.any():
             return result
@@ -125,7 +128,10 @@ def connectivity_matrix(
     is_source: np.ndarray,
     shrinkage: Shrinkage = 0.0,
 ) -> tuple[np.ndarray, float]:
-    """Regions × regions, with NaN in the rows of those that are no source; and the shrinkage."""
+    """Return the regions × regions connectivity, and the shrinkage that was used.
+
+    `signals` is frames × regions. The rows of regions that are no source are NaN.
+    """
     sources = Sources(signals[:, is_source], weights, kind, shrinkage)
     matrix = np.full((len(is_source),) * 2, np.nan)
     matrix[np.ix_(is_source, is_source)] = sources.among_themselves()
@@ -134,19 +140,20 @@ def connectivity_matrix(
 
 
 def fisher_z(correlations: np.ndarray) -> np.ndarray:
+    """Return Fisher's z; infinite for a correlation of ±1."""
     with np.errstate(divide="ignore"):
         return np.arctanh(correlations)
 
 
 def finite_fisher_z(correlations: np.ndarray) -> np.ndarray:
-    """For maps and averages, which one infinite value would spoil."""
+    """Return Fisher's z kept finite, for maps and averages, which one infinity would spoil."""
     return np.arctanh(np.clip(correlations.astype(np.float64), -_NEARLY_ONE, _NEARLY_ONE))
 
 
 def sliding_windows(
     frames: np.ndarray, n_frames: int, length: int, step: int
 ) -> Iterator[np.ndarray | None]:
-    """Weights for the stored `frames` of a run, by window. None if over half of one was cut."""
+    """Yield each window's weights for a run's stored `frames`; None if over half was cut."""
     if length > n_frames - step:
         raise InputError(
             f"its {n_frames} frames do not hold two windows of {length}, {step} apart. "

@@ -56,7 +56,10 @@ def _cut(
 
 
 def random_parcels(mask: np.ndarray, grid: Grid, count: int, seed: int) -> np.ndarray:
-    """An atlas numbered from 1. An island that is too small for a part joins the nearest."""
+    """Cut a mask into `count` random parcels, numbered from 1.
+
+    An island that is too small for a parcel joins the nearest.
+    """
     from scipy.spatial import KDTree
 
     points, random = grid.to_world(voxel_indices(mask)), np.random.default_rng(seed)

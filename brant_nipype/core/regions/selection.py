@@ -7,7 +7,10 @@ from brant_nipype.settings.ranges import parse_ranges
 
 
 def select_regions(names: Mapping[int, str], wanted: str | Sequence[int | str] | None) -> list[int]:
-    """Their numbers, ascending; all for None. A range may pass over numbers that are not used."""
+    """Return the numbers of the wanted regions, ascending; all for None.
+
+    A range may pass over numbers that are not used.
+    """
     if wanted is None:
         return sorted(names)
     numbers, chosen = {name: number for number, name in names.items()}, set()

@@ -9,7 +9,7 @@ from brant_nipype.core.grid import AXES_CROSSED, Grid, move_points, voxel_indice
 def voxels_around(
     grid: Grid, center: np.ndarray, radius: float, shape: str = "sphere", unit: str = "mm"
 ) -> tuple[np.ndarray, ...]:
-    """The indices of the voxels whose centres lie within a radius of a point in the world."""
+    """Return the indices of the voxels whose centres lie within a radius of a world point."""
     middle = move_points(np.linalg.inv(grid.affine), center)
     steps = grid.affine[:3, :3] if unit == "mm" else np.eye(3)
     reach = radius * np.abs(np.linalg.inv(steps)).sum(axis=1) + 1
@@ -20,7 +20,10 @@ def voxels_around(
 
 
 def label_clusters(mask: np.ndarray, grid: Grid, neighbors: int) -> np.ndarray:
-    """Numbered from the largest down; equal sizes from left to right, whatever the storage."""
+    """Number a mask's connected clusters, from the largest down.
+
+    Equal sizes go from left to right, whatever the storage.
+    """
     structure = ndimage.generate_binary_structure(3, AXES_CROSSED[neighbors])
     labels, count = ndimage.label(mask, structure)
     sizes, centers = sizes_and_centers(labels, grid, list(range(1, count + 1)))
@@ -29,20 +32,20 @@ def label_clusters(mask: np.ndarray, grid: Grid, neighbors: int) -> np.ndarray:
 
 
 def positions_in(labels: np.ndarray, numbers: list[int]) -> np.ndarray:
-    """Where each label stands in an ascending list; past its end if it is not there."""
+    """Return where each label stands in an ascending list; past its end if it is not there."""
     place = np.searchsorted(numbers, labels)
     return np.where(np.append(numbers, -1)[place] == labels, place, len(numbers))
 
 
 def listed_centers(centers: np.ndarray) -> list[list[float] | None]:
-    """For a sidecar."""
+    """Return centres as lists for a sidecar, rounded to 0.1 mm; None for an unknown one."""
     return [None if np.isnan(center).any() else center.round(1).tolist() for center in centers]
 
 
 def sizes_and_centers(
     atlas: np.ndarray, grid: Grid, numbers: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each region's voxel count, and its centre of mass in the world; NaN if it is empty."""
+    """Return each region's voxel count, and its centre of mass in world mm; NaN if empty."""
     indices = voxel_indices(atlas > 0)
     place, count = positions_in(atlas[tuple(indices.T)], numbers), len(numbers)
     sizes = np.bincount(place, minlength=count)[:count]

@@ -1,4 +1,4 @@
-"""One signal for each region."""
+"""Extracting one time series or mean value for each region."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from brant_nipype.core.regions.shapes import positions_in
 
 
 def members(voxel_labels: np.ndarray, numbers: list[int]) -> list[np.ndarray]:
-    """The voxels of each of an ascending list of regions."""
+    """Return the voxels of each of an ascending list of regions."""
     place = positions_in(voxel_labels, numbers)
     ends = np.cumsum(np.bincount(place, minlength=len(numbers)))
     return np.split(np.argsort(place, kind="stable"), ends)[: len(numbers)]
@@ -24,7 +24,7 @@ def _first_component(block: np.ndarray) -> np.ndarray:
 
 
 def region_signals(series: np.ndarray, regions: list[np.ndarray], signal: str) -> np.ndarray:
-    """Frames × regions; NaN for a region with no voxel."""
+    """Return each region's mean or first component, as frames × regions; NaN if it is empty."""
     signals = np.full((len(series), len(regions)), np.nan)
     for column, voxels in enumerate(regions):
         if len(voxels) and signal == "pca":
@@ -35,7 +35,7 @@ def region_signals(series: np.ndarray, regions: list[np.ndarray], signal: str) -
 
 
 def finite_means(values: np.ndarray, voxel_labels: np.ndarray, numbers: list[int]) -> np.ndarray:
-    """Each region's mean of one volume; NaN if it has no finite value."""
+    """Return each region's mean of one volume; NaN if it has no finite value."""
     finite, count = np.isfinite(values), len(numbers)
     place = positions_in(voxel_labels[finite], numbers)
     sizes = np.bincount(place, minlength=count)

@@ -9,6 +9,8 @@ from brant_nipype.core.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The arrangement of the tested voxels, edges or cells, and their correction families."""
+
     n_elements: int
     starts: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # Of each family.
     mask: np.ndarray | None = None  # For voxels.

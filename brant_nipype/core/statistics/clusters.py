@@ -1,4 +1,4 @@
-"""Touching voxels, or linked edges, that pass a threshold with the same sign."""
+"""Clusters of touching voxels, or linked edges, that pass a threshold with the same sign."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,8 @@ from brant_nipype.core.union_find import root_of
 
 
 class Clusters(NamedTuple):
+    """The suprathreshold clusters of one map or matrix, with their sizes and masses."""
+
     labels: np.ndarray  # Each element's, from 1; 0 outside.
     sizes: np.ndarray  # By label, so the first is 0.
     masses: np.ndarray  # The sum of what exceeds the threshold.
@@ -68,6 +70,8 @@ def _edge_roots(heights: np.ndarray, passing: np.ndarray, ends: np.ndarray, n: i
 
 
 class ClusterFinder:
+    """Finds the clusters of many statistic maps that share a layout and thresholds."""
+
     def __init__(self, layout: Layout, thresholds: np.ndarray, neighbors: int) -> None:
         """A threshold of NaN is never passed."""
         self._thresholds = np.broadcast_to(thresholds, layout.n_elements).astype(np.float32)

@@ -50,7 +50,10 @@ def _shrink(n: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> tuple[np.nd
 
 
 def harmonize(values: np.ndarray, sites: np.ndarray, covariates: np.ndarray) -> None:
-    """In place, on rows × elements. The covariates' effects stay, as does what never varies."""
+    """Remove site effects from scans × elements, in place.
+
+    The covariates' effects stay, as does what never varies.
+    """
     n, means, squares = np.zeros((3, sites.max() + 1, values.shape[1]))
     for present, block, scores, _, _ in _standardized(values, sites, covariates):
         for site in np.unique(sites[present]):

@@ -11,7 +11,7 @@ _SMALLEST = 1e-300
 
 
 def for_each_df(function: Callable[[Any], Any], df: Any) -> np.ndarray:
-    """For quantiles, which are slow, of degrees of freedom, which are few."""
+    """Evaluate a function once for each distinct df, since quantiles are slow and df few."""
     distinct, places = np.unique(df, return_inverse=True)
     return np.asarray(function(distinct))[places]
 
@@ -23,26 +23,32 @@ def _by_tail(smaller: np.ndarray, statistic: np.ndarray, tail: str) -> np.ndarra
 
 
 def t_to_p(t: np.ndarray, df: Any, tail: str) -> np.ndarray:
+    """Return the p of t, for a `tail` of "both", "greater" or "less"."""
     return _by_tail(special.stdtr(df, -np.abs(t)), t, tail)
 
 
 def z_to_p(z: np.ndarray, tail: str) -> np.ndarray:
+    """Return the p of z, for a `tail` of "both", "greater" or "less"."""
     return _by_tail(special.ndtr(-np.abs(z)), z, tail)
 
 
 def p_to_z(upper_tail: Any) -> np.ndarray:
+    """Return the z that has this upper-tail probability, kept finite."""
     return -special.ndtri(np.clip(upper_tail, _SMALLEST, 1 - 1e-16))
 
 
 def t_to_z(t: np.ndarray, df: Any) -> np.ndarray:
+    """Return the z with the same sign and tail probability as t."""
     return np.sign(t) * p_to_z(special.stdtr(df, -np.abs(t)))
 
 
 def f_to_p(f: np.ndarray, n_tested: float, df: Any) -> np.ndarray:
+    """Return the upper-tail p of F, with `n_tested` and `df` degrees of freedom."""
     return special.fdtrc(n_tested, df, f)
 
 
 def t_quantile(upper_tail: float, df: Any) -> np.ndarray:
+    """Return the t that has this upper-tail probability, for each df."""
     return for_each_df(lambda distinct: -special.stdtrit(distinct, upper_tail), df)
 
 
@@ -77,7 +83,7 @@ def _tukey(t: np.ndarray, n_groups: int, df: float) -> np.ndarray:
 
 
 def pair_p(t: np.ndarray, df: np.ndarray, n_groups: int, method: str) -> np.ndarray:
-    """Two-sided, and adjusted for all pairs of the groups."""
+    """Return the two-sided p of a post hoc t, adjusted for all pairs of the groups."""
     p, n_pairs = t_to_p(t, df, "both"), n_groups * (n_groups - 1) // 2
     if method == "tukey":
         for one_df in np.unique(df[np.isfinite(t)]):

@@ -16,6 +16,7 @@ from brant_nipype.settings.statistics import Clustering
 
 
 def _p_and_z(values: np.ndarray, kind: str, df: Any, tail: str) -> dict[str, np.ndarray]:
+    """Check that the values suit their `kind`; return their p and, unless they are p, z."""
     low, high = np.nanmin(values), np.nanmax(values)
     if (kind in "pf" and low < 0) or (kind == "p" and high > 1):
         raise InputError(
@@ -44,7 +45,10 @@ def from_statistic(
     options: Clustering,
     is_masked: bool,
 ) -> Result:
-    """`kind` is t, f, z or p. Maps get clusters, unless they are of p, which has no sign."""
+    """Build a result, with adjusted p values, from a ready-made statistic.
+
+    `kind` is t, f, z or p. Maps get clusters, unless they are of p, which has no sign.
+    """
     found = _p_and_z(values, kind, df, tail)
     has_gaps = (values == 0).any() or np.isnan(values).any() or not is_masked
     if kind != "p" and has_gaps and not (np.abs(found["z"][values != 0]) < 1).any():

@@ -25,11 +25,15 @@ _OF_EDGES = {"nbs": "sizes", "nbs_mass": "masses"}
 
 
 def effect_scale(fit: Fit, index: int = 0) -> np.ndarray:
-    """Cohen's d over t. A paired d is in SDs of the differences, which are √2 times a scan's."""
+    """Return Cohen's d over t, for each element.
+
+    A paired d is in SDs of the differences, which are √2 times a scan's.
+    """
     return fit.scales[index] / (np.sqrt(2) if fit.design.people is not None else 1)
 
 
 def as_site(fit: Fit) -> Site:
+    """Return a fitted t-test as one site of a meta-analysis."""
     people, scale = fit.design.people, effect_scale(fit)
     n_people = fit.n if people is None else fit.n * (people.max() + 1) / len(people)
     is_slope = fit.design.effect_size == "partial_r"
@@ -50,6 +54,7 @@ def _of_estimate(fit: Fit, index: int, alpha: float) -> dict[str, np.ndarray]:
 
 
 def parametric(fit: Fit, layout: Layout, tail: str, alpha: float) -> Result:
+    """Return a fit's t or F, effect size and parametric p, with FDR and Bonferroni."""
     n_tested, df = len(fit.loadings), int(np.nanmax(fit.df))
     if fit.is_f:
         p = distributions.f_to_p(fit.statistic, n_tested, fit.df)
@@ -76,7 +81,10 @@ def parametric(fit: Fit, layout: Layout, tail: str, alpha: float) -> Result:
 def post_hoc(
     fit: Fit, layout: Layout, options: GroupTestSettings
 ) -> Iterator[tuple[tuple[str, str], Result]]:
-    """Contrasts of the fitted model, so the means are adjusted for the covariates."""
+    """Yield each pair of an ANOVA's groups, with its post hoc t-test.
+
+    Contrasts of the fitted model, so the means are adjusted for the covariates.
+    """
     for index, pair in enumerate(fit.design.pairs, start=1):
         values, n_groups = _of_estimate(fit, index, options.alpha), len(fit.loadings) + 1
         p = distributions.pair_p(values["stat"], fit.df, n_groups, options.posthoc)
@@ -90,6 +98,7 @@ def post_hoc(
 
 
 def _forming_heights(fit: Fit, options: GroupTestSettings) -> np.ndarray:
+    """Return each element's cluster-forming threshold, as t or the root of F."""
     if not fit.is_f:
         n_tails = 2 if options.tail == "both" else 1
         return distributions.t_quantile(options.cluster_p / n_tails, fit.df)
@@ -107,6 +116,7 @@ def _permute(
     options: GroupTestSettings,
     n_threads: int,
 ) -> None:
+    """Add the permutation p values to `result`: max-t, and any by cluster or TFCE."""
     sums = _OF_VOXELS if layout.mask is not None else _OF_EDGES if finder else {}
     sums = {name: kind for name, kind in sums.items() if name in options.corrections}
     table = None
@@ -144,6 +154,7 @@ def _permute(
 
 
 def infer(fit: Fit, layout: Layout, options: GroupTestSettings, n_threads: int = 1) -> Result:
+    """Test a fitted model, with every correction that the options ask for."""
     result, finder = parametric(fit, layout, options.tail, options.alpha), None
     heights = observed_heights(fit, options.tail)
     if layout.mask is not None or layout.ends is not None:

@@ -1,4 +1,4 @@
-"""Least squares at every element, each over the people who have it."""
+"""The general linear model, fitted at each element to the participants who have it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +12,7 @@ NO_SPREAD = 1e-20  # Residuals with this share of the data's squares are roundin
 
 
 class Bases(NamedTuple):
-    """Orthonormal, over the rows that are present."""
+    """Orthonormal bases of a design's tested and nuisance parts, over the rows present."""
 
     tested: np.ndarray
     nuisance: np.ndarray
@@ -21,7 +21,7 @@ class Bases(NamedTuple):
 
 
 def make_bases(design: Design, present: np.ndarray) -> Bases | None:
-    """None if these rows cannot answer the question."""
+    """Split a design into its bases; None if these rows cannot estimate the contrast."""
     unit, lengths = unit_columns(design.matrix)
     basis, values, directions = np.linalg.svd(unit[present], full_matrices=False)
     rank, n_tested = int((values > DEPENDENT).sum()), len(design.contrast)
@@ -42,7 +42,7 @@ def make_bases(design: Design, present: np.ndarray) -> Bases | None:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An element that cannot be tested has NaN, and residuals of 0."""
+    """A linear model fitted at each element. An untestable one has NaN, and residuals of 0."""
 
     design: Design
     n: np.ndarray  # The rows that have the element.
@@ -68,7 +68,10 @@ class Fit:
 
 
 def fit_model(values: np.ndarray, design: Design, min_share: float) -> Fit:
-    """`values` is rows × elements, with NaN for missing. If float32, it becomes the residuals."""
+    """Fit the design by least squares at each element that `min_share` of the rows have.
+
+    `values` is rows × elements, with NaN for missing. If float32, it becomes the residuals.
+    """
     n_rows, n_elements = values.shape
     n, is_tested = np.zeros(n_elements), np.zeros(n_elements, dtype=bool)
     df, sd = np.full((2, n_elements), np.nan)

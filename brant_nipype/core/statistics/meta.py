@@ -1,4 +1,4 @@
-"""Combining the t statistics of several sites. A site that lacks an element is left out there."""
+"""Meta-analysis of several sites' t statistics. A site that lacks an element is left out there."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from brant_nipype.errors import InputError
 
 
 class Site(NamedTuple):
-    """The last three may be one number for all elements."""
+    """One site's t-test. `df`, `n` and `scale` may each be one number for all elements."""
 
     t: np.ndarray
     df: Any
@@ -24,14 +24,14 @@ class Site(NamedTuple):
 
 
 def two_samples(first: float, second: float, df: float) -> tuple[float, float, float]:
-    """A site's `df`, `n` and `scale` from its groups' sizes. The last two arguments may be 0."""
+    """Return a site's `df`, `n` and `scale` from group sizes. `second` and `df` may be 0."""
     sizes = [first, second] if second else [first]
     return df or sum(sizes) - len(sizes), sum(sizes), sum(1 / size for size in sizes) ** 0.5
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Each is sites × elements."""
+    """The t-tests of all sites. Each array is sites × elements."""
 
     t: np.ndarray
     df: np.ndarray
@@ -78,7 +78,10 @@ def _pooled(sites: Sites, count: np.ndarray, mixed: bool, alpha: float) -> dict[
 
 
 def combine_sites(sites: Sites, method: str, layout: Layout, tail: str, alpha: float) -> Result:
-    """With `tail="both"`, the three methods that combine p values take no notice of direction."""
+    """Combine the sites by one method of meta-analysis.
+
+    With `tail="both"`, the three methods that combine p values take no notice of direction.
+    """
     n_sites = (~np.isnan(sites.t)).sum(axis=0)
     count, facts = np.where(n_sites > 1, n_sites, np.nan), {"SiteCount": len(sites.t)}
     if method in ("fixed", "mixed"):

@@ -1,4 +1,4 @@
-"""Elements that the same people have share a model."""
+"""Grouping elements by their pattern of missing rows, so that each group shares one model."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ _VALUES_AT_ONCE = 2**21
 
 
 def in_blocks(elements: np.ndarray, n_rows: int) -> list[np.ndarray]:
-    """Few enough at a time to be held in float64."""
+    """Split elements into blocks that are small enough to be held in float64."""
     size = max(_VALUES_AT_ONCE // max(n_rows, 1), 1)
     return [elements[start : start + size] for start in range(0, len(elements), size)]
 
@@ -16,7 +16,7 @@ def in_blocks(elements: np.ndarray, n_rows: int) -> list[np.ndarray]:
 def by_pattern(
     values: np.ndarray, min_share: float, units: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Which rows are present, and the elements that have just those.
+    """Yield each pattern of present rows, and the elements that have just those.
 
     A unit, such as a person, that lacks an element in any of its rows lacks it in all.
     """
@@ -39,5 +39,6 @@ def by_pattern(
 
 
 def take(values: np.ndarray, present: np.ndarray, elements: np.ndarray) -> np.ndarray:
+    """Return the present rows × these elements, as float64."""
     columns = values.take(elements, axis=1)
     return (columns if present.all() else columns[present]).astype(np.float64, copy=False)

@@ -9,12 +9,16 @@ _LEVEL = 0.05
 
 
 def edge_lengths(centers: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the distance between the centres of each edge's two nodes, in mm."""
     assert layout.ends is not None
     return np.linalg.norm(centers[layout.ends[:, 0]] - centers[layout.ends[:, 1]], axis=1)
 
 
 def summarize_qcfc(result: Result, lengths: np.ndarray | None) -> dict[str, float]:
-    """`lengths` are the edges', in mm; NaN where a centre is unknown."""
+    """Return the QC-FC summaries: median |r|, shares significant, and distance dependence.
+
+    `lengths` are the edges', in mm; NaN where a centre is unknown.
+    """
     from scipy.stats import spearmanr
 
     r, p, p_fdr = (result.values[name][result.is_tested] for name in ("effect_size", "p", "p_fdr"))

@@ -8,7 +8,7 @@ _TIE = 1 - 1e-4  # Nulls are computed in float32, and one that repeats the data 
 
 
 def adjust(p: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
-    """Within each family, over the elements that were tested."""
+    """Return FDR and Bonferroni p values, within each family, over the tested elements."""
     from scipy.stats import false_discovery_control
 
     adjusted = {name: p.copy() for name in ("p_fdr", "p_fdr_by", "p_bonferroni")}
@@ -22,6 +22,6 @@ def adjust(p: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
 
 
 def p_among(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
-    """The data count as one more draw, so it is never 0."""
+    """Return p values from a null distribution. The data count as a draw, so none is 0."""
     n_smaller = np.searchsorted(np.sort(null), observed * _TIE)
     return (1 + len(null) - n_smaller) / (1 + len(null))

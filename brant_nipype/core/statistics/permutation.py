@@ -20,12 +20,12 @@ _LIMITS = {"both": (-np.inf, np.inf), "greater": (0, np.inf), "less": (-np.inf, 
 
 
 def in_tail(heights: np.ndarray, tail: str) -> np.ndarray:
-    """With 0 for what is untested, or on the side that does not count."""
+    """Return the statistics with 0 for what is untested, or on the side that does not count."""
     return np.clip(np.nan_to_num(heights), *_LIMITS[tail]).astype(np.float32)
 
 
 def observed_heights(fit: Fit, tail: str) -> np.ndarray:
-    """The data's t, or root of F, capped as the shuffled ones are."""
+    """Return the data's t, or root of F, capped as the permuted ones are."""
     explained, n_tested = (fit.loadings**2).sum(axis=0), len(fit.loadings)
     sizes = np.sqrt(explained * fit.df / n_tested / np.maximum(1 - explained, _LEAST_UNEXPLAINED))
     return in_tail(sizes if fit.is_f else sizes * np.sign(fit.loadings[0]), tail)
@@ -97,7 +97,10 @@ def _allow_for_missing(
 
 
 class Permuter:
+    """Computes the statistic of a fitted model under many permutations or sign flips."""
+
     def __init__(self, fit: Fit, tail: str) -> None:
+        """Keep only the directions of the design that a permutation can change."""
         design, n_rows = fit.design, len(fit.residuals)
         bases = make_bases(design, np.ones(n_rows, dtype=bool))
         assert bases
@@ -116,6 +119,7 @@ class Permuter:
         self._prepare_incomplete(np.column_stack([self._basis, still]))
 
     def _prepare_incomplete(self, whole: np.ndarray) -> None:
+        """Find, for each pattern of missing rows, the map from the whole basis to its basis."""
         fit, size = self._fit, self._basis.shape[1]
         self._patterns = np.full(len(fit.n), -1)
         self._absent = np.zeros((len(fit.incomplete), len(whole)), dtype=bool)

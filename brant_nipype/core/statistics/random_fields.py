@@ -20,6 +20,8 @@ _FEWEST_DF = 6  # Below this, the integral in `_roughening` is too unsteady to u
 
 @dataclass(frozen=True)
 class Smoothness:
+    """The spatial smoothness of a statistic map's noise."""
+
     fwhm: np.ndarray  # In voxels, along each axis of the array.
     df: float | None = None  # Of the t field that it describes; None for a Gaussian one.
 
@@ -45,7 +47,10 @@ def _roughening(df: float | None) -> float:
 
 
 def estimate_fwhm(chunks: Iterable[np.ndarray], mask: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """From the correlation of neighbours. Each chunk is maps × masked voxels. NaN without any."""
+    """Estimate the FWHM along each axis, in voxels, from the correlation of neighbours.
+
+    Each chunk is maps × masked voxels. The result is NaN without usable neighbours.
+    """
     before = neighbor_table(mask, 6)[:, 2::-1]
     interior = np.flatnonzero(usable & np.append(usable, False)[before].all(axis=1))
     products, squares = np.zeros(3), np.zeros(3)
@@ -59,14 +64,14 @@ def estimate_fwhm(chunks: Iterable[np.ndarray], mask: np.ndarray, usable: np.nda
 
 
 def standardized(residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Maps × voxels as z-scores across the maps; and the voxels that have any."""
+    """Return maps × voxels as z-scores across the maps, and the voxels that have any."""
     with np.errstate(invalid="ignore", divide="ignore"):
         scores = (residuals - residuals.mean(axis=0)) / residuals.std(axis=0)
     return scores, np.isfinite(scores).all(axis=0)
 
 
 def residual_smoothness(fit: Fit, mask: np.ndarray) -> Smoothness:
-    """Over the voxels that everyone has."""
+    """Estimate the smoothness of a fit's residuals, over the voxels that everyone has."""
     n_rows = len(fit.residuals)
     bases = make_bases(fit.design, np.ones(n_rows, dtype=bool))
     assert bases
@@ -82,13 +87,14 @@ def residual_smoothness(fit: Fit, mask: np.ndarray) -> Smoothness:
 
 
 def forming_z(cluster_p: float, tail: str) -> float:
+    """Return the z threshold for a cluster-forming p, two-sided if `tail` is "both"."""
     return float(p_to_z(cluster_p / (2 if tail == "both" else 1)))
 
 
 def random_field_p(
     sizes: np.ndarray, n_voxels: int, smoothness: Smoothness, cluster_p: float, tail: str
 ) -> np.ndarray:
-    """Friston's probability of a cluster so large anywhere; doubled if either sign would count."""
+    """Return Friston's probability of a cluster so large anywhere; doubled if two-sided."""
     u = forming_z(cluster_p, tail)
     expected = n_voxels * smoothness.roughness * (u**2 - 1) * np.exp(-(u**2) / 2) / (2 * np.pi) ** 2
     beta = (special.gamma(2.5) * expected / (n_voxels * special.ndtr(-u))) ** (2 / 3)
@@ -113,7 +119,7 @@ def simulate_largest(
     seed: int,
     n_threads: int,
 ) -> np.ndarray:
-    """The size of the largest cluster in each of `count` maps of noise."""
+    """Return the size of the largest cluster in each of `count` maps of smooth noise."""
     mask = mask[find_objects(mask.astype(np.uint8))[0]]
     along_x, along_y, along_z = map(_smoothing, mask.shape, fwhm)
     finder = ClusterFinder(Layout(int(mask.sum()), mask=mask), np.array(threshold), neighbors)

@@ -49,7 +49,10 @@ class _RandomIntercept:
 def intraclass(
     values: np.ndarray, people: np.ndarray, covariates: np.ndarray, method: str, min_share: float
 ) -> np.ndarray:
-    """From scans × elements. People may have different numbers of scans."""
+    """Return each element's ICC, from scans × elements.
+
+    Participants may have different numbers of scans.
+    """
     result = np.full(values.shape[1], np.nan)
     for present, elements in by_pattern(values, min_share):
         present_people = people[present]

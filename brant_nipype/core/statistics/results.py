@@ -1,4 +1,4 @@
-"""What a test found, and its corrections by cluster."""
+"""The result of a statistical test, and its cluster corrections by smoothness."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +23,8 @@ PARAMETRIC = ("grf", "monte_carlo")
 
 @dataclass
 class Result:
+    """A test's statistics and p values at each element, with its metadata and clusters."""
+
     statistic: str  # What `values["stat"]` is: t, F, z and so on.
     values: dict[str, np.ndarray]  # For each element; NaN where it is untested.
     facts: dict[str, Any] = field(default_factory=dict)
@@ -33,7 +35,7 @@ class Result:
         return ~np.isnan(self.values["stat"])
 
     def add_by_cluster(self, name: str, p: np.ndarray) -> None:
-        """From each label's p. What is in no cluster has 1."""
+        """Store `p_<name>`: each element gets its cluster's p, or 1 if it is in none."""
         assert self.clusters
         element_p = np.where(self.clusters.labels > 0, p[self.clusters.labels], 1)
         self.values[f"p_{name}"] = np.where(self.is_tested, element_p, np.nan)
@@ -48,6 +50,7 @@ def correct_by_smoothness(
     options: Clustering,
     n_threads: int,
 ) -> None:
+    """Add the smoothness to `result`, and any GRF or Monte Carlo cluster p values."""
     assert layout.mask is not None
     assert layout.grid
     assert result.clusters

@@ -1,4 +1,4 @@
-"""Random rearrangements of people that the null hypothesis allows."""
+"""The random permutations and sign flips that the null hypothesis allows."""
 
 import math
 from collections import Counter
@@ -15,7 +15,10 @@ def _blocks_by_size(blocks: np.ndarray) -> list[np.ndarray]:
 
 
 def shuffle(design: Design, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """For each rearrangement and row: the row of the design that it meets, and its sign."""
+    """Draw permutations or sign flips, as two arrays of `count` × rows.
+
+    They give the row of the design that each row of data meets, and its sign.
+    """
     n_rows = len(design.blocks)
     places, signs = np.tile(np.arange(n_rows), (count, 1)), np.ones((count, n_rows), np.float32)
     if design.flips_signs:
@@ -31,7 +34,7 @@ def shuffle(design: Design, count: int, rng: np.random.Generator) -> tuple[np.nd
 
 
 def log_arrangements(design: Design) -> float:
-    """The logarithm of how many differ in what is tested."""
+    """Return the natural logarithm of how many rearrangements differ in what is tested."""
     if design.flips_signs:
         return math.log(2) * (
             design.blocks.max() + 1 if design.whole_blocks else len(design.blocks)

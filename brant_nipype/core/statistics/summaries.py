@@ -14,10 +14,12 @@ _MOST_REGIONS = 5
 
 
 def corrected(result: Result) -> dict[str, np.ndarray]:
+    """Return a result's corrected p values, by name."""
     return {name: p for name, p in result.values.items() if name.startswith("p_")}
 
 
 def count_survivors(result: Result, alpha: float) -> dict[str, Any]:
+    """Return a summary row, with the number of elements significant by each correction."""
     df = result.facts.get("DegreesOfFreedom", np.nan)
     counts = {
         "tested": result.facts.get("Tested", ""),
@@ -33,7 +35,7 @@ def count_survivors(result: Result, alpha: float) -> dict[str, Any]:
 
 
 def ranked_labels(result: Result) -> np.ndarray:
-    """Each element's cluster, numbered from the largest down."""
+    """Return each element's cluster, numbered from the largest down."""
     assert result.clusters
     labels, sizes, masses = result.clusters
     ranks = np.zeros(len(sizes), np.int32)
@@ -50,7 +52,10 @@ def _shares(regions: np.ndarray, names: Mapping[int, str]) -> str:
 def cluster_table(
     result: Result, layout: Layout, regions: np.ndarray | None, names: Mapping[int, str]
 ) -> dict[str, Any]:
-    """Columns, with a row for each cluster of either sign. `regions` are each voxel's."""
+    """Return the columns of a table with a row for each cluster of either sign.
+
+    `regions` holds each voxel's atlas label.
+    """
     assert result.clusters
     labels, stat = ranked_labels(result), result.values["stat"]
     inside = np.flatnonzero(labels)

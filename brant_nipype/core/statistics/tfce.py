@@ -36,6 +36,6 @@ def _enhance(heights: np.ndarray, order: np.ndarray, neighbors: np.ndarray) -> n
 
 
 def enhance(heights: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """Each sign by itself. The result is never negative."""
+    """Return each voxel's TFCE score, for each sign by itself. It is never negative."""
     order = np.argsort(-np.abs(heights))[: np.count_nonzero(heights)]
     return _enhance(heights, order, neighbors)

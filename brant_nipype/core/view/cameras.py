@@ -34,6 +34,8 @@ _HIGHLIGHT = unit(_LIGHT + np.array([0, 0, 1], dtype=np.float32))
 
 @dataclass(frozen=True, eq=False)
 class Camera:
+    """An orthographic view of the brain from a named side."""
+
     title: str
     axes: np.ndarray  # Its rows point right, up and at the viewer.
     side: int  # The hemisphere that it shows: −1 left, 1 right, 0 both.
@@ -82,7 +84,7 @@ class RenderedMesh:
         self._mesh, self._camera = mesh, camera
 
     def blend(self, values: np.ndarray) -> np.ndarray:
-        """Values of vertices, at each covered pixel."""
+        """Interpolate the vertices' values at each covered pixel."""
         at_corners = values.astype(np.float32).take(self.corners, axis=0)
         return np.einsum("pc,pc...->p...", self.weights, at_corners)
 
@@ -90,7 +92,10 @@ class RenderedMesh:
         return values[self.corners[np.arange(len(self.corners)), self.weights.argmax(axis=1)]]
 
     def blend_shown(self, values: np.ndarray) -> np.ndarray:
-        """NaN is not shown, and blends with nothing; nor does one sign with the other."""
+        """Interpolate a thresholded map at each covered pixel.
+
+        NaN is not shown, and blends with nothing; nor does one sign with the other.
+        """
         blended = np.full(len(self.corners), np.nan)
         near = np.flatnonzero((~np.isnan(values))[self.corners].any(axis=1))
         at_corners = values[self.corners[near]]
@@ -124,7 +129,7 @@ class RenderedMesh:
 
 
 def lay_over(front: np.ndarray, back: np.ndarray) -> np.ndarray:
-    """Two RGBA pictures as one."""
+    """Composite one RGBA picture over another."""
     through = back[..., 3:] * (1 - front[..., 3:])
     alpha = front[..., 3:] + through
     colors = (front[..., :3] * front[..., 3:] + back[..., :3] * through) / np.maximum(alpha, 1e-6)

@@ -11,6 +11,8 @@ STARS = (0.05, 0.01, 0.001)
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """The groups' values and the p values between them, for a plot."""
+
     values: Mapping[str, np.ndarray]  # By group: people × elements.
     p: np.ndarray  # Of each element; NaN where it is not tested.
     pairs: Mapping[tuple[str, str], np.ndarray]  # The p of each pair of groups.
@@ -34,4 +36,5 @@ class Comparison:
 
 
 def stars(p: float) -> str:
+    """Return one asterisk for each level of significance that p reaches."""
     return "*" * sum(p <= level for level in STARS)

@@ -16,6 +16,8 @@ _MOST_OF_A_PART = 0.9
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """A triangle mesh: vertices × 3 positions, and faces × 3 vertex numbers."""
+
     points: np.ndarray
     faces: np.ndarray
 
@@ -63,17 +65,19 @@ class Mesh:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
+    """Scale vectors along the last axis to unit length."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-20)
 
 
 def join(meshes: Sequence[Mesh]) -> Mesh:
+    """Concatenate meshes into one."""
     starts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
     faces = [mesh.faces + start for mesh, start in zip(meshes, starts, strict=False)]
     return Mesh(np.vstack([mesh.points for mesh in meshes]), np.vstack(faces))
 
 
 def enclose(inside: np.ndarray, grid: Grid, blur: float = 0.7) -> Mesh:
-    """The smooth outline of a mask. `blur` is in voxels, and loses no part of the mask."""
+    """Return the smooth outline of a mask. `blur` is in voxels, and loses no part of it."""
     from skimage.measure import marching_cubes
 
     low, high = box_around(inside > 0, Grid(grid.shape, np.eye(4)))
@@ -88,6 +92,8 @@ def enclose(inside: np.ndarray, grid: Grid, blur: float = 0.7) -> Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """A brain mesh to draw on, with its shading and its hemispheres."""
+
     mesh: Mesh
     anchors: np.ndarray  # Where each vertex lies in the brain, which an inflated one has left.
     gray: np.ndarray  # Each vertex's own brightness.
@@ -101,7 +107,7 @@ class Surface:
 
     @classmethod
     def around(cls, mask: np.ndarray, grid: Grid) -> "Surface":
-        """Each half is closed, so that a medial view is not hollow."""
+        """Build a mask's surface. Each half is closed, so that a medial view is not hollow."""
         x = grid.across(np.eye(4)[0])
         masks = {0: mask, -1: mask & (x < 1e-3), 1: mask & (x > -1e-3)}
         meshes = {side: enclose(inside, grid) for side, inside in masks.items() if inside.any()}

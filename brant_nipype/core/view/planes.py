@@ -15,7 +15,7 @@ _DENSE_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The subject's left, or back, is on the picture's left."""
+    """A slice across one world axis. The subject's left, or back, is on the picture's left."""
 
     axis: int
     position: float
@@ -82,7 +82,10 @@ class Plane:
 
 
 def gray_levels(volume: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
-    """From 0 to 1, without a few bright voxels, or any outside the mask, darkening the rest."""
+    """Scale a volume to grey levels from 0 to 1.
+
+    A few bright voxels, or any outside the mask, do not darken the rest.
+    """
     some = (volume.ravel("K") if mask is None else volume[mask])[:: 1 + volume.size // 300_000]
     bright = some[some > some.mean()] if some.size else some
     top = np.quantile(bright, 0.995) if bright.size else volume.max()
@@ -98,7 +101,10 @@ def _centers(first: float, last: float, count: int) -> np.ndarray:
 
 
 def box_around(mask: np.ndarray, grid: Grid, margin: float = 0.0) -> Box:
-    """With whole voxels, and `margin` as a share of the longest side. If empty, the grid's."""
+    """Return the bounding box of a mask's whole voxels, in mm; the grid's if it is empty.
+
+    `margin` is a share of the longest side.
+    """
     where = ndimage.find_objects(mask.view(np.uint8)) or [[slice(0, n) for n in grid.shape]]
     ends = [(part.start - 0.5, part.stop - 0.5) for part in where[0]]
     corners = grid.to_world(np.stack(np.meshgrid(*ends), axis=-1).reshape(-1, 3))
@@ -107,13 +113,14 @@ def box_around(mask: np.ndarray, grid: Grid, margin: float = 0.0) -> Box:
 
 
 def even_positions(box: Box, axis: int, count: int) -> list[float]:
+    """Return `count` evenly spaced slice positions inside a box, in mm."""
     low, high = box[0][axis], box[1][axis]
     decimals = 0 if high - low > 40 else 1
     return (low + (high - low) * np.linspace(0, 1, count + 2)[1:-1]).round(decimals).tolist()
 
 
 def survey_planes(box: Box, n_axial: int, n_coronal: int, n_sagittal: int) -> list[Plane]:
-    """Spread over a brain. The sagittal ones pass by the midline, where there is little of it."""
+    """Spread slices over a brain. Sagittal ones avoid the midline, which shows little of it."""
     width, middle = box[1][0] - box[0][0], (box[0][0] + box[1][0]) / 2
     decimals = 0 if width > 40 else 1
     sagittal = (round(middle + width * share, decimals) for share in (-0.05, 0.22)[:n_sagittal])
@@ -126,7 +133,7 @@ def survey_planes(box: Box, n_axial: int, n_coronal: int, n_sagittal: int) -> li
 
 
 def cluster_peaks(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Labels of what is not NaN; and the peaks of the largest clusters, as indices."""
+    """Label the clusters of what is not NaN; also return the largest ones' peak indices."""
     labels = ndimage.label(~np.isnan(values), np.ones((3, 3, 3)))[0]
     largest = np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")[:count]
     boxes, peaks = ndimage.find_objects(labels), []
@@ -141,7 +148,7 @@ def cluster_peaks(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 
 
 def telling_positions(values: np.ndarray, grid: Grid, axis: int, count: int) -> list[float]:
-    """Through each of the largest clusters, and then spread over the rest of the values."""
+    """Choose slice positions in mm: through the largest clusters, then over the other values."""
     is_shown = ~np.isnan(values)
     places = grid.to_world(np.argwhere(is_shown))[:, axis]
     chosen: list[float] = []

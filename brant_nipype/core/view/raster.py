@@ -1,4 +1,4 @@
-"""Which triangle each pixel sees.
+"""Rasterising a mesh: which triangle each pixel sees.
 
 matplotlib's 3D axes have no depth buffer and one colour for each triangle, so a region inside a
 brain is drawn wrongly; the libraries that have one need OpenGL.
@@ -13,7 +13,10 @@ from brant_nipype.core.parallel import compiled
 def rasterize(
     points: np.ndarray, faces: np.ndarray, height: int, width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From columns, rows and nearness: each pixel's face or −1, its corners' weights, and depth."""
+    """Return each pixel's nearest face or −1, the weights of its corners, and its depth.
+
+    `points` holds each vertex's column, row and nearness.
+    """
     seen = np.full((height, width), -1, np.int32)
     weights = np.zeros((height, width, 3), np.float32)
     nearest = np.full((height, width), -np.inf, np.float32)

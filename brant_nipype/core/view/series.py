@@ -8,7 +8,7 @@ _SEED = 0
 
 
 def choose_voxels(parts: Mapping[str, tuple[np.ndarray, int]]) -> dict[str, np.ndarray]:
-    """So many from each mask that has any, as places in file order."""
+    """Sample so many voxels from each mask that has any, as places in file order."""
     random, chosen = np.random.default_rng(_SEED), {}
     for name, (mask, count) in parts.items():
         if (places := np.flatnonzero(mask.T)).size:
@@ -17,7 +17,7 @@ def choose_voxels(parts: Mapping[str, tuple[np.ndarray, int]]) -> dict[str, np.n
 
 
 def z_scores(series: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
-    """Of frames × voxels; with `times`, about their linear trend. NaN for a flat voxel."""
+    """Z-score frames × voxels; with `times`, about their linear trend. NaN for a flat voxel."""
     with np.errstate(all="ignore"):
         centered = series - series.mean(axis=0, dtype=np.float64)
         is_flat = ~(np.ptp(series, axis=0) > 0)
@@ -28,13 +28,14 @@ def z_scores(series: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
 
 
 def on_original_time(series: np.ndarray, keep: np.ndarray) -> np.ndarray:
-    """The kept frames in their places, and NaN for the others."""
+    """Put the kept frames back in their places, with NaN for the censored ones."""
     full = np.full((len(keep), series.shape[1]), np.nan)
     full[keep] = series
     return full
 
 
 def pair_correlations(series: np.ndarray) -> np.ndarray:
+    """Return the correlation of every pair of voxels that vary, as a flat array."""
     scores = z_scores(series)
     scores = scores[:, np.isfinite(scores).all(axis=0)].astype(np.float32)
     return (scores.T @ scores)[np.triu(np.ones((scores.shape[1],) * 2, dtype=bool), 1)] / len(
@@ -43,7 +44,7 @@ def pair_correlations(series: np.ndarray) -> np.ndarray:
 
 
 def outlying(values: np.ndarray, direction: int, limit: float = 3.5) -> np.ndarray:
-    """Over `limit` robust SDs from the median, on one side. It takes five values to tell."""
+    """Flag values over `limit` robust SDs from the median, on one side; none of under five."""
     known = values[np.isfinite(values)]
     if len(known) < 5:
         return np.zeros(len(values), dtype=bool)

@@ -11,7 +11,10 @@ TILE = 384
 
 
 def upper_tiles(vectors: np.ndarray, rows: slice) -> Iterator[tuple[int, np.ndarray]]:
-    """The correlations of `rows` with later voxels, by first column. Other pairs are 0."""
+    """Yield each tile's first column, and the correlations of `rows` with later voxels.
+
+    Other pairs are 0.
+    """
     band = vectors[rows]
     yield rows.start, np.triu(band @ band.T, 1)
     for start in range(rows.stop, len(vectors), TILE):
@@ -60,6 +63,10 @@ def _credit_edges(
 def total_edges(
     vectors: np.ndarray, positions: np.ndarray, query: EdgeQuery, n_threads: int = 1
 ) -> EdgeTotals:
+    """Count and weigh each voxel's edges with BLAS.
+
+    `vectors` is voxels × rank, and `positions` is voxels × 3, in mm.
+    """
     n_voxels = len(vectors)
     thresholds = np.array(query.thresholds, dtype=np.float32)
     positions = np.ascontiguousarray(positions, dtype=np.float32)

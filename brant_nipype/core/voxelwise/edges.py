@@ -1,4 +1,4 @@
-"""What a pass over all voxel pairs is asked, and what it answers, on any device."""
+"""The query and the result of an edge-counting pass over all voxel pairs, on any device."""
 
 from dataclasses import dataclass
 
@@ -36,6 +36,8 @@ class EdgeQuery:
 
 @dataclass(frozen=True, eq=False)
 class EdgeTotals:
+    """Each voxel's edge counts and summed weights, in answer to an `EdgeQuery`."""
+
     values: np.ndarray  # `EdgeQuery.shape` × voxels.
 
     def counts(self, level: int, sign: str = "positive", reach: str = "all") -> np.ndarray:

@@ -14,7 +14,10 @@ _BLOCK = 1024
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """`vectors` is voxels × rank, float32. No dot product is further than `error_bound` from r."""
+    """A low-rank factorisation of the voxel × voxel correlation matrix.
+
+    `vectors` is voxels × rank, float32. No dot product is further than `error_bound` from r.
+    """
 
     vectors: np.ndarray
     error_bound: float

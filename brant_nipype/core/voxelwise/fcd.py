@@ -1,4 +1,4 @@
-"""BRANT's FCD and FCS maps, from the totals of a pass with Fisher weights."""
+"""Functional connectivity density (FCD) and strength (FCS) maps, as BRANT defines them."""
 
 import numpy as np
 
@@ -15,6 +15,11 @@ def density_maps(
     neighbors: int,
     n_threads: int = 1,
 ) -> dict[str, np.ndarray]:
+    """Return gFCD, lFCD, lrFCD and FCS of each masked voxel at one threshold, by name.
+
+    gFCD counts the voxels that correlate above the threshold, and lrFCD is gFCD minus lFCD.
+    `totals` come from a pass with Fisher weights, in which `level` is this threshold's index.
+    """
     everywhere = totals.counts(level)
     # The two passes round differently, so a pair right at the threshold may count in only one.
     local = np.minimum(local_density(vectors, mask, threshold, neighbors, n_threads), everywhere)

@@ -1,4 +1,4 @@
-"""lFCD: the size of the region that grows from a voxel through voxels correlated with it.
+"""Local FCD (lFCD): the size of the cluster that grows from a voxel through correlated voxels.
 
 Space is cut into cubes of 4 × 4 × 4 voxels, so that a region's part in a cube is one 64-bit word,
 with voxel (x, y, z) at bit x + 4y + 16z, and grows by shifts. The seeds of one cube grow together,
@@ -164,7 +164,10 @@ def _grow_regions(
 def local_density(
     vectors: np.ndarray, mask: np.ndarray, threshold: float, neighbors: int, n_threads: int = 1
 ) -> np.ndarray:
-    """Each voxel's region size, not counting the voxel itself."""
+    """Return each masked voxel's lFCD: its region's size, not counting the voxel itself.
+
+    `vectors` is voxels × rank, and their dot products are the correlations.
+    """
     cubes, within = np.divmod(voxel_indices(mask), _SIDE)
     occupied = np.zeros(cubes.max(axis=0) + 1, dtype=bool)
     occupied[tuple(cubes.T)] = True

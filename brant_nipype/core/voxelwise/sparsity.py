@@ -55,7 +55,10 @@ def _likely_range(vectors: np.ndarray, sparsity: float) -> tuple[float, float]:
 
 
 def threshold_for(vectors: np.ndarray, sparsity: float, n_threads: int = 1) -> float:
-    """A threshold between the weakest of the strongest pairs and the next. Ties are all kept."""
+    """Return the threshold that keeps the strongest `sparsity` of all voxel pairs.
+
+    It lies between the weakest of those and the next. Ties are all kept.
+    """
     n_pairs = len(vectors) * (len(vectors) - 1) // 2
     wanted = max(1, int(sparsity * n_pairs + 0.5))
     for bounds in (_likely_range(vectors, sparsity), (0, 1.001)):

@@ -28,7 +28,7 @@ def _times(vectors: np.ndarray, weights: np.ndarray, n_threads: int) -> np.ndarr
 
 
 def eigenvector_centrality(vectors: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """The unit leading eigenvector of (1 + r) / 2, which is that of [1 F] [1 F]ᵀ."""
+    """Return the unit leading eigenvector of (1 + r) / 2, which is that of [1 F] [1 F]ᵀ."""
     sums = vectors.sum(axis=0, dtype=np.float64)[None]
     gram = np.block([[np.array([[len(vectors)]]), sums], [sums.T, _gram(vectors, n_threads)]])
     leading = np.linalg.eigh(gram)[1][:, -1]
@@ -80,6 +80,7 @@ def _axis_neighbors(mask: np.ndarray) -> np.ndarray:
 def voxel_correlations(
     vectors: np.ndarray, mask: np.ndarray, spacing: np.ndarray, fwhm: float, n_threads: int = 1
 ) -> VoxelCorrelations:
+    """Compute CONN's voxel-to-voxel measures from voxels × rank. `fwhm` is in mm."""
     n_voxels, rank = vectors.shape
     sigmas = fwhm / FWHM_PER_SIGMA / spacing
     smoothers = [_smoothing_matrix(n, sigma) for n, sigma in zip(mask.shape, sigmas, strict=True)]

@@ -1,1 +1,1 @@
-"""Fitting a T1w or BOLD image to a template."""
+"""Spatial normalisation: registering a T1w or BOLD image to a template."""

@@ -16,7 +16,10 @@ _SURROUNDINGS_MM = 6
 
 
 class AnimalFitter(T1wFitter):
-    """Its scores leave out slow changes of brightness, which surface coils leave in templates."""
+    """Registers an animal's head to its template.
+
+    Its scores leave out slow changes of brightness, which surface coils leave in templates.
+    """
 
     POOR_WARP_SCORE = 0.5
     WARP_OPTIONS = "-m NCC 3x3x3 -n 40x30x15 -s 2.5vox 1vox"
@@ -52,5 +55,6 @@ def head_fitter(
     n_threads: int,
     suite: ModuleType | None = None,
 ) -> T1wFitter:
+    """Return the fitter for an anatomical image: an animal's, or that for a human T1w."""
     is_animal = files.template_file and (files.scale != 1 or files.contrast != "T1w")
     return (AnimalFitter if is_animal else T1wFitter)(volume, grid, files, n_threads, suite)

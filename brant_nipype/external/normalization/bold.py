@@ -14,7 +14,10 @@ _SURROUNDINGS_MM = 10
 
 
 class BoldFitter(Fitter):
-    """Here the outline is the surest feature, since the skull and scalp are dark."""
+    """Registers a mean BOLD image to the template.
+
+    Here the outline is the surest feature, since the skull and scalp are dark.
+    """
 
     DOUBTFUL_AFFINE_SCORE = 0.48
     POOR_AFFINE_SCORE = 0.4

@@ -1,4 +1,4 @@
-"""The search for a fit, whatever the image's contrast: many starts, scores, and second tries."""
+"""Registration to a template, for any contrast: many starts, quality scores, and retries."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -20,6 +20,8 @@ from brant_nipype.io.spaces import TemplateFiles
 
 @dataclass(frozen=True)
 class Start:
+    """An initial guess for the affine: a scale, rotations, and a shift upwards."""
+
     scale: float = 0.9
     degrees: tuple[float, float, float] = (0, 0, 0)
     lift_mm: float = 0
@@ -45,7 +47,7 @@ def _is_plausible(affine: np.ndarray) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class TemplateFit:
-    """From the template to a head: a warp on the template's grid, then an affine."""
+    """The transform from template to head: a warp on the template's grid, then an affine."""
 
     affine: np.ndarray
     warp: Warp
@@ -66,6 +68,8 @@ class TemplateFit:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The quality scores of a registration, and whether it is flagged."""
+
     affine_score: float
     score: float
     smallest_jacobian: float
@@ -74,7 +78,7 @@ class Verdict:
 
 
 class Fitter(ABC):
-    """Subclasses say how their kind of image is compared with the template."""
+    """Registers an image to the template. Subclasses say how the two are compared."""
 
     # An affine fit is tried again below the first score, and flagged below the second.
     DOUBTFUL_AFFINE_SCORE: float
@@ -135,7 +139,7 @@ class Fitter(ABC):
         return best
 
     def normalize(self, affine: np.ndarray | None, nonlinear: bool) -> tuple[TemplateFit, Verdict]:
-        """A poor fit is tried again, from further starts and with a stiffer warp."""
+        """Register and score. A poor fit is retried from further starts, or a stiffer warp."""
         affine = self.find_affine() if affine is None else affine
         tries = [self._try(affine, self.WARP_OPTIONS if nonlinear else None)]
         if tries[0][1].is_poor and self.n_starts < len(_FURTHER_STARTS):
@@ -148,6 +152,7 @@ class Fitter(ABC):
         return fit, verdict
 
     def add_warp(self, affine: np.ndarray, options: str | None) -> TemplateFit:
+        """Estimate the warp that follows an affine; a zero warp without `options`."""
         grid = self.template().grid
         if self._suite:
             pair = self.brain_pair(affine)
@@ -163,12 +168,13 @@ class Fitter(ABC):
         )
 
     def brain_mask(self, fit: TemplateFit) -> np.ndarray:
-        """The template's brain, carried to the head."""
+        """Return the template's brain mask, carried to the head."""
         template, warp = self.template(), fit.to_template(self.grid)
         inside = warp.pull(template.inside, template.grid, warp.grid)
         return largest_component(resample(inside, warp.grid, self.grid) > 0.5)
 
     def _try(self, affine: np.ndarray, options: str | None) -> tuple[TemplateFit, Verdict]:
+        """Add a warp to an affine, and score the result."""
         fit, template = self.add_warp(affine, options), self.template()
         scanned = ~self.unscanned(fit.affine)
         score = self.warp_score(fit.to_subject.pull(self.volume, self.grid, template.grid), scanned)

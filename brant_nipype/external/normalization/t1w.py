@@ -22,6 +22,8 @@ def _clip_to_brain(volume: np.ndarray, grid: Grid, center: np.ndarray) -> np.nda
 
 
 class T1wFitter(Fitter):
+    """Registers a human T1w head, with or without its skull, to the template."""
+
     DOUBTFUL_AFFINE_SCORE = 0.48
     POOR_AFFINE_SCORE = 0.4
     POOR_WARP_SCORE = 0.7

@@ -16,6 +16,8 @@ _BELOW_MM = 12  # Room under the brain stem.
 
 @dataclass(frozen=True, eq=False)
 class Template:
+    """A template brain on one grid, with the masks and images that registration needs."""
+
     volume: np.ndarray
     inside: np.ndarray  # The share of each voxel that is brain.
     grid: Grid
@@ -57,6 +59,7 @@ class Template:
 
 @cache
 def template_at(spacing: float, files: TemplateFiles) -> Template:
+    """Return the template, enlarged by its scale, on a grid of `spacing` mm. Cached."""
     volume, brain, grid = files.read()
     grid = grid.scaled(files.scale)
     low, high = bounding_box(brain, grid)

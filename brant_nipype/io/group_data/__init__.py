@@ -1,4 +1,4 @@
-"""Many people's maps, matrices or tables."""
+"""Reading a group's maps, matrices or tables, for statistics."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -30,6 +30,7 @@ def open_stack(
     skip_zeros: bool = False,
     labels_file: str | None = None,
 ) -> Stack:
+    """Open a group's files as the stack that suits them: of maps, matrices or tables."""
     for path, count in Counter(paths).items():
         if count > 1:
             raise InputError(f"{path}: it is given twice. Give each file once.")

@@ -15,6 +15,8 @@ _MOST_IN_FLOAT64 = 2**26
 
 
 class Stack:
+    """A group's scans, each read as a vector of the same voxels, edges or cells."""
+
     names: Sequence[str]  # The file of each scan, or a name for it if one table has them all.
     layout: Layout  # Once it has been prepared.
     extension, noun = ".tsv", "cells"

@@ -16,6 +16,8 @@ _TINY = np.finfo(np.float32).tiny
 
 
 class MapStack(Stack):
+    """A group's voxel maps. The elements are the voxels of a mask."""
+
     extension, noun = ".nii.gz", "voxels"
 
     def __init__(
@@ -25,6 +27,7 @@ class MapStack(Stack):
         own_masks: Sequence[str],
         skip_zeros: bool,
     ) -> None:
+        """Take the maps' paths, and in `own_masks` either one mask for each or none."""
         if own_masks and len(own_masks) != len(paths):
             raise InputError(
                 f"{len(own_masks)} own_masks go with {len(paths)} maps. Give one each."
@@ -34,6 +37,7 @@ class MapStack(Stack):
         self._skip_zeros = skip_zeros
 
     def prepare(self, scans: Sequence[int]) -> None:
+        """Open the scans and settle the mask: the given one, or the union of theirs."""
         self._images = images = {scan: open_volume(self.names[scan]) for scan in scans}
         self._grid = grid = grid_of_all(list(images.values()))
         self.is_float32 = all(np.can_cast(i.header.get_data_dtype(), "f4") for i in images.values())
@@ -54,9 +58,11 @@ class MapStack(Stack):
         self.layout = Layout(len(self._voxels), mask=mask, grid=grid)
 
     def _read_scan_mask(self, scan: int) -> np.ndarray:
+        """Read the mask that goes with one scan."""
         return read_mask(self._scan_mask_files[scan], self._grid)
 
     def read(self, scan: int) -> np.ndarray:
+        """Read one scan's masked voxels; NaN outside its own mask, and for skipped zeros."""
         (values,) = self._images[scan].frames(voxels=self._voxels)
         values = values.astype(np.float64)
         if self._scan_mask_files:

@@ -22,7 +22,10 @@ def _is_symmetric(matrix: np.ndarray) -> bool:
 
 
 class MatrixStack(Stack):
-    """If all are symmetric, the elements are those above the diagonal; otherwise all off it."""
+    """A group's connectivity matrices.
+
+    If all are symmetric, the elements are those above the diagonal; otherwise all off it.
+    """
 
     noun = "edges"
 
@@ -49,6 +52,7 @@ class MatrixStack(Stack):
         self.layout = Layout(len(self._ends), ends=self._ends)
 
     def _square(self, values: np.ndarray, places: np.ndarray, mirrored: bool) -> np.ndarray:
+        """Return a matrix with the values at `places`, perhaps mirrored, and NaN elsewhere."""
         matrix = np.full(places.shape, np.nan)
         matrix[places] = values
         if mirrored:

@@ -51,7 +51,7 @@ def _numbers(cells: pd.Series, path: str) -> np.ndarray | None:
 
 
 def _scans(path: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each with its keys as the index, and its measures as numbers."""
+    """Yield each scan's name and table, with keys as the index and measures as numbers."""
     cells = _read(path)
     whose = [name for name in (ID, *SCAN_ENTITIES) if name in cells and ID in cells]
     others = (
@@ -84,7 +84,10 @@ def _scans(path: str) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 class TableStack(Stack):
-    """Each column is a family. With one row for each person, the columns together are one."""
+    """A group's tables of measures.
+
+    Each column is a family. With one row for each person, the columns together are one.
+    """
 
     is_thresholded = False
 

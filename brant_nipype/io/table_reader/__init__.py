@@ -1,1 +1,5 @@
-"""Reading tables as people and spreadsheets save them."""
+"""Reading tables as people and spreadsheets save them.
+
+`rows` is the entry point. `delimiters` and `workbooks` give it cells, `numbers` normalises them,
+and `titles` finds where the table starts.
+"""

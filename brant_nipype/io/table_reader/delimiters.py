@@ -1,4 +1,4 @@
-"""Cutting lines of text into cells."""
+"""Detecting a text table's delimiter, and splitting its lines into cells."""
 
 import csv
 import re
@@ -16,6 +16,7 @@ _SEMICOLON_FIRST = re.compile(r"[^,;]*(,[-+\deE]+)? *;")
 
 
 def split_lines(lines: Sequence[str], delimiter: str) -> Rows:
+    """Split lines into cells, keeping quoted text whole. `SPACES` means any white space."""
     if delimiter == SPACES:
         return [
             ["".join(word) for word in _WORD.findall(line)] if '"' in line else line.split()
@@ -29,12 +30,12 @@ def split_lines(lines: Sequence[str], delimiter: str) -> Rows:
 
 
 def usual_width(rows: Rows) -> tuple[int, int]:
-    """And how many rows have it."""
+    """Return the most common number of cells in a row, and how many rows have it."""
     return max(Counter(map(len, rows)).items(), key=lambda found: found[::-1], default=(0, 0))
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """That which gives the most rows one width."""
+    """Detect the delimiter: the one that gives the most rows the same width."""
     filled = [line for line in lines if line.strip(" ")]
     sample = filled[:_SAMPLE] + filled[_SAMPLE:][-_SAMPLE:]
     bare = [re.sub('"[^"]*"', "_", line) for line in sample]

@@ -1,4 +1,4 @@
-"""A cell as a number, however people write it; as missing; or as text."""
+"""Classifying cells as numbers, missing values or text, and normalising how numbers are written."""
 
 import re
 import unicodedata
@@ -15,6 +15,7 @@ NO_VALUE = ("", "n/a", "na", "nan", "#n/a")
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell reads as a float, NaN and infinity included."""
     try:
         float(cell)
     except ValueError:
@@ -23,11 +24,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_comma_number(cell: str) -> bool:
+    """Return whether a cell is a number with a decimal comma."""
     return bool(_COMMA.fullmatch(cell))
 
 
 def plain(cell: str) -> str:
-    """Without typographic or full-width forms, and with each accent as one character."""
+    """Normalise a cell: no typographic or full-width forms, and each accent one character."""
     cell = cell.replace("\u200b", "").strip()
     number = unicodedata.normalize("NFKC", cell).replace("−", "-")
     if _SPACED.fullmatch(cell.replace("−", "-")):
@@ -43,7 +45,10 @@ def _has_groups(cell: str, thousands: str, decimal: str) -> bool:
 
 
 def with_decimal_points(rows: list[list[str]], has_semicolons: bool) -> list[list[str]]:
-    """The whole table says what a comma means. If it does not, 1,234 stays text."""
+    """Rewrite numbers with decimal points and no thousands separators.
+
+    The whole table says what a comma means. If it does not, 1,234 stays text.
+    """
     cells = {cell for row in rows for cell in row}
     changes: dict[str, str] = {}
     for thousands, decimal in (",.", ".,"):
@@ -64,8 +69,10 @@ def with_decimal_points(rows: list[list[str]], has_semicolons: bool) -> list[lis
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or a marker such as n/a."""
     return cell.lower() in NO_VALUE
 
 
 def is_text(cell: str) -> bool:
+    """Return whether a cell is neither a number nor missing."""
     return not (is_number(cell) or is_missing(cell))

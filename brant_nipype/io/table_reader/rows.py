@@ -1,4 +1,4 @@
-"""The one reader of anyone's table: its cells as text, however it was saved."""
+"""Reading any user's table, text or workbook, into rows of cleaned text cells."""
 
 import re
 from typing import NamedTuple
@@ -15,12 +15,17 @@ _GUARDED = re.compile(r"'[-=+@]")  # As we, and spreadsheets, keep text from bei
 
 
 class Cells(NamedTuple):
+    """A table's rows of text cells, and the cells of its last comment."""
+
     rows: Rows  # One of bare separators is kept, since it may be a missing frame.
     remark: list[str]  # The last comment, which is where NumPy and AFNI put a header.
 
 
 def is_comment(line: str) -> bool:
-    """A row that starts with a spreadsheet's error is none; skipping it would shift the rest."""
+    """Return whether a line is a comment.
+
+    A row that starts with a spreadsheet's error is none; skipping it would shift the rest.
+    """
     return bool(re.match(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)|```|%+ )", line))
 
 
@@ -45,6 +50,7 @@ def _counts_rows(rows: Rows) -> bool:
 
 
 def _from_text(path: StrPath) -> tuple[Rows, list[str], str]:
+    """Read a text table's raw rows, the cells of its last comment, and its delimiter."""
     text = read_text(path)
     lines = text.split("\n")
     comments = [line for line in lines if is_comment(line) and "#" in line]
@@ -69,6 +75,7 @@ def _from_text(path: StrPath) -> tuple[Rows, list[str], str]:
 
 
 def _cleaned(row: list[str]) -> list[str]:
+    """Normalise a row's cells, and remove their line breaks and formula guards."""
     joined = "".join(row)
     row = list(map(str.strip if joined.isascii() else plain, row))
     if "'" in joined or "\n" in joined:
@@ -78,6 +85,7 @@ def _cleaned(row: list[str]) -> list[str]:
 
 
 def read_cells(path: StrPath) -> Cells:
+    """Read a table's cells, without comments, titles or margins, and with decimal points."""
     rows, remark, delimiter = (read_sheet(path), [], "") if is_workbook(path) else _from_text(path)
     rows = [_cleaned(row) for row in rows if delimiter or not is_comment("".join(row[:1]))]
     while rows and not (any(rows[0]) or (rows[0] and delimiter)):
@@ -98,7 +106,7 @@ def read_cells(path: StrPath) -> Cells:
 
 
 def read_rows(path: StrPath) -> Rows:
-    """Without empty rows, or the row numbers that R and pandas add."""
+    """Read a table's rows, without empty ones or the row numbers that R and pandas add."""
     rows = list(filter(any, read_cells(path).rows))
     is_indexed = len(rows[0]) > 2 and not rows[0][0] and len(rows) > 1 and _counts_rows(rows[1:])
     start = 1 if is_indexed else 0

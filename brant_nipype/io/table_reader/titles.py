@@ -1,4 +1,4 @@
-"""The rows above a table: a title, and details such as `Date, 2020`."""
+"""Detecting the rows above a table: a title, and details such as `Date, 2020`."""
 
 from brant_nipype.io.table_reader.delimiters import Rows, usual_width
 from brant_nipype.io.table_reader.numbers import is_number, is_text
@@ -21,7 +21,9 @@ def _has_table_below(filled: Rows, width: int) -> bool:
 
 
 def count_titles(rows: Rows, by_spaces: bool) -> int:
-    """A row that starts with a word, and does not fit the table, may be one.
+    """Count the title rows above a table.
+
+    A row that starts with a word, and does not fit the table, may be one.
 
     It is one for certain if a blank row sets it off, or if it is only a few words at the very top.
     """

@@ -1,4 +1,4 @@
-"""Excel's .xlsx, as text."""
+"""Reading an Excel workbook's sheet as rows of text cells."""
 
 import re
 import warnings
@@ -13,6 +13,7 @@ from brant_nipype.text import warn_once
 
 
 def is_workbook(path: StrPath) -> bool:
+    """Return whether a path names an Excel workbook, by its extension."""
     return Path(path).suffix.lower() in (".xlsx", ".xlsm")
 
 
@@ -56,7 +57,7 @@ def _sheets(path: StrPath) -> dict[str, list[list[str]]]:
 
 
 def read_sheet(path: StrPath) -> list[list[str]]:
-    """The first that holds a table. Formulas give the values that Excel last saved."""
+    """Read the first sheet that holds a table. Formulas give the values that Excel saved."""
     try:
         sheets = _sheets(path)
     except InputError:
