@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 PARALLEL ?= --numprocesses 2 --dist loadgroup
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: demo test test-slow test-cluster lint docs bench
+.PHONY: demo test test-slow test-cluster lint docs revisions bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/brant demo demo-output
@@ -26,6 +26,9 @@ lint: $(VENV)/.has-lint
 
 docs: $(VENV)/.has-core
 	$(BIN)/python docs/make_reference.py > docs/reference.md
+
+revisions: $(VENV)/.has-core
+	$(BIN)/python tests/support/revisions.py $(UNCHANGED)
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/voxelwise.py $(CASES)

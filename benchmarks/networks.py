@@ -21,7 +21,7 @@ from brant_nipype.core.networks.graph import Graph
 from brant_nipype.core.networks.measures import Measures
 from brant_nipype.core.networks.rewiring import rewire
 from brant_nipype.core.networks.thresholds import Ranking, count_pairs
-from brant_nipype.nodes.network_costs import network_seconds
+from brant_nipype.cost_models import network_seconds
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from measure import describe_machine, measure, print_row
 

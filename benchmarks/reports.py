@@ -55,13 +55,13 @@ def large_study(source: Path, folder: Path) -> None:
     for level in ("participant", "group"):
         run(source, out, cohort.SETTINGS, level=level, progress=False)
     row = next(r for r in (out / "status.tsv").read_text().splitlines() if r.startswith("sub-01"))
-    units = [f"sub-{number:04}" for number in range(N_SUBJECTS - cohort.N_PEOPLE)]
-    for unit in units:
-        (out / ".brant" / unit).mkdir()
-        shutil.copy(out / ".brant/sub-01/overview.json", out / ".brant" / unit)
-        (out / f"{unit}.html").hardlink_to(out / "sub-01.html")
+    subject_ids = [f"sub-{number:04}" for number in range(N_SUBJECTS - cohort.N_PEOPLE)]
+    for subject_id in subject_ids:
+        (out / ".brant" / subject_id).mkdir()
+        shutil.copy(out / ".brant/sub-01/overview.json", out / ".brant" / subject_id)
+        (out / f"{subject_id}.html").hardlink_to(out / "sub-01.html")
     with (out / "status.tsv").open("a") as table:
-        table.writelines(row.replace("sub-01", unit) + "\n" for unit in units)
+        table.writelines(row.replace("sub-01", subject_id) + "\n" for subject_id in subject_ids)
     start = time.perf_counter()
     report(out)
     print_row("Writing both pages, s", f"{time.perf_counter() - start:.2f}")

@@ -38,5 +38,5 @@ def run_test(
         Row(f"{n:05}", f"{n:05}", dict(zip(people, map(str, own), strict=True)), ((n, 1.0),))
         for n, own in enumerate(cells)
     ]
-    design = plan_designs(rows, settings, lambda note: None)[""]
+    design = plan_designs(rows, settings, lambda text, code: None)[""]
     return infer(fit_model(values, design, settings.min_share), layout, settings)

@@ -7,13 +7,17 @@ from brant_nipype._version import __version__
 from brant_nipype.errors import BrantError, InputError
 
 if TYPE_CHECKING:
-    from brant_nipype.engine import RunResult, export, report, run, status
-    from brant_nipype.engine.batch.running import run_step
+    from brant_nipype.engine.api import report, run, status
+    from brant_nipype.engine.batch import run_step
+    from brant_nipype.engine.export import export
     from brant_nipype.interfaces.net.export import to_networkx
     from brant_nipype.settings import Settings
+    from brant_nipype.state.derivatives import Derivatives
+    from brant_nipype.state.results import RunResult
 
 __all__ = [
     "BrantError",
+    "Derivatives",
     "InputError",
     "RunResult",
     "Settings",
@@ -28,12 +32,13 @@ __all__ = [
 
 # Loaded on first use, so that `brant --help` does not wait for Nipype.
 _LAZY_MODULES = {
-    "RunResult": "engine",
-    "export": "engine",
-    "report": "engine",
-    "run": "engine",
-    "run_step": "engine.batch.running",
-    "status": "engine",
+    "Derivatives": "state.derivatives",
+    "RunResult": "state.results",
+    "export": "engine.export",
+    "report": "engine.api",
+    "run": "engine.api",
+    "run_step": "engine.batch",
+    "status": "engine.api",
     "Settings": "settings",
     "to_networkx": "interfaces.net.export",
 }

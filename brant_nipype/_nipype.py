@@ -1,4 +1,6 @@
-"""Import Nipype without its online version check. Each layer that uses Nipype imports this first.
+"""Import Nipype without its online version check, and reach what it offers no public way to.
+
+Each layer that uses Nipype imports this first.
 
 Nipype asks a server for its latest version when imported interactively, and again when the first
 interface is made. The variable stops the first request and is put back at once; the cached
@@ -6,6 +8,7 @@ answer stops the second.
 """
 
 import os
+from typing import Any
 
 _was_set = "NIPYPE_NO_ET" in os.environ
 os.environ.setdefault("NIPYPE_NO_ET", "1")
@@ -16,3 +19,18 @@ finally:
         del os.environ["NIPYPE_NO_ET"]
 
 BaseInterface._etelemetry_version_data = BaseInterface._etelemetry_version_data or "n/a"
+
+
+def graph_of(workflow: Any) -> Any:
+    """Return a workflow's NetworkX graph of nodes and connections."""
+    return workflow._graph
+
+
+def fetch_inputs(node: Any) -> None:
+    """Fill a node's inputs from the results of the nodes that it follows."""
+    node._get_inputs()
+
+
+def hash_of(node: Any) -> str:
+    """Return the hash of a node's inputs, which names its cached result."""
+    return node._get_hashval()[1]

@@ -84,4 +84,4 @@ def format_list(names: Iterable[str], most: int = 12) -> str:
     """Join names for a message, and count those beyond the first `most`."""
     distinct = list(dict.fromkeys(names))
     shown = ", ".join(distinct[:most])
-    return f"{shown} and {len(distinct) - most} more" if distinct[most:] else shown
+    return f"{shown} and {len(distinct) - most} more" if len(distinct) > most else shown

@@ -22,7 +22,6 @@ class Code(StrEnum):
     INTERRUPTED = auto()
     JOB_LOST = auto()
     JOB_REFUSED = auto()
-    FOLDER_IN_USE = auto()
     CHANGED_WHILE_RUNNING = auto()
     OUTPUTS_CHANGED = auto()
 
@@ -178,6 +177,10 @@ class Note:
     @property
     def is_warning(self) -> bool:
         return self.code in WARNINGS
+
+    def titled_like(self, other: "Note") -> "Note":
+        """Return the same note, about the run and variant of another."""
+        return Note(self.text, self.code, other.about, other.variant)
 
     def __str__(self) -> str:
         if self.variant:

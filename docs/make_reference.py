@@ -49,7 +49,7 @@ def interface_parts(name: str) -> list[str]:
     inputs, outputs = dict(interface.input_spec().items()), dict(interface.output_spec().items())
     parts = [f"## {name}", inspect.getdoc(interface) or ""]
     rows = [
-        [f"`{field}`" + " (required)" * bool(trait.mandatory), trait.desc]
+        [f"`{field}` (required)" if trait.mandatory else f"`{field}`", trait.desc]
         for field, trait in inputs.items()
         if not isinstance(trait.trait_type, Parameter)
         and field not in ("num_threads", "code_version")
@@ -62,7 +62,7 @@ def interface_parts(name: str) -> list[str]:
             parts.append(f"Its parameters, which a settings file has under `[{key}]`:")
     parts += [settings_table(section)] if section else []
     rows = [
-        [f"`{field}`" + ", `_m`, `_z`" * (f"{field}_m" in outputs), trait.desc]
+        [f"`{field}`, `_m`, `_z`" if f"{field}_m" in outputs else f"`{field}`", trait.desc]
         for field, trait in outputs.items()
         if not (field.endswith(("_m", "_z")) and field[:-2] in outputs)
     ]

@@ -18,7 +18,9 @@ def note_calls():
 
 
 def gives_code(call):
-    """Return whether the call passes a code other than the catch-all."""
+    """Return whether the call passes a code other than the catch-all. A bare title needs none."""
+    if call.args and ast.unparse(call.args[0]) == "''":
+        return True
     codes = [*call.args[1:2], *(given.value for given in call.keywords if given.arg == "code")]
     return any(ast.unparse(code) != "Code.OTHER" for code in codes)
 

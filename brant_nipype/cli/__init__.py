@@ -18,7 +18,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
     settings = None if arguments.config is None else Settings.from_file(arguments.config)
 
-    from brant_nipype.engine import run
+    from brant_nipype.engine.api import run
 
     result = run(
         arguments.in_dir,
@@ -37,8 +37,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _status(arguments: argparse.Namespace) -> int:
-    from brant_nipype.engine import status
-    from brant_nipype.engine.summaries import describe_result
+    from brant_nipype.engine.api import status
+    from brant_nipype.engine.messages import describe_result
 
     result = status(arguments.out_dir)
     print("\n".join(describe_result(result)))
@@ -46,7 +46,7 @@ def _status(arguments: argparse.Namespace) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> int:
-    from brant_nipype.engine import report
+    from brant_nipype.engine.api import report
 
     print(report(arguments.out_dir, n_procs=arguments.n_procs))
     return ALL_DONE
@@ -92,7 +92,7 @@ def _convert(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from brant_nipype.engine import export
+    from brant_nipype.engine.export import export
 
     return ALL_DONE if export(arguments.out_dir, arguments.export_dir) else BAD_INPUT
 
@@ -139,9 +139,9 @@ def _dispatch(words: Sequence[str]) -> int:
         return _step(name, rest, list(commands))
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
-        own = commands[arguments.command]
-        hint = suggest(unknown[0].partition("=")[0], own._option_string_actions)
-        own.error(f"unrecognized arguments: {' '.join(unknown)}. {hint}")
+        subparser = commands[arguments.command]
+        hint = suggest(unknown[0].partition("=")[0], subparser._option_string_actions)
+        subparser.error(f"unrecognized arguments: {' '.join(unknown)}. {hint}")
     return _COMMANDS[arguments.command](arguments)
 
 

@@ -15,13 +15,14 @@ from brant_nipype.core.statistics.sample import number
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import Dataset, open_dataset
 from brant_nipype.datasets.folders import images_in, split_runs
-from brant_nipype.datasets.scans import Scan, Subject
-from brant_nipype.engine.drafting import find_table
+from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError, NameClashError, format_list
 from brant_nipype.io.acquisition import find_tr
 from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.participants import SubjectTable
+from brant_nipype.notes import Code
 from brant_nipype.settings import Settings
+from brant_nipype.workflows.validation.study import find_table
 
 _LOOKED_AT = 3
 _ALWAYS = ("input", "exclude", "statistics", "cluster")
@@ -39,6 +40,7 @@ _OF_IMAGES = (
 )
 _OF_RAW = ("slice_timing", "realign", "normalize", "resample")
 _GROUP_COLUMNS = ("group", "diagnosis", "dx", "dx_group")
+_MEASURES_OF_UNUSED = {Code.T1W_UNUSED: "morphometry", Code.DWI_UNUSED: "diffusion"}
 _COVARIATES = ("age", "sex", "gender", "site")
 
 
@@ -55,7 +57,7 @@ def _open(source: Path, advice: _Advice, scratch: Path) -> tuple[Dataset, list[S
 
 
 def _least_processed(folder: Path) -> str | None:
-    """In a folder that BRANT or SPM has worked in, each step has put a letter before the name."""
+    """Return a wildcard for the raw run. Each step of BRANT or SPM adds a letter to its name."""
     names = [run[0].relative_to(folder) for run in split_runs(images_in(folder))[0]]
     first = min(names, key=lambda name: len(name.name), default=None)
     if not (first and all(name.name.endswith(first.name) for name in names)):
@@ -74,7 +76,9 @@ def _find_subjects(source: Path, advice: _Advice, scratch: Path) -> tuple[Datase
         )
         dataset, subjects = _open(source, advice, scratch)
     first = Path(subjects[0].source or source)
-    is_unclear = first != source and first.is_dir() and not any(own.runs for own in subjects)
+    is_unclear = (
+        first != source and first.is_dir() and not any(subject.runs for subject in subjects)
+    )
     if is_unclear and (pattern := _least_processed(first)):
         options["bold"] = pattern
         advice.remarks.append("The folders hold several stages of a run. `bold` takes the first.")
@@ -118,12 +122,12 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
 
 
 def _contrast(dataset: Dataset, advice: _Advice) -> list[str]:
-    """Turned off, since only the user knows the question."""
+    """Suggest a contrast. It is commented out, since only the user knows the question."""
     example: dict[str, Any] = {"name": "groups", "groups": ["patient", "control"]}
     if path := find_table(dataset):
         with suppress(InputError):
             table = SubjectTable(path)
-            for column in [name for name in _GROUP_COLUMNS if name in table.columns][:1]:
+            if column := next((name for name in _GROUP_COLUMNS if name in table.columns), None):
                 counts = Counter(row[column] for row in table.rows if row[column])
                 example |= {
                     "name": "".join(filter(str.isalnum, column)),
@@ -148,23 +152,22 @@ def _contrast(dataset: Dataset, advice: _Advice) -> list[str]:
 
 
 def write_settings(source: StrPath, target: Path, force: bool = False) -> list[str]:
-    """Returns what to tell the user."""
+    """Write a commented settings file for a dataset. Returns what to tell the user."""
     if target.exists() and not force:
         raise InputError(f"{target}: it exists already. Name another file, or add --force.")
     advice = _Advice()
     with TemporaryDirectory() as scratch:
         dataset, subjects = _find_subjects(absolute(source), advice, Path(scratch))
-        count, runs = len(dataset.labels), [run for own in subjects for run in own.runs]
+        count, runs = len(dataset.labels), [run for subject in subjects for run in subject.runs]
         advice.remarks.insert(
             0,
             f"{dataset.source} has {count} subjects; this looked at {len(subjects)}.",
         )
-        advice.remarks += [f"TO DO: {problem}" for own in subjects for problem in own.problems][:3]
-        hints = re.findall(
-            r'add "(\w+)" to measures', " ".join(n.text for s in subjects for n in s.notes)
-        )
+        advice.remarks += [f"TO DO: {problem}" for s in subjects for problem in s.problems][:3]
+        codes = {note.code for subject in subjects for note in subject.notes}
+        hints = [measure for code, measure in _MEASURES_OF_UNUSED.items() if code in codes]
         if hints and not runs:
-            advice.chosen["measures"] = list(dict.fromkeys(hints))
+            advice.chosen["measures"] = hints
             advice.sections += advice.chosen["measures"]
             advice.remarks.append(
                 "There are no BOLD runs, so `measures` names what the scans allow."
@@ -172,10 +175,9 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
         elif runs and not runs[0].kind.is_table:
             _on_images(subjects, runs, advice)
         elif runs:
-            advice.remarks.append(
-                f"They are {'matrices' if runs[0].kind == 'matrix' else 'region series'}."
-            )
-            advice.sections += _OF_MATRICES if runs[0].kind == "matrix" else _OF_SERIES
+            is_matrix = runs[0].kind is ScanKind.MATRIX
+            advice.remarks.append(f"They are {'matrices' if is_matrix else 'region series'}.")
+            advice.sections += _OF_MATRICES if is_matrix else _OF_SERIES
             advice.chosen["measures"] = ["network_metrics"]
         else:
             advice.sections += [*_OF_IMAGES, *_OF_RAW]

@@ -188,7 +188,7 @@ def run_command(entry: Entry | None, words: Sequence[str]) -> tuple[bool, bool]:
         call.check()
         write_text(reserved["--save"], call.to_toml())
 
-    from brant_nipype.engine.batch.running import run_call
+    from brant_nipype.engine.batch import run_call
 
     result = run_call(call, dry_run="--dry-run" in reserved)
     if "--json" in reserved:

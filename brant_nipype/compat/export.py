@@ -9,14 +9,15 @@ from typing import Any
 from brant_nipype.compat.layouts.base import Source, safe_name
 from brant_nipype.compat.layouts.exports import exports_of
 from brant_nipype.errors import InputError
-from brant_nipype.io.entities import bare_identifier, entities_of, join_entities
+from brant_nipype.io.entities import bare_identifier, join_entities
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.state.index import step_facts
+from brant_nipype.state.outputs import Output
+from brant_nipype.state.samples import STANDARDIZED
 
 _IN_BRANTS_NAMES = ("sub", "stat", "norm", "fwhm", "seed", "net", "filter")
 _SHARED = "brant_roi_info.csv"  # Every subject would write it.
-# The group stage keeps these without a sidecar.
-_MOTION_FILES = ("quality.tsv", "motion_exclusions.txt")
+_OF_MOTION = ("quality_file", "exclusions_file")  # The group stage keeps these without a sidecar.
 
 
 @dataclass(frozen=True)
@@ -27,31 +28,31 @@ class _Item:
     source: Source
 
 
-def _subject(path: Path, facts: dict[str, Any], names: Mapping[str, str]) -> str:
-    for unit in (part for part in path.parts[::-1] if part in names):
-        return names[unit]
-    if label := entities_of(path).get("sub"):
-        return f"sub-{label}"
-    origin = Path(next(iter(facts.get("Sources", ())), path))
+def _subject(output: Output, facts: dict[str, Any], names: Mapping[str, str]) -> str:
+    """Return BRANT's ID for a file: its participant's, or else one made of its source's path."""
+    if output.subject_id:
+        return names.get(output.subject_id, output.subject_id)
+    origin = Path(next(iter(facts.get("Sources", ())), output.name))
     is_table = origin.suffix.lower() not in (".nii", ".gz", ".img", ".hdr")
     return bare_identifier(split_extension(origin)[0]) if is_table else origin.parent.name
 
 
-def _variant(source: Source, root: Path) -> dict[str, str]:
-    """All that may tell it from another file of the same name in BRANT."""
-    parts = source.path.relative_to(root).parts
-    known = entities_of(source.path) | source.entities
+def _variant(source: Source) -> dict[str, str]:
+    """Return all that may tell a file from another of the same name in BRANT."""
+    entities = source.output.entities
+    if source.output.stage and "test" in entities:
+        return {"": f"{entities['contrast']}/{entities['test']}"}
+    known = source.known_entities
     variant = {key: value for key, value in known.items() if key not in _IN_BRANTS_NAMES}
     if variant.get("desc") in ("denoised", "confounds", "preproc", "motion"):
         del variant["desc"]
-    is_tested = parts[:2] == ("group", "statistics")
-    return {"": "/".join(parts[2:-1])} if is_tested else variant
+    return variant
 
 
 def _place(items: Sequence[_Item]) -> dict[str, _Item]:
-    """Where names would clash, each run, strategy or threshold gets a folder of its own."""
-    own = [item for item in items if item.name != _SHARED]
-    has_clash = len({item.name for item in own}) < len(own)
+    """Name the items. Where names would clash, each run, strategy or threshold gets a folder."""
+    personal = [item.name for item in items if item.name != _SHARED]
+    has_clash = len(set(personal)) < len(personal)
     keys = {key for item in items for key in item.variant}
     varying = {k for k in keys if has_clash and len({i.variant.get(k) for i in items}) > 1}
     placed: dict[str, _Item] = {}
@@ -68,19 +69,32 @@ def _place(items: Sequence[_Item]) -> dict[str, _Item]:
     return placed
 
 
-def write_exports(
-    paths: Iterable[Path], root: Path, target: Path, names: Mapping[str, str]
-) -> list[Path]:
-    """`names` are BRANT's IDs, by unit. Returns what was written."""
-    by_step: dict[str, list[_Item]] = defaultdict(list)
-    for path in paths:
-        is_motion = path.parent.name == "group" and path.name in _MOTION_FILES
-        facts: dict[str, Any] = {"Step": "MotionSummary"} if is_motion else read_sidecar(path)
-        if "Step" not in facts:
+def _sources(outputs: Iterable[Output], names: Mapping[str, str]) -> list[Source]:
+    """Read the sidecars of the outputs that a step made."""
+    sources, by_folder = [], defaultdict[Path, list[Source]](list)
+    for output in outputs:
+        is_motion = not output.subject_id and output.field in _OF_MOTION
+        facts: dict[str, Any] = {"Step": "MotionSummary"} if is_motion else step_facts(output)
+        is_copy = (
+            output.entities.get("analysis") == STANDARDIZED and facts.get("Step") != "GroupTest"
+        )
+        if "Step" not in facts or is_copy:  # BRANT has no standardised copies.
             continue
-        subject = safe_name(_subject(path.relative_to(root), facts, names))
-        source = Source(path, facts, subject, lambda unit: names.get(unit, unit))
-        items = [_Item(*made, _variant(source, root), source) for made in exports_of(source)]
+        subject, neighbors = (
+            safe_name(_subject(output, facts, names)),
+            by_folder[output.path.parent],
+        )
+        sources.append(Source(output, facts, subject, lambda n: names.get(n, n), neighbors))
+        neighbors.append(sources[-1])
+    return sources
+
+
+def write_exports(outputs: Iterable[Output], target: Path, names: Mapping[str, str]) -> list[Path]:
+    """Write the outputs that BRANT has too, and return the files. `names` are BRANT's IDs."""
+    by_step: dict[str, list[_Item]] = defaultdict(list)
+    for source in _sources(outputs, names):
+        facts = source.facts
+        items = [_Item(*made, _variant(source), source) for made in exports_of(source)]
         step = (
             facts["EarlierSteps"][-1]["Step"]
             if facts["Step"] == "Smooth" and facts["EarlierSteps"]

@@ -30,8 +30,13 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def limited_threads(n_threads: int) -> AbstractContextManager[Any]:
     """Return a context in which BLAS and OpenMP use this many threads."""
-    limit: AbstractContextManager[Any] = _thread_pools(len(sys.modules)).limit(limits=n_threads)
+    limit: AbstractContextManager[Any] = find_thread_pools().limit(limits=n_threads)
     return limit
+
+
+def find_thread_pools() -> ThreadpoolController:
+    """Find the thread pools of the loaded libraries. A forked worker inherits the answer."""
+    return _thread_pools(len(sys.modules))
 
 
 @lru_cache(maxsize=1)

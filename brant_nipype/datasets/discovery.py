@@ -35,11 +35,11 @@ class Dataset:
 
 
 def _as_set(subject: Subject, settings: Settings) -> Subject:
-    """With what the user has said of every run, and without the scans that will not be used."""
+    """Apply what the settings say of every run, and drop the scans that will not be used."""
     subject = with_modalities(subject, settings)
     runs, problems = [], subject.problems
     for run in subject.runs:
-        if run.kind is not ScanKind.BOLD:
+        if run.kind in (ScanKind.T1W, ScanKind.DWI):
             runs.append(run)
             continue
         space = run.space or settings.input.space or ""

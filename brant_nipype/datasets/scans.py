@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.errors import InputError, suggest
-from brant_nipype.io.entities import bids_entities, inherited, to_label
+from brant_nipype.io.entities import bids_entities, inherited, split_name, to_label
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
@@ -63,6 +63,16 @@ class Scan:
             return self.name
         name = split_extension(self.path)[0].rpartition("_")[0]
         return (self.path.parent.relative_to(self.root) / name).as_posix()
+
+    @property
+    def output_entities(self) -> dict[str, str]:
+        """The entities that its outputs start with."""
+        return split_name(Path(self.prefix).name)
+
+    @property
+    def run_name(self) -> str:
+        """Its name without the subject, which is the same for everyone who has this run."""
+        return Path(self.prefix).name.partition("_")[2]
 
     @property
     def uri(self) -> str:

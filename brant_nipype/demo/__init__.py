@@ -6,9 +6,10 @@ from pathlib import Path
 from brant_nipype.demo import cohort
 from brant_nipype.demo.dataset import write_dataset
 from brant_nipype.demo.recovery import describe_recovery
-from brant_nipype.engine import RunResult, run
+from brant_nipype.engine.api import run
 from brant_nipype.errors import InputError
 from brant_nipype.io.templates import SPACE
+from brant_nipype.state.results import RunResult
 
 
 def run_demo(out_dir: str, seed: int, n_procs: int | None) -> RunResult:

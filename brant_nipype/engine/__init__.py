@@ -1,8 +1,3 @@
-"""Running a study: checks, plugins, progress and failures."""
+"""Running stages: planning, plugins, status and reports. docs/architecture.md gives the path."""
 
 import brant_nipype._nipype  # noqa: F401
-from brant_nipype.engine.exporting import export
-from brant_nipype.engine.results import RunResult
-from brant_nipype.engine.study import report, run, status
-
-__all__ = ["RunResult", "export", "report", "run", "status"]

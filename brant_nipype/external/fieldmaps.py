@@ -27,7 +27,7 @@ def field_in_hertz(source: FieldImages, n_threads: int) -> np.ndarray:
         mask &= (field != 0) | ~field.any()  # Such maps are often masked already.
     else:
         phases = [fieldmaps.to_radians(volume) for volume in volumes]
-        phase = fieldmaps.wrap(phases[1] - phases[0] if phases[1:] else phases[0])
+        phase = fieldmaps.wrap(phases[1] - phases[0] if len(phases) > 1 else phases[0])
         unwrapped = niimath.unwrap(phase, magnitude, mask, grid, n_threads)
         field = fieldmaps.to_hertz(unwrapped, mask, source.echo_gap)
     return fieldmaps.extend_field(field, mask, grid)

@@ -8,7 +8,7 @@ from nicegui import ui
 from brant_nipype.errors import InputError
 from brant_nipype.gui.chooser import choose
 from brant_nipype.gui.forms import Filled, Form, values_of
-from brant_nipype.gui.jobs import Job, Jobs
+from brant_nipype.gui.jobs import RunningCommand, RunningCommands
 from brant_nipype.io.files import write_text
 
 _ENDINGS = {0: "Done", 1: "Something failed", 2: "Not started"}
@@ -16,9 +16,9 @@ _CODE = "whitespace-pre-wrap break-all font-mono text-xs w-full"
 
 
 class Controls:
-    def __init__(self, jobs: Jobs, prefix: str) -> None:
+    def __init__(self, jobs: RunningCommands, prefix: str) -> None:
         self._jobs, self._prefix = jobs, prefix
-        self._shown: Job | None = None
+        self._shown: RunningCommand | None = None
         self._is_stale = True
         self._codes: dict[str, ui.label] = {}
 

@@ -11,7 +11,7 @@ from brant_nipype._version import __version__
 from brant_nipype.catalog.steps import MODULES, Entry, all_steps
 from brant_nipype.gui.controls import Controls
 from brant_nipype.gui.forms import Form, StepForm, StudyForm
-from brant_nipype.gui.jobs import Job, Jobs
+from brant_nipype.gui.jobs import RunningCommand, RunningCommands
 from brant_nipype.gui.widgets import Changed
 from brant_nipype.plotting.reports.previews import preview_page
 
@@ -92,7 +92,7 @@ def _form_page(
             controls.build(form, tabs, results)
 
 
-def _results(job: Job | None, form: str, name: str) -> Response:
+def _results(job: RunningCommand | None, form: str, name: str) -> Response:
     """Serve a preview of a step's outputs, or a file from the job's output folder."""
     if not job:
         raise HTTPException(404)
@@ -115,7 +115,7 @@ def _results(job: Job | None, form: str, name: str) -> Response:
     return FileResponse(path, media_type=_SERVED[path.suffix], headers=_APART)
 
 
-def add_pages(jobs: Jobs, prefix: str) -> None:
+def add_pages(jobs: RunningCommands, prefix: str) -> None:
     """Register the GUI's routes."""
     ui.page("/")(_home)
 

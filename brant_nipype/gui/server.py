@@ -15,7 +15,7 @@ from nicegui import ui
 
 from brant_nipype.errors import InputError
 from brant_nipype.gui.guard import Guard
-from brant_nipype.gui.jobs import Jobs
+from brant_nipype.gui.jobs import RunningCommands
 from brant_nipype.gui.pages import add_pages
 
 _HOST = "127.0.0.1"
@@ -39,7 +39,7 @@ def _open_browser(address: str, private: Path) -> None:
 def serve(port: int, open_browser: bool) -> None:
     token, app = secrets.token_hex(24), FastAPI(openapi_url=None)
     with _listen(port) as listener, TemporaryDirectory(prefix="brant-gui-") as private:
-        jobs, port = Jobs(Path(private)), listener.getsockname()[1]
+        jobs, port = RunningCommands(Path(private)), listener.getsockname()[1]
         add_pages(jobs, f"/{token}")
         ui.run_with(
             app,

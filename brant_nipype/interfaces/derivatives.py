@@ -1,53 +1,122 @@
-"""Saving a study's results. Internal: only the study workflow uses it."""
+"""Saving a stage's results in the output folder. Internal: only the study's workflows use it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import BaseInterface, DynamicTraitedSpec
+from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
+from nipype.utils.filemanip import ensure_list
 
-from brant_nipype.io.derivatives import save_derivative
-from brant_nipype.io.receipts import Origin, make_receipt
+from brant_nipype.interfaces.base.step import KeepsFailure
+from brant_nipype.io.derivatives import copy_with_sidecar
+from brant_nipype.io.files import copying, split_extension
 from brant_nipype.io.records import write_record
+from brant_nipype.io.sidecars import read_sidecar, sidecar_path
+from brant_nipype.io.tables import read_tsv_rows
+from brant_nipype.notes import Note
+from brant_nipype.state.index import find_leftovers, step_notes
+from brant_nipype.state.manifests import StageManifest
+from brant_nipype.state.outputs import Destination, OutputName, SavedFile
 
 
 @dataclass(frozen=True)
-class Destination:
+class Saving:
+    """How one stage is saved."""
+
     out_dir: Path
-    prefix: str  # The path in `out_dir` that every name is appended to.
-    names: Mapping[str, str]  # A BIDS name for each field.
-    sources: Sequence[str]  # BIDS URIs of the raw images.
-    receipt: Path
-    spatial_reference: str
+    manifest_file: Path
+    manifest: StageManifest  # As yet without files.
+    names: Mapping[str, OutputName]  # By input.
+    destinations: Sequence[Destination]  # One for all files, or one for each file of a list.
+    tables: Sequence[str] = ()  # Inputs whose rows go into the manifest, and not into a file.
+    title: Note | None = None  # What the steps' notes are about. None leaves them out.
+    # Delete our files in this folder, apart from the stage's own and those named.
+    clears: tuple[str, frozenset[str]] | None = None
 
 
-class SaveStage(BaseInterface):
-    """Copy a stage's files and sidecars to the output folder, then write its receipt.
+class SaveStageOutputs(TraitedSpec):
+    out_files = traits.List(traits.Str, desc="The files in the output folder.")
 
-    It has an input for each of the destination's names: a file, or a list of files.
+
+class SaveStage(KeepsFailure):
+    """Copy a stage's files and sidecars to the output folder, then write its manifest.
+
+    It has an input for each field that it saves. `launch` only makes it wait for another node.
     """
 
     input_spec = DynamicTraitedSpec
-    _always_run = True  # The cache cannot know that an output was deleted.
+    output_spec = SaveStageOutputs
+    _always_run = True  # Nipype's cache cannot know that an output was deleted.
 
-    def __init__(self, destination: Destination, origin: Origin) -> None:
+    def __init__(self, saving: Saving) -> None:
         super().__init__()
-        self._destination, self._origin = destination, origin
-        add_traits(self.inputs, list(destination.names))
+        self._saving = saving
+        add_traits(self.inputs, ["launch", *saving.names, *saving.tables])
 
-    def _run_interface(self, runtime: Any) -> Any:
-        to = self._destination
-        prefix = to.out_dir / to.prefix
-        to.receipt.unlink(missing_ok=True)
-        saved: dict[str, Path | list[Path]] = {}
-        for field, name in to.names.items():
-            value = getattr(self.inputs, field)
-            files = [value] if isinstance(value, str) else value
-            paths = [
-                save_derivative(f, prefix, name, to.sources, to.spatial_reference) for f in files
-            ]
-            saved[field] = paths[0] if isinstance(value, str) else paths
-        write_record(to.receipt, make_receipt(self._origin, saved, to.out_dir))
-        return runtime
+    def execute(self, runtime: Any) -> None:
+        saving, out_dir = self._saving, self._saving.out_dir
+        saving.manifest_file.unlink(missing_ok=True)
+        files, sizes, notes = [], dict[str, int](), set()
+        for source, sidecar, file, to in self._files():
+            target = out_dir / file.name
+            if saving.names[file.field].has_sidecar:
+                copy_with_sidecar(source, target, _as_derivative(sidecar, file, to))
+                written = [target, sidecar_path(target)]
+            else:
+                with copying(source, target):
+                    written = [target]
+            files.append(file)
+            sizes |= {path.relative_to(out_dir).as_posix(): path.stat().st_size for path in written}
+            for step in (sidecar, *sidecar.get("EarlierSteps", [])):
+                notes.update(step_notes(step))
+        if saving.clears:
+            folder, kept = saving.clears
+            _delete(find_leftovers(out_dir, folder, {*kept, *sizes}), out_dir / folder)
+        titled = [note.titled_like(saving.title) for note in sorted(notes) if saving.title]
+        manifest = replace(
+            saving.manifest,
+            files=tuple(files),
+            sizes=sizes,
+            values={name: _table_values(getattr(self.inputs, name)) for name in saving.tables},
+            notes=(*saving.manifest.notes, *titled),
+        )
+        write_record(saving.manifest_file, manifest)
+        self._results["out_files"] = [str(out_dir / file.name) for file in files]
+
+    def _files(self) -> Iterator[tuple[str, dict[str, Any], SavedFile, Destination]]:
+        """Yield each file to save, with its sidecar, its record and its destination."""
+        tables = [getattr(self.inputs, name) for name in self._saving.tables]
+        for field, name in self._saving.names.items():
+            sources, places = ensure_list(getattr(self.inputs, field)), self._saving.destinations
+            places = places if len(places) > 1 else list(places) * len(sources)
+            for source, to in zip(sources, places, strict=True):
+                sidecar = read_sidecar(source)
+                file = name.describe(field, split_extension(source)[1], sidecar, to)
+                if source not in tables and (not name.only or file.suffix in name.only):
+                    yield source, sidecar, file, to
+
+
+def _as_derivative(sidecar: Mapping[str, Any], file: SavedFile, to: Destination) -> dict[str, Any]:
+    """Return a step's sidecar with the sources that it has in the study."""
+    metadata = {**sidecar, "Sources": list(to.sources)}
+    space = file.entities.get("space")
+    if to.spatial_reference and space and not space.startswith("MNI152NLin"):  # BIDS asks for it.
+        return {"SpatialReference": to.spatial_reference} | metadata
+    return metadata
+
+
+def _table_values(path: str) -> dict[str, Any]:
+    header, *rows = read_tsv_rows(path)
+    records = [dict(zip(header, row, strict=True)) for row in rows]
+    return {"rows": records, "notes": read_sidecar(path)["Notes"]}
+
+
+def _delete(paths: Sequence[Path], folder: Path) -> None:
+    """Delete files with their sidecars, and the folders that this empties."""
+    for path in paths:
+        path.unlink()
+        sidecar_path(path).unlink(missing_ok=True)
+        if path.parent != folder and not any(path.parent.iterdir()):
+            path.parent.rmdir()

@@ -41,7 +41,7 @@ def _binary(path: Path, is_matrix: bool) -> np.ndarray:
         found = []
     tables = [a for a in map(np.asarray, found) if a.dtype.kind in "biuf" and a.ndim in (1, 2)]
     tables = [a for a in tables if a.size > 1]
-    if is_matrix and tables[1:]:  # Beside it may be the nodes' names or places.
+    if is_matrix and len(tables) > 1:  # Beside it may be the nodes' names or places.
         tables = [a for a in tables if a.shape == (len(a), len(a))]
     if len(tables) != 1:
         raise InputError(

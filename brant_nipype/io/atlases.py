@@ -34,7 +34,7 @@ def read_labels(path: StrPath) -> dict[int, str]:
     if not any(map(is_number, rows[0])):
         header = [cell.lower() for cell in rows.pop(0)]
     elif len({len(row) for row in rows}) > 1:  # Names with spaces, in a space-separated file.
-        rows = [[row[0], " ".join(row[1:])] if row[1:] else row for row in rows]
+        rows = [[row[0], " ".join(row[1:])] if len(row) > 1 else row for row in rows]
     names = [header.index(word) for word in ("name", "label") if word in header]
     is_reversed = all(len(row) == 2 and not is_number(row[0]) for row in rows)
     index_column = header.index("index") if "index" in header else int(is_reversed)

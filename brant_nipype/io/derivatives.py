@@ -1,20 +1,19 @@
 """The output folder: a BIDS derivative dataset."""
 
-import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from brant_nipype._version import __version__
-from brant_nipype.io.entities import join_entities
-from brant_nipype.io.files import StrPath, copying, split_extension, write_text
-from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
+from brant_nipype.io.files import StrPath, copying, write_text
+from brant_nipype.io.sidecars import sidecar_path, write_json
 from brant_nipype.settings import Settings
 
 GENERATED_BY = {"Name": "brant-nipype", "Version": __version__}
 
 
 def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
+    """Write the output folder's description, its settings and its `.bidsignore`."""
     description = {
         "Name": f"brant-nipype outputs for {in_dir.name}",
         "BIDSVersion": "1.10.0",
@@ -53,28 +52,12 @@ def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
     write_text(out_dir / ".bidsignore", "".join(f"{pattern}\n" for pattern in ignored))
 
 
-def save_derivative(
-    source: StrPath, prefix: StrPath, name: str, sources: Sequence[str], reference: str = ""
-) -> Path:
-    """Copy a step's file and its sidecar. `{entities}` in the name is filled from that sidecar."""
-    metadata = read_sidecar(source)
-    name = name.replace("{entities}", join_entities(metadata.get("Entities", {})))
-    target = Path(f"{prefix}_{name}{split_extension(source)[1]}")
-    if reference and re.search("_space-(?!MNI152NLin)", target.name):  # BIDS asks it of those.
-        metadata = {"SpatialReference": reference} | metadata
-    copy_with_sidecar(source, target, metadata | {"Sources": list(sources)})
-    return target
-
-
 def copy_with_sidecar(source: StrPath, target: Path, metadata: Mapping[str, Any]) -> None:
-    """The copy is never there with the sidecar of an earlier version."""
+    """Copy a file and write its sidecar. The copy is never there with an earlier sidecar."""
     with copying(source, target):
         write_json(sidecar_path(target), metadata)
 
 
-def find_leftovers(folder: Path, saved: Collection[Path]) -> list[Path]:
-    """A subject's outputs other than those just saved: other settings or inputs made them."""
-    files = folder.rglob("sub-*")
-    return sorted(
-        f for f in files if f.suffix != ".json" and f not in saved and sidecar_path(f).is_file()
-    )
+def is_ours(metadata: Mapping[str, Any]) -> bool:
+    """Return whether a sidecar or a dataset description says that this package wrote it."""
+    return GENERATED_BY["Name"] in str(metadata.get("GeneratedBy"))

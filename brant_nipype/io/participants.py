@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 from brant_nipype.core.statistics.sample import Row, Sampler, level
@@ -23,18 +22,25 @@ from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.designs import Matching
 
+# The entities that tell a person's scans apart, by the names that a column may have.
+SCAN_ENTITIES = {name: name for name in ("ses", "task", "acq", "ce", "rec", "dir", "run", "cond")}
+SCAN_ENTITIES |= {"desc": "desc", "session": "ses", "session_id": "ses", "condition": "cond"}
+_ID_COLUMNS = (ID, "name", "subject", "subject_id", "id")
+_MISSING = (*NO_VALUE, ".", "-9999", "-999")
+
 
 def read_people(path: StrPath) -> tuple[list[str], Rows]:
-    """The columns' names, in lower case, and the rows."""
+    """Read a table of people: its columns' names, in lower case, and its rows."""
     header, *rows = read_rows(path)
     header = [name.lower().replace("participant id", ID) for name in header]
-    for name in (name for name in header if name and header.count(name) > 1):
-        raise InputError(f"{path}: two columns are called '{name}'. Rename one.")
+    for name in header:
+        if name and header.count(name) > 1:
+            raise InputError(f"{path}: two columns are called '{name}'. Rename one.")
     return header, rows
 
 
 def _spellings(identifier: str) -> tuple[str, str, str]:
-    """From the strictest on. BIDS drops a label's punctuation, and Excel adds capitals."""
+    """Spell an identifier ever more loosely: BIDS drops punctuation, and Excel adds capitals."""
     return identifier.removeprefix("sub-"), to_label(identifier), to_label(identifier.lower())
 
 
@@ -49,15 +55,17 @@ class Roster:
             for key in enumerate(_spellings(identifier)):
                 self._places[key].append(place)
         # Excel saves 007 as 7. A table that has a leading zero anywhere has kept them.
-        self._lost_zeros = all(re.fullmatch(r"[1-9]\d*", own) for own in self._listed)
+        self._lost_zeros = all(re.fullmatch(r"[1-9]\d*", name) for name in self._listed)
 
     def places_of(self, identifier: str) -> list[int]:
+        """Return the rows that have this identifier, in the strictest spelling that finds any."""
         keys = list(enumerate(_spellings(identifier)))
-        keys += [(0, keys[-1][1].lstrip("0"))] * self._lost_zeros
+        if self._lost_zeros:
+            keys.append((0, keys[-1][1].lstrip("0")))
         return next((self._places[key] for key in keys if key in self._places), [])
 
     def claim(self, identifier: str) -> list[int]:
-        """The same, unless those rows have gone to someone else."""
+        """Return an identifier's rows, and refuse rows that have gone to someone else."""
         places, label = self.places_of(identifier), to_label(identifier)
         for listed in (self._listed[place] for place in places):
             if self._owners.setdefault(listed, label) != label:
@@ -68,20 +76,13 @@ class Roster:
         return places
 
 
-# The entities that tell a person's scans apart, by the names that a column may have.
-SCAN_ENTITIES = {name: name for name in ("ses", "task", "acq", "ce", "rec", "dir", "run", "cond")}
-SCAN_ENTITIES |= {"desc": "desc", "session": "ses", "session_id": "ses", "condition": "cond"}
-_ID_COLUMNS = (ID, "name", "subject", "subject_id", "id")
-_MISSING = (*NO_VALUE, ".", "-9999", "-999")
-
-
 def _scan_values(name: str) -> dict[str, str]:
     found = entities_of(name)
     return {column: found[key] for column, key in SCAN_ENTITIES.items() if key in found}
 
 
 def _readings(names: Sequence[str], remove: Sequence[str]) -> list[list[str]]:
-    """The ways in which all files may carry their identifiers."""
+    """List the ways in which all files may carry their identifiers."""
     stems = [split_extension(name)[0] for name in names]
     for text in remove:
         stems = [stem.replace(text, "") for stem in stems]
@@ -113,14 +114,14 @@ class SubjectTable:
         self.roster = Roster(path, (row[ID] for row in self.rows))
 
     def find(self, identifier: str, name: str) -> dict[str, str] | None:
-        """A person may have a row for each session, run or condition."""
+        """Find a file's row. A person may have one for each session, run or condition."""
         entities = entities_of(name)
         fitting = [
             self.rows[n]
             for n in self.roster.claim(identifier)
             if _describes(self.rows[n], entities)
         ]
-        if fitting[1:]:
+        if len(fitting) > 1:
             raise InputError(
                 f"{self.path}: {fitting[0][ID]} is listed twice. Remove one row, or tell the "
                 "scans apart by a column such as ses, which their files' names have too."
@@ -143,11 +144,13 @@ def match_rows(
     options: Matching,
     note: Notify,
 ) -> list[Row]:
-    """A row for each file. The first table has to list it; the others add columns."""
+    """Make a row for each file. The first table has to list it; the others add columns."""
     readings = _readings(names, options.remove_strings)
     ids = readings[1] if all("sub" in entities_of(name) for name in names) else readings[3]
     if tables:
-        ids = max(readings, key=lambda own: sum(bool(tables[0].roster.places_of(i)) for i in own))
+        ids = max(
+            readings, key=lambda names: sum(bool(tables[0].roster.places_of(n)) for n in names)
+        )
     rows, unlisted = [], []
     for index, (name, identifier) in enumerate(zip(names, ids, strict=True)):
         found = [table.find(identifier, name) for table in tables]
@@ -155,8 +158,8 @@ def match_rows(
             unlisted.append(Path(name).name)
             continue
         values = {ID: identifier}
-        for table, own in reversed(list(zip(tables, found, strict=True))):
-            values |= own or dict.fromkeys(table.columns, "")
+        for table, row in reversed(list(zip(tables, found, strict=True))):
+            values |= row or dict.fromkeys(table.columns, "")
         values |= _scan_values(name)
         rows.append(Row(Path(name).name, values[ID], values, ((index, 1.0),)))
     if not rows:
@@ -175,28 +178,3 @@ def match_rows(
 def _note_rows_without_files(table: SubjectTable, found: Collection[str], note: Notify) -> None:
     if absent := format_list(row[ID] for row in table.rows if row[ID] not in found):
         note(f"In the table, but without a file: {absent}.", Code.ROW_WITHOUT_FILE)
-
-
-def is_selected(measure: str, patterns: Sequence[str]) -> bool:
-    return any(fnmatchcase(measure, f"*{pattern}*") for pattern in patterns or [""])
-
-
-def by_measure(
-    paths: Iterable[StrPath], columns: Iterable[str], all_bids: bool = False
-) -> dict[str, list[str]]:
-    """Files by what their BIDS names share, apart from the person and the entities in `columns`.
-
-    Where some have those entities, the others are left out: a whole run is of no condition.
-    """
-    varying = {SCAN_ENTITIES[column] for column in columns if column in SCAN_ENTITIES}
-    named = {str(path): entities_of(path) for path in paths}
-    varying &= {key for entities in named.values() for key in entities}
-    measures = defaultdict(list)
-    for path, entities in named.items():
-        if "sub" not in entities and not all_bids:
-            measures["group"].append(path)
-        elif varying <= entities.keys():
-            parts = split_extension(path)[0].split("_")
-            kept = (part for part in parts if part.partition("-")[0] not in {"sub", *varying})
-            measures["_".join(kept) or "group"].append(path)
-    return measures

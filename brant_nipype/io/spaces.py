@@ -27,9 +27,11 @@ def is_mni(name: str) -> bool:
     return name.startswith("MNI152") or name in _MNI_NAMES
 
 
-def space_entities(name: str) -> str:
-    """Return a space such as `MNIPediatricAsym:cohort-2` as part of a file name."""
-    return "_".join(part for part in f"space-{name}".split(":") if not part.startswith("res-"))
+def space_entities(name: str) -> dict[str, str]:
+    """Return the BIDS entities of a space such as `MNIPediatricAsym:cohort-2`."""
+    space, *modifiers = name.split(":")
+    pairs = (part.partition("-") for part in modifiers)
+    return {"space": space} | {key: value for key, _, value in pairs if key != "res"}
 
 
 def litres(mask: np.ndarray, grid: Grid) -> float:

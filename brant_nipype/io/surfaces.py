@@ -108,7 +108,7 @@ def read_surface(paths: Sequence[str]) -> Surface:
     """Read a surface from meshes, such as one for each hemisphere, or from one mask."""
     if not any(map(is_image_name, paths)):
         return Surface.of(join(list(map(_read_mesh, paths))))
-    if paths[1:]:
+    if len(paths) > 1:
         raise InputError(f"{paths[0]}: a mask makes the whole surface. Give it alone.")
     volume, grid = read_volume(paths[0])
     if volume.max() <= 0:

@@ -1,33 +1,24 @@
-"""What each step needs, from the size of its main input. `benchmarks/estimates.py` checks it."""
+"""The cost of each step that is no measure. `benchmarks/estimates.py` checks all costs."""
 
 from contextlib import suppress
 from dataclasses import replace
 
 from brant_nipype import interfaces as steps
+from brant_nipype.cost_models import Cost, GroupCost
 from brant_nipype.errors import InputError
-from brant_nipype.interfaces.net.metrics import ImportMatrix, NetworkStep, RunNetworks
+from brant_nipype.interfaces.net.metrics import NetworkStep
+from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.masks import LimitMask
-from brant_nipype.nodes.cost_models import Cost, GroupCost, NetworkCost
+from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
+from brant_nipype.interfaces.stat.measure_tests import MeasureTests
+from brant_nipype.interfaces.stat.tables import DenoisingCost, WriteTable
+from brant_nipype.measures import MEASURES, NETWORK_COST
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.statistics import Inference
 
 _GROUP = GroupCost("standard", 60, max_threads=16)
-_NETWORKS = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
-_EDGES = Cost(
-    "standard",
-    60,
-    0.45,
-    masked_copies=2.3,
-    square_copies=16,
-    max_threads=64,
-    values_per_thread=5e5,
-    pairwise=True,
-)
-_FACTORS = Cost(
-    "standard", 15, 0.15, masked_copies=2.3, square_copies=16, max_threads=4, values_per_thread=1e7
-)
-_ONE_PASS = Cost("standard", 5, 0.1, masked_copies=1.2, max_threads=4, values_per_thread=2e7)
+_TABLE = Cost("standard", 30, 0.1)
 _SCENE, _CHART = Cost("standard", 40, 0.9), Cost("standard", 30, 0.5)
 
 COSTS: dict[type, Cost] = {
@@ -66,19 +57,7 @@ COSTS: dict[type, Cost] = {
         max_threads=4,
         values_per_thread=5e7,
     ),
-    steps.ALFF: _ONE_PASS,
-    steps.ReHo: Cost("standard", 15, 0.2, masked_copies=1.7, max_threads=4, values_per_thread=2e7),
-    steps.Amplitude: _ONE_PASS,
-    steps.PerAF: _ONE_PASS,
-    steps.VMHC: Cost("standard", 10, 0.15, masked_copies=1.4, max_threads=4, values_per_thread=2e7),
     steps.Standardize: Cost("standard", 120, 0.15),
-    steps.FCD: _EDGES,
-    steps.DegreeCentrality: _EDGES,
-    steps.EigenvectorCentrality: _FACTORS,
-    steps.VoxelCorrelation: _FACTORS,
-    steps.ROIConnectivity: Cost("standard", 20, 0.3, masked_copies=1.5),
-    steps.SeedConnectivity: Cost("standard", 120, 0.4, masked_copies=2.2),
-    steps.SeriesConnectivity: Cost("standard", 20, 0.2),
     steps.DrawROIs: Cost("standard", 2, 0.1),
     steps.MergeROIs: Cost("standard", 20, 0.4),
     steps.ExtractROIs: Cost("standard", 10, 0.3),
@@ -87,11 +66,14 @@ COSTS: dict[type, Cost] = {
     steps.FetchAtlas: Cost("standard", 120, 0.4),
     steps.ExtractValues: Cost("standard", 60, 0.3),
     steps.ExtractEdges: Cost("standard", 60, 0.7),
-    steps.NetworkMetrics: _NETWORKS,
-    RunNetworks: _NETWORKS,
-    ImportMatrix: Cost("standard", 5, 0.6),
+    steps.NetworkMetrics: NETWORK_COST,
     steps.ThresholdEstimation: Cost("standard", 60, 0.6),
     steps.GroupTest: _GROUP,
+    MeanMap: _TABLE,
+    MeanMatrix: _TABLE,
+    StackTables: _TABLE,
+    WriteTable: _TABLE,
+    DenoisingCost: _TABLE,
     steps.MetaAnalysis: _GROUP,
     steps.ComBat: _GROUP,
     steps.ICC: _GROUP,
@@ -110,23 +92,26 @@ COSTS: dict[type, Cost] = {
     steps.ImageCalculator: Cost("standard", 20, 0.5),
     steps.ScaleVoxels: Cost("run", 10, 0.1, copies=4),
     steps.Deface: Cost("t1w", 60, 0.7, copies=8, max_threads=8),
-    steps.FirstLevel: Cost("standard", 60, 0.5, masked_copies=2.5),
-    steps.Morphometry: Cost("head", 20, 0.6, copies=3),
     steps.WarpImages: Cost("standard", 20, 0.6),
     steps.EddyCorrect: Cost("run", 900, 0.5, copies=3, max_threads=8),
-    steps.FitTensor: Cost("run", 120, 0.5, copies=4),
-    steps.FitODF: Cost("run", 1800, 0.6, copies=6),
-    steps.Track: Cost("run", 600, 1.5),
-    steps.StructuralMatrix: Cost("standard", 120, 1.0),
-    steps.Smooth: Cost("standard", 5, 0.1),
 }
 
 
+def declared_cost(step: type) -> Cost | None:
+    """Return the cost of a step or its nearest base, from its measure or from the table above."""
+    for base in step.__mro__:
+        if base in COSTS:
+            return COSTS[base]
+        if base.__module__.startswith("brant_nipype.") and base.__name__ in MEASURES:
+            return MEASURES[base.__name__].cost
+    return None
+
+
 def cost_of(interface: object) -> Cost:
-    """A step that is not listed is taken to hold three copies of its input, on one thread."""
+    """Return a step's cost. One that declares none holds three copies of its input."""
     with suppress(InputError):  # The step will report it.
         if isinstance(interface, NetworkStep):
-            return replace(_NETWORKS, options=interface.options(NetworkMetricsSettings))
-        if isinstance(interface, steps.GroupTest):
+            return replace(NETWORK_COST, options=interface.options(NetworkMetricsSettings))
+        if isinstance(interface, steps.GroupTest | MeasureTests):
             return replace(_GROUP, options=interface.options(Inference))
-    return next((COSTS[base] for base in type(interface).__mro__ if base in COSTS), Cost(copies=3))
+    return declared_cost(type(interface)) or Cost(copies=3)

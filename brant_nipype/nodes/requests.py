@@ -2,9 +2,9 @@
 
 import math
 import shlex
-from dataclasses import dataclass
 from typing import Any
 
+from brant_nipype.cost_models import Request
 from brant_nipype.settings.cluster import ClusterSettings
 
 # Jobs are killed at their limits, so these are generous: a slow core and a slow file system.
@@ -14,22 +14,10 @@ _SLOWNESS = 4
 _UNTOUCHED_GB, _UNTOUCHED_GB_PER_CPU = 2.5, 0.5
 
 
-@dataclass(frozen=True)
-class Request:
-    cpus: int
-    memory_gb: float
-    minutes: int
-    gpu: bool = False
-
-    def __str__(self) -> str:
-        cpus, gpu = f"{self.cpus} CPU{'s' * (self.cpus > 1)}", ", 1 GPU" * self.gpu
-        return f"{cpus}, {self.memory_gb:g} GiB, {self.minutes} min{gpu}"
-
-
 def make_request(
     cpus: int, memory_gb: float, seconds: float, gpu: bool, cluster: ClusterSettings
 ) -> Request:
-    """From estimates, unless the settings give the memory or the time."""
+    """Make a request from estimates, unless the settings give the memory or the time."""
     return Request(
         cpus,
         cluster.memory_gb or math.ceil(10 * memory_gb) / 10,
@@ -39,11 +27,13 @@ def make_request(
 
 
 def wants_gpu(interface: Any, cluster: ClusterSettings) -> bool:
+    """Return whether a step should be sent to a node with a GPU."""
     device = getattr(interface.inputs, "device", None)
     return device == "gpu" or (device == "auto" and cluster.gpu_partition is not None)
 
 
 def sbatch_args(request: Request, cluster: ClusterSettings) -> list[str]:
+    """Return the arguments that make a request of SLURM."""
     options = {
         "nodes": 1,
         "ntasks": 1,
@@ -58,6 +48,7 @@ def sbatch_args(request: Request, cluster: ClusterSettings) -> list[str]:
 
 
 def qsub_args(request: Request, cluster: ClusterSettings, with_memory: bool = True) -> list[str]:
+    """Return the arguments that make a request of Grid Engine."""
     memory_gb = request.memory_gb
     if cluster.memory_resource.endswith("_vmem") and not cluster.memory_gb:
         memory_gb += _UNTOUCHED_GB + _UNTOUCHED_GB_PER_CPU * request.cpus

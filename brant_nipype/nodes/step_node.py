@@ -9,15 +9,15 @@ from typing import Any
 from nipype import Node
 from nipype.interfaces.base import TraitError
 
+from brant_nipype._nipype import fetch_inputs, hash_of
 from brant_nipype.core.grid import Grid
+from brant_nipype.cost_models import USUAL_SIZES, DataSize, GroupCost
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.templates import BOUNDING_BOX
-from brant_nipype.nodes.cost_models import GroupCost
 from brant_nipype.nodes.costs import cost_of
 from brant_nipype.nodes.requests import make_request, qsub_args, sbatch_args, wants_gpu
-from brant_nipype.nodes.sizes import USUAL_SIZES, DataSize
 from brant_nipype.settings import Settings
 from brant_nipype.settings.regions import is_image_name
 
@@ -88,7 +88,7 @@ class StepNode(Node):
         folder = Path(self.output_dir())
         # Nipype looks for its hash with a glob, which finds nothing under a folder like "a [1]".
         if "[" in str(folder) and (folder / f"result_{self.name}.pklz").exists():
-            state = ((folder / f"_0x{self._get_hashval()[1]}.json").exists(),) * 2
+            state = ((folder / f"_0x{hash_of(self)}.json").exists(),) * 2
         # Nor does it notice that the work folder was moved, or files were deleted from it.
         if all(state):
             try:
@@ -105,7 +105,7 @@ class StepNode(Node):
             self._measured = True
             # Running the node will meet the same fault, and report it as this node's.
             with suppress(Exception):
-                self._get_inputs()
+                fetch_inputs(self)
             self._resize()
 
     def _resize(self) -> None:

@@ -157,7 +157,7 @@ class Model(Section):
             return [t if t != ("intercept",) else () for t in parse_formula(self.effect)] or [()]
         if self.correlate:
             return [(self.correlate.lower(),)]
-        return [(self.group_column.lower(),)] if self.groups[1:] else [()]
+        return [(self.group_column.lower(),)] if len(self.groups) > 1 else [()]
 
     @property
     def terms(self) -> list[Term]:

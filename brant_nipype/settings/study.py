@@ -79,7 +79,6 @@ Measure = Literal[
     "diffusion",
 ]
 OTHER_SCANS = ("morphometry", "diffusion")
-BEFORE_DENOISING = ("smooth_series", "first_level")
 _PRESETS = {"task": {"measures": ("smooth_series",), "skip": ("denoise",)}}
 Skippable = Literal[
     "drop_volumes",
@@ -252,6 +251,12 @@ class Settings(Section):
         if self.atlases and self.draw_rois != DrawROIsSettings():
             raise ValueError("atlases takes the place of [draw_rois], so move its keys there")
         return self
+
+    def __repr__(self) -> str:
+        changed = self.model_dump(exclude_defaults=True, exclude_none=True)
+        return f"Settings({', '.join(f'{k}={v!r}' for k, v in changed.items() if v != {})})"
+
+    __str__ = __repr__
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:

@@ -4,7 +4,7 @@ from nipype import Workflow
 
 from brant_nipype.interfaces import Denoise
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.wiring import link, node_maker, ports
+from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 FOR_POSTPROCESSING = ("denoised_file", "unfiltered_file", "mask_file", "mean_file", "events_file")
 ICA_OUTPUTS = ("components_file", "features_file")
@@ -30,19 +30,19 @@ def init_denoising_wf(
     """
     settings = settings or Settings()
     wf, step, denoisings = Workflow(name), node_maker(settings, n_procs), settings.denoisings
-    inputnode = ports("inputnode", ["bold_file", *_SHARED_INPUTS])
-    own = [f"{field}_{label}" for label in denoisings if label for field in _RESULTS]
-    outputnode = ports("outputnode", ["mask_file", "events_file", *_RESULTS, *own])
-    link(wf, inputnode, outputnode, "mask_file", "events_file")
+    inputnode = identity_node("inputnode", ["bold_file", *_SHARED_INPUTS])
+    by_strategy = [f"{field}_{label}" for label in denoisings if label for field in _RESULTS]
+    outputnode = identity_node("outputnode", ["mask_file", "events_file", *_RESULTS, *by_strategy])
+    connect(wf, inputnode, outputnode, "mask_file", "events_file")
 
     for index, (label, options) in enumerate(denoisings.items()):
         ending = f"_{label}" if label else ""
         denoise = step(
             Denoise(**dict(options), head_radius=settings.species.radius), f"denoise{ending}"
         )
-        link(wf, inputnode, denoise, *_SHARED_INPUTS, in_file="bold_file")
+        connect(wf, inputnode, denoise, *_SHARED_INPUTS, ("bold_file", "in_file"))
         made = [f for f in _RESULTS if f not in ICA_OUTPUTS or options.resolved().ica != "none"]
-        for suffix in {ending, ending if index else ""}:
-            fields = {f + suffix: f.replace("denoised_file", "out_file") for f in made}
-            link(wf, denoise, outputnode, **fields)
+        for suffix in dict.fromkeys([ending] if index else [ending, ""]):
+            pairs = (("out_file" if f == "denoised_file" else f, f + suffix) for f in made)
+            connect(wf, denoise, outputnode, *pairs)
     return wf

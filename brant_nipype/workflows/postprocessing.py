@@ -1,122 +1,115 @@
 """From a denoised series to maps and connectivity matrices."""
 
+from collections.abc import Callable
+from functools import partial
+
 from nipype import Node, Workflow
 
 from brant_nipype import interfaces as steps
+from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.denoising import FOR_POSTPROCESSING
-from brant_nipype.workflows.networks import (
+from brant_nipype.settings.regions import Atlas
+from brant_nipype.workflows.connectivity import (
+    ATLAS_FILES,
     NETWORK_OUTPUTS,
     NETWORKS,
+    feed_atlas,
     init_networks_wf,
+    matrix_outputs,
     network_inputs,
 )
-from brant_nipype.workflows.regions import ATLAS_FILES, MATRIX_OUTPUTS, feed_atlas, matrix_outputs
-from brant_nipype.workflows.wiring import connected_outputs, link, node_maker, ports
+from brant_nipype.workflows.denoising import FOR_POSTPROCESSING
+from brant_nipype.workflows.wiring import connect, connected_outputs, identity_node, node_maker
 
-MAP_MEASURES = {
-    "alff": steps.ALFF,
-    "reho": steps.ReHo,
-    "amplitude": steps.Amplitude,
-    "peraf": steps.PerAF,
-    "vmhc": steps.VMHC,
-    "fcd": steps.FCD,
-    "degree_centrality": steps.DegreeCentrality,
-    "eigenvector_centrality": steps.EigenvectorCentrality,
-    "voxel_correlation": steps.VoxelCorrelation,
-}
 ROIS, SEEDS = "roi_connectivity", "seed_connectivity"
-_RAW_MAPS = {
-    "alff": ("alff", "falff"),
-    "reho": ("reho",),
-    "amplitude": ("am", "sd", "variance"),
-    "peraf": ("peraf",),
-    "vmhc": ("vmhc",),
-    "fcd": ("gfcd", "lfcd", "lrfcd", "fcs"),
-}
+SMOOTHING = "smoothing"
 
-
-def series_of(measure: str) -> str:
-    """As in BRANT, amplitudes are taken before the filter."""
-    return "unfiltered_file" if measure in ("alff", "amplitude") else "denoised_file"
+Ports = dict[str, tuple[Node | Workflow, str]]  # Where each field of an outputnode comes from.
 
 
 def init_smoothing_wf(settings: Settings, measure: str, *, name: str, n_procs: int = 1) -> Workflow:
-    """From `MEASURE_maps` to `MEASURE_smoothed`."""
+    """Smooth a measure's maps, from `MEASURE_maps` to `MEASURE_smoothed`."""
     wf, step = Workflow(name), node_maker(settings, n_procs)
     maps, smoothed = f"{measure}_maps", f"{measure}_smoothed"
     smooth = step(steps.Smooth(**dict(settings.smooth)), f"smooth_{measure}")
-    link(wf, ports("inputnode", [maps, "mask_file"]), smooth, "mask_file", in_files=maps)
-    link(wf, smooth, ports("outputnode", [smoothed]), **{smoothed: "out_files"})
+    connect(
+        wf, identity_node("inputnode", [maps, "mask_file"]), smooth, "mask_file", (maps, "in_files")
+    )
+    connect(wf, smooth, identity_node("outputnode", [smoothed]), ("out_files", smoothed))
     return wf
 
 
-class _Builder:
-    def __init__(self, settings: Settings, name: str, n_procs: int) -> None:
-        self.settings, self.wf, self.step = settings, Workflow(name), node_maker(settings, n_procs)
-        self.n_procs = n_procs
-        self.inputnode = ports("inputnode", FOR_POSTPROCESSING)
-        self.wf.add_nodes([self.inputnode])
-        # Where each field of the outputnode comes from; None if it stays undefined.
-        raw_maps = (field for fields in _RAW_MAPS.values() for field in fields)
-        self.outputs: dict[str, tuple[Node | Workflow, str] | None] = dict.fromkeys(
-            (*raw_maps, *MATRIX_OUTPUTS, *ATLAS_FILES, *NETWORK_OUTPUTS)
-        )
+def follow_up(
+    settings: Settings, measure: str
+) -> tuple[str, Callable[..., Workflow], list[str]] | None:
+    """Return what follows a measure, if anything: its kind, its factory and the ports it reads.
 
-    def offer(self, source: Node | Workflow | None, endings: set[str], **fields: str) -> None:
-        for ending in endings:
-            self.outputs |= {k + ending: (source, v) if source else None for k, v in fields.items()}
+    Maps are smoothed, and matrices go on to network analysis.
+    """
+    if measure != ROIS:
+        build = partial(init_smoothing_wf, settings, measure)
+        return (SMOOTHING, build, [f"{measure}_maps"]) if settings.smooths else None
+    if NETWORKS not in settings.measures:
+        return None
+    return NETWORKS, partial(init_networks_wf, settings), network_inputs(settings.network_metrics)
 
-    def offer_maps(self, node: Node, measure: str, endings: set[str]) -> None:
-        maps, smoothed, smooth = f"{measure}_maps", f"{measure}_smoothed", None
-        self.offer(node, endings, **{maps: "maps"})
-        if self.settings.smooths:
-            smooth = init_smoothing_wf(self.settings, measure, name=f"{node.name}_smoothing")
-            link(self.wf, node, smooth, **{maps: "maps"})
-            link(self.wf, self.inputnode, smooth, "mask_file")
-        if self.settings.smooth.fwhm:
-            self.offer(smooth, endings, **{smoothed: smoothed})
 
-    def add_maps(self, measure: str) -> None:
-        node = self.step(MAP_MEASURES[measure](**dict(getattr(self.settings, measure))), measure)
-        mean = ["mean_file"] if measure == "peraf" else []
-        link(self.wf, self.inputnode, node, "mask_file", *mean, in_file=series_of(measure))
-        self.offer(node, {""}, **{field: field for field in _RAW_MAPS.get(measure, ())})
-        self.offer_maps(node, measure, {""})
+def _add_measure(
+    wf: Workflow, settings: Settings, measure: str, atlas: Atlas | None, ending: str, n_procs: int
+) -> Ports:
+    """Add a measure's node, and those that make its atlas. `ending` tells their names apart."""
+    declared, options = MAIN_STEPS[measure], getattr(settings, measure)
+    step, inputnode = node_maker(settings, n_procs), wf.get_node("inputnode")
+    node = step(getattr(steps, declared.step)(**dict(options)), measure + ending)
+    connect(wf, inputnode, node, "mask_file", *declared.more_inputs, (declared.series, "in_file"))
+    if not atlas:
+        return {field: (node, field) for field in declared.ports} | {
+            f"{measure}_maps": (node, "maps")
+        }
+    connect(wf, inputnode, node, "events_file")
+    kind = "rois" if measure == ROIS else "seeds"
+    source = feed_atlas(wf, step, atlas, [node], kind + ending, "denoised_file")
+    if measure == SEEDS:
+        return {"seed_timeseries_file": (node, "timeseries_file"), f"{SEEDS}_maps": (node, "maps")}
+    ports: Ports = {field: (node, field) for field in matrix_outputs(options)}
+    return ports | {field: (source, field) for field in ATLAS_FILES if source}
 
-    def add_regions(self, measure: str) -> None:
-        atlases, options = self.settings.regions_of(measure), getattr(self.settings, measure)
-        interface = steps.ROIConnectivity if measure == ROIS else steps.SeedConnectivity
-        for index, atlas in enumerate(atlases):
-            ending = f"_{atlas.name}" if atlases[1:] else ""
-            endings = {f"_{atlas.name}", ending if index else ""}
-            node = self.step(interface(**dict(options)), measure + ending)
-            link(self.wf, self.inputnode, node, "mask_file", "events_file", in_file="denoised_file")
-            kind = "rois" if measure == ROIS else "seeds"
-            source = feed_atlas(self.wf, self.step, atlas, [node], kind + ending, "denoised_file")
-            if measure == ROIS:
-                self.offer(node, endings, **{field: field for field in matrix_outputs(options)})
-                self.offer(source, endings, **{field: field for field in ATLAS_FILES})
-                if NETWORKS in self.settings.measures:
-                    self.add_networks(node, endings)
-            else:
-                self.offer(node, endings, seed_timeseries_file="timeseries_file")
-                self.offer_maps(node, measure, endings)
 
-    def add_networks(self, matrices: Node, endings: set[str]) -> None:
-        networks = init_networks_wf(
-            self.settings, name=f"{matrices.name}_networks", n_procs=self.n_procs
-        )
-        link(self.wf, matrices, networks, *network_inputs(self.settings.network_metrics))
-        self.offer(networks, endings, **{field: field for field in connected_outputs(networks)})
+def _new_workflow(name: str) -> Workflow:
+    wf = Workflow(name)
+    wf.add_nodes([identity_node("inputnode", FOR_POSTPROCESSING)])
+    return wf
 
-    def finish(self) -> Workflow:
-        outputnode = ports("outputnode", self.outputs)
-        self.wf.add_nodes([outputnode])
-        for field, source in self.outputs.items():
-            if source:
-                link(self.wf, source[0], outputnode, **{field: source[1]})
-        return self.wf
+
+def _add_outputnode(wf: Workflow, ports: Ports, unconnected: list[str]) -> Workflow:
+    outputnode = identity_node("outputnode", dict.fromkeys([*unconnected, *ports]))
+    wf.add_nodes([outputnode])
+    for field, (source, output) in ports.items():
+        connect(wf, source, outputnode, (output, field))
+    return wf
+
+
+def init_measure_wf(
+    settings: Settings, measure: str, atlas: Atlas | None, *, name: str, n_procs: int = 1
+) -> Workflow:
+    """Compute one measure, with one atlas if it takes any, as a stage of a study."""
+    wf = _new_workflow(name)
+    return _add_outputnode(wf, _add_measure(wf, settings, measure, atlas, "", n_procs), [])
+
+
+def _add_follow_up(
+    wf: Workflow, settings: Settings, measure: str, ports: Ports, n_procs: int
+) -> Ports:
+    """Add the smoothing or network analysis of a measure that has these ports."""
+    if not (following := follow_up(settings, measure)):
+        return {}
+    kind, build, fields = following
+    node = ports[fields[0]][0]
+    part = build(name=f"{node.name}_{'networks' if kind == NETWORKS else kind}", n_procs=n_procs)
+    connect(wf, node, part, *((ports[field][1], field) for field in fields))
+    if kind == SMOOTHING:
+        connect(wf, wf.get_node("inputnode"), part, "mask_file")
+    return {field: (part, field) for field in connected_outputs(part)}
 
 
 def init_postprocessing_wf(
@@ -133,8 +126,25 @@ def init_postprocessing_wf(
     `network_nodal_file`, `network_tables` and `graphml_files`. Those of regions are the first
     atlas's, and each has its own, such as `matrix_file_aal`.
     """
-    builder = _Builder(settings or Settings(), name, n_procs)
-    for measure in dict.fromkeys(builder.settings.measures):
-        if measure in (*MAP_MEASURES, ROIS, SEEDS):  # Networks come with each atlas's matrices.
-            (builder.add_maps if measure in MAP_MEASURES else builder.add_regions)(measure)
-    return builder.finish()
+    settings, wf, outputs = settings or Settings(), _new_workflow(name), Ports()
+    # The outputnode has these fields whatever is computed, so that a pipeline's wiring holds.
+    unconnected = [field for declared in MAIN_STEPS.values() for field in declared.ports]
+    unconnected += [*ATLAS_FILES, *NETWORK_OUTPUTS]
+    for measure in dict.fromkeys(settings.measures):
+        if not MAIN_STEPS[measure].is_postprocessing:
+            continue
+        atlases = settings.regions_of(measure)
+        for index, atlas in enumerate(atlases or [None]):
+            ending = f"_{atlas.name}" if atlas else ""
+            ports = _add_measure(
+                wf, settings, measure, atlas, ending if len(atlases) > 1 else "", n_procs
+            )
+            ports |= _add_follow_up(wf, settings, measure, ports, n_procs)
+            outputs |= {field + ending: source for field, source in ports.items()}
+            if index == 0:
+                outputs |= ports
+            if measure == ROIS:
+                unconnected += [field + ending for field in ATLAS_FILES]
+            elif settings.smooth.fwhm:
+                unconnected += [f"{measure}_smoothed", f"{measure}_smoothed{ending}"]
+    return _add_outputnode(wf, outputs, unconnected)

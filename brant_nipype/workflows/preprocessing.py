@@ -5,8 +5,8 @@ from nipype import Workflow
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.anatomy import ANATOMY_FOR_BOLD, ANATOMY_OUTPUTS, init_anatomy_wf
 from brant_nipype.workflows.bold import BOLD_OUTPUTS, FIELDMAP_INPUTS, init_bold_wf
-from brant_nipype.workflows.routes import Route, study_template
-from brant_nipype.workflows.wiring import connected_outputs, link, ports
+from brant_nipype.workflows.pipeline import RunPipeline, study_template
+from brant_nipype.workflows.wiring import connect, connected_outputs, identity_node
 
 _INTERNAL = ("prior_warp_file", "confounds_file")
 
@@ -30,22 +30,24 @@ def init_preprocessing_wf(
     `distortion_file`. Those of a step that is skipped stay undefined.
     """
     wf, settings = Workflow(name), settings or Settings()
-    inputnode = ports("inputnode", ["t1w_file", "bold_file", "metadata", *FIELDMAP_INPUTS])
+    inputnode = identity_node("inputnode", ["t1w_file", "bold_file", "metadata", *FIELDMAP_INPUTS])
     public = [field for field in (*ANATOMY_OUTPUTS, *BOLD_OUTPUTS) if field not in _INTERNAL]
-    outputnode, space = ports("outputnode", public), settings.input.space or ""
-    route = Route(
+    outputnode, space = identity_node("outputnode", public), settings.input.space or ""
+    pipeline = RunPipeline(
         settings,
         study_template(settings),
         has_t1w="anatomy" not in settings.skip and not space,
         has_fieldmap=fieldmap and "fieldmap" not in settings.skip,
         input_space=space,
     )
-    parts = [bold := init_bold_wf(route, n_procs=n_procs)]
-    link(wf, inputnode, bold, "bold_file", "metadata", *FIELDMAP_INPUTS)
-    if route.has_t1w:
-        parts.append(anatomy := init_anatomy_wf(route, n_procs=n_procs))
-        link(wf, inputnode, anatomy, "t1w_file")
-        link(wf, anatomy, bold, *(f for f in connected_outputs(anatomy) if f in ANATOMY_FOR_BOLD))
+    parts = [bold := init_bold_wf(pipeline, n_procs=n_procs)]
+    connect(wf, inputnode, bold, "bold_file", "metadata", *FIELDMAP_INPUTS)
+    if pipeline.has_t1w:
+        parts.append(anatomy := init_anatomy_wf(pipeline, n_procs=n_procs))
+        connect(wf, inputnode, anatomy, "t1w_file")
+        connect(
+            wf, anatomy, bold, *(f for f in connected_outputs(anatomy) if f in ANATOMY_FOR_BOLD)
+        )
     for part in parts:
-        link(wf, part, outputnode, *(f for f in connected_outputs(part) if f in public))
+        connect(wf, part, outputnode, *(f for f in connected_outputs(part) if f in public))
     return wf

@@ -5,37 +5,43 @@ from nipype import Workflow
 from brant_nipype import interfaces as steps
 from brant_nipype.interfaces.preprocess.masks import LimitMask
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.wiring import link, node_maker, ports
+from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 FOR_QUALITY = ("bold_file", "mask_file", "mean_file", "motion_file")
 
 
 def init_quality_wf(settings: Settings, *, name: str = "quality", n_procs: int = 1) -> Workflow:
+    """Measure a preprocessed run's motion, tSNR and coverage."""
     wf, step = Workflow(name), node_maker(settings, n_procs)
-    inputnode = ports("inputnode", FOR_QUALITY)
-    outputnode = ports("outputnode", ["framewise_file", "tsnr_file", "tsnr_mask", "coverage_mask"])
+    inputnode = identity_node("inputnode", FOR_QUALITY)
+    outputnode = identity_node(
+        "outputnode", ["framewise_file", "tsnr_file", "tsnr_mask", "coverage_mask"]
+    )
     motion = step(steps.HeadMotion(head_radius=settings.species.radius), "head_motion")
     tsnr = step(steps.TSNR(**dict(settings.tsnr)), "tsnr")
     coverage = step(steps.CoverageMask(), "coverage_mask")
 
-    link(wf, inputnode, motion, "motion_file", "mask_file", in_file="bold_file")
-    link(wf, inputnode, tsnr, "mask_file", in_file="bold_file")
-    link(wf, inputnode, coverage, in_file="mean_file")
-    link(wf, motion, outputnode, framewise_file="out_file")
-    link(wf, tsnr, outputnode, "tsnr_file", tsnr_mask="mask_file")
-    link(wf, coverage, outputnode, coverage_mask="mask_file")
+    connect(wf, inputnode, motion, "motion_file", "mask_file", ("bold_file", "in_file"))
+    connect(wf, inputnode, tsnr, "mask_file", ("bold_file", "in_file"))
+    connect(wf, inputnode, coverage, ("mean_file", "in_file"))
+    connect(wf, motion, outputnode, ("out_file", "framewise_file"))
+    connect(wf, tsnr, outputnode, "tsnr_file", ("mask_file", "tsnr_mask"))
+    connect(wf, coverage, outputnode, ("mask_file", "coverage_mask"))
     return wf
 
 
 def init_masking_wf(settings: Settings, *, name: str = "masking", n_procs: int = 1) -> Workflow:
+    """Limit a run's brain mask to the user's mask."""
     wf, interface = Workflow(name), LimitMask(threshold=settings.run_files.mask_threshold)
     limit = node_maker(settings, n_procs)(interface, "limit_mask")
-    link(
+    connect(
         wf,
-        ports("inputnode", ["mask_file", "limit_file"]),
+        identity_node("inputnode", ["mask_file", "limit_file"]),
         limit,
         "limit_file",
-        in_file="mask_file",
+        ("mask_file", "in_file"),
     )
-    link(wf, limit, ports("outputnode", ["analysis_mask"]), analysis_mask="out_file")
+    connect(
+        wf, limit, identity_node("outputnode", ["analysis_mask"]), ("out_file", "analysis_mask")
+    )
     return wf

@@ -6,21 +6,24 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
+from brant_nipype._nipype import graph_of
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
 
 
-def ports(name: str, fields: Iterable[str]) -> Node:
+def identity_node(name: str, fields: Iterable[str]) -> Node:
+    """Make a workflow's `inputnode` or `outputnode`."""
     return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
 
 
 def node_maker(settings: Settings, n_procs: int) -> Callable[..., StepNode]:
+    """Return a function that puts an interface in a `StepNode` with these limits."""
     return partial(StepNode, n_procs=n_procs, settings=settings)
 
 
 def template_inputs(files: TemplateFiles) -> dict[str, Any]:
-    """Empty for the built-in template."""
+    """Return the inputs that give a step this template. The built-in one needs none."""
     if not files.template_file:
         return {}
     inputs: dict[str, Any] = {
@@ -32,19 +35,22 @@ def template_inputs(files: TemplateFiles) -> dict[str, Any]:
 
 
 def connected_outputs(workflow: Workflow) -> list[str]:
-    """The fields of its outputnode that something feeds."""
-    edges = workflow._graph.in_edges(workflow.get_node("outputnode"), data="connect")
+    """List the fields of a workflow's outputnode that something feeds."""
+    edges = graph_of(workflow).in_edges(workflow.get_node("outputnode"), data="connect")
     return [field for *_, pairs in edges for _, field in pairs]
 
 
-def link(
-    parent: Workflow, source: Node | Workflow, target: Node | Workflow, *same: str, **fields: str
+def connect(
+    parent: Workflow,
+    source: Node | Workflow,
+    target: Node | Workflow,
+    *fields: str | tuple[str, str],
 ) -> None:
-    """Connect fields of the same name, and `target_field="source_field"`.
+    """Connect fields of the same name, or pairs of (source's field, target's field).
 
     A workflow is read at its `outputnode` and fed at its `inputnode`.
     """
     read = "outputnode." if isinstance(source, Workflow) else ""
     feed = "inputnode." if isinstance(target, Workflow) else ""
-    pairs = [*zip(same, same, strict=True), *((origin, field) for field, origin in fields.items())]
-    parent.connect([(source, target, [(read + origin, feed + field) for origin, field in pairs])])
+    pairs = [(field, field) if isinstance(field, str) else field for field in fields]
+    parent.connect([(source, target, [(read + output, feed + name) for output, name in pairs])])

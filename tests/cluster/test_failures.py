@@ -195,7 +195,7 @@ def test_a_submission_whose_answer_is_lost_is_not_repeated(
 
 
 def test_a_full_queue_is_waited_for(study, preprocessed, monkeypatch):
-    monkeypatch.setattr("brant_nipype.engine.cluster_plugins._FULL_QUEUE_SECONDS", 1)
+    monkeypatch.setattr("brant_nipype.engine.plugins.cluster._FULL_QUEUE_SECONDS", 1)
     with stand_in(monkeypatch, "sbatch", "echo QOSMaxSubmitJobPerUserLimit >&2; exit 1"):
         assert run(study.raw, preprocessed, plugin="SLURM", participant_labels="01").ok
 

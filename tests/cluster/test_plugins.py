@@ -85,7 +85,7 @@ def test_a_folder_of_matrices(tmp_path, plugin, job_per):
     assert differing(out, tmp_path / "here") == []
 
 
-def test_a_contrast_as_a_job(tmp_path):
+def test_each_contrast_is_a_job_and_a_new_one_is_the_only_job(tmp_path):
     frame, out = people(n=7), tmp_path / AWKWARD
     save_matrices(frame, [np.corrcoef(modular_series(seed, 8).T) for seed in frame.index])
     save_table(frame, "scans/participants.tsv")
@@ -96,6 +96,17 @@ def test_a_contrast_as_a_job(tmp_path):
     shutil.copytree("here", out, ignore=shutil.ignore_patterns("group"))
     assert run("scans", out, settings, level="group", plugin="SLURM", progress=False).ok
     assert differing(out, tmp_path / "here", "group/statistics/*/*/*.tsv") == []
+    assert scripts(out) == ["group.contrast_age", "group.means", "group.sample"]
+    assert status(out).n_computed == status("here").n_computed
+
+    more = {"contrasts": [*contrasts, {"name": "one", "select": "given"}]}
+    settings = settings.model_dump() | more
+    shutil.rmtree(out / "logs")
+    for _ in range(2):
+        run("scans", out, settings, level="group", plugin="SGEGraph", progress=False)
+        assert final_status("SGEGraph", out).group.status == "done"
+    assert scripts(out) == ["group"]
+    assert {"statistics/age/summary", "statistics/one/summary"} <= status(out).group.outputs.keys()
 
 
 @pytest.mark.parametrize("plugin", ["SLURM", "SGEGraph"])

@@ -17,7 +17,7 @@ from brant_nipype.catalog.steps import MODULES, all_steps, find_step
 from brant_nipype.cli.parser import make_parser
 from brant_nipype.cli.steps import describe_step, parse_call
 from brant_nipype.gui.forms import StepForm, StudyForm
-from brant_nipype.nodes.costs import COSTS
+from brant_nipype.nodes.costs import declared_cost
 from brant_nipype.settings.batch import RunSettings
 from brant_nipype.settings.cluster import ClusterSettings
 from brant_nipype.settings.section import plain
@@ -74,7 +74,7 @@ def test_every_interface(name, page):
     assert entry.module in list(MODULES)[:-1]
     assert entry.command not in make_parser()[1]
     assert find_step(entry.command) == entry
-    assert type(interface) in COSTS
+    assert declared_cost(type(interface))
     for spec in (interface.inputs, interface.output_spec()):
         assert [field for field, trait in spec.items() if not trait.desc] == []
     copy = pickle.loads(pickle.dumps(interface))

@@ -117,6 +117,7 @@ def test_another_packages_form_runs_a_batch(gui, open_page, tmp_path):
     expect(page.frame_locator("iframe").locator("figure img")).to_be_visible()
 
 
+@pytest.mark.slow
 def test_a_study_shows_its_progress_and_is_cancelled_after_a_reload(gui, open_page, tmp_path):
     for label in "123456":
         write_fmriprep_run("raw", label, standard_run())

@@ -34,6 +34,7 @@ def write_matrices(pattern, labels=("A", "B")):
         np.savetxt(path, np.corrcoef(modular_series(seed, 12).T), delimiter=",", fmt="%.5g")
 
 
+@pytest.mark.slow
 def test_from_images_and_again_with_other_thresholds(study):
     options = {"measures": ["network_metrics"], "skip": ["quality"]}
     options["roi_connectivity"] = {"kind": ["pearson", "partial", "semipartial"], "shrinkage": 0.5}

@@ -1,5 +1,6 @@
 """The settings' contrasts in a study, and in a workflow."""
 
+import re
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from brant_nipype import InputError, Settings, run
+from brant_nipype import Derivatives, InputError, Settings, run, status
 from brant_nipype.workflows import init_group_wf
 from cohorts import people, save_maps, save_matrices, save_table, visits
 from graphs import modular_series
@@ -80,6 +81,60 @@ def test_every_measure_is_tested_with_the_studys_own_motion(cohort):
         assert load(folder / "n.nii.gz")[voxel] == n
     assert set(table(folder / "clusters.tsv").peak_region) == {"brain"}
     assert sidecar(folder / "p_fwe.nii.gz")["Sources"][0].startswith("bids::sub-00/func/")
+
+
+def test_an_unchanged_group_computes_nothing_and_a_new_contrast_only_itself(cohort, capfd):
+    copy_results(cohort.out)
+    contrasts = [{"name": "ab", "groups": "a,b", "select": "desc-6P"}]
+    first = group(cohort.raw, OF_IMAGES, contrasts)
+    times = {path: path.stat().st_mtime_ns for path in Path("out/group").rglob("*.*")}
+    again = group(cohort.raw, OF_IMAGES, contrasts)
+    assert (first.n_cached, again.n_computed, again.n_cached) == (0, 0, first.n_computed)
+    assert again.group == first.group
+
+    contrasts.append({"name": "age", "correlate": "age", "select": "pearsonz"})
+    added = group(cohort.raw, OF_IMAGES, contrasts)
+    assert (added.n_computed, added.n_cached) == (3, first.n_computed)  # Two tests, and a summary.
+    changed = [path.name for path, time in times.items() if path.stat().st_mtime_ns != time]
+    assert changed == ["settings.toml"]
+
+    result("statistics/age/*6P/p.tsv").unlink()
+    assert status("out").group.status == "failed"
+    assert group(cohort.raw, OF_IMAGES, contrasts).n_computed == 2
+
+    statistics = {"n_permutations": 19, "table_file": save_table(FRAME.assign(age=FRAME.score))}
+    settings = Settings(**OF_IMAGES, contrasts=contrasts, statistics=statistics)
+    assert run(cohort.raw, "out", settings, level="group", dry_run=True).group.status == "planned"
+    assert re.search(
+        r"contrast age on \S+9P: the table_file of test changed", capfd.readouterr().out
+    )
+
+
+def test_a_contrast_that_fails_stops_no_other(cohort):
+    copy_results(cohort.out)
+    contrasts = [{"name": "none", "select": "absent"}, {"name": "one", "select": "sonz_desc-6P"}]
+    outcome = group(cohort.raw, OF_IMAGES, contrasts).group
+    assert (outcome.status, "contrast none fits no measure" in outcome.reason) == ("failed", True)
+    assert "statistics/one/summary" in outcome.outputs
+    assert group(cohort.raw, OF_IMAGES, contrasts[1:]).n_computed == 0
+
+
+@pytest.mark.parametrize("fraction", [1.0, 0.8])
+def test_the_group_workflow_gives_the_studys_numbers_where_masks_differ(cohort, tmp_path, fraction):
+    out = copy_results(cohort.out)
+    contrasts = [{"name": "ab", "groups": "a,b", "select": ["peraf_desc-6P", "sonz_desc-6P"]}]
+    assert group(cohort.raw, OF_IMAGES, contrasts, group_mask={"fraction": fraction}).ok
+    wf, results = init_group_wf(Settings.from_file(out / "group/settings.toml")), Derivatives(out)
+    wf.base_dir, wf.inputs.inputnode.table_file = tmp_path, cohort.raw / "participants.tsv"
+    wf.inputs.inputnode.in_files = results.select(stat=["peraf", "pearsonz"])
+    (node,) = wf.run("Linear")
+    for field, name in (("stat_file", "stat"), ("p_fwe_file", "p_fwe")):
+        of_matrices, of_maps = getattr(node.result.outputs, field)
+        np.testing.assert_array_equal(load(of_maps), load(result(f"statistics/ab/*/{name}.nii.gz")))
+        assert Path(of_matrices).read_text() == result(f"statistics/ab/*/{name}.tsv").read_text()
+    is_tested = np.nan_to_num(load(result("statistics/ab/*/stat.nii.gz"))) != 0
+    n_people = set(load(result("statistics/ab/*/n.nii.gz"))[is_tested])
+    assert n_people == ({6} if fraction == 1 else {5, 6})
 
 
 def test_the_strategies_are_compared(cohort):
@@ -204,6 +259,7 @@ def test_the_group_workflow(tmp_path):
     assert {"stat_file", "p_fwe_file_age"} <= set(wf.outputs.outputnode.trait_names())
 
 
+@pytest.mark.slow
 def test_the_documented_example_on_a_part_of_abide(shared):
     source = shared / "data/abide_cc200"
     frame = pd.read_csv(source / "participants.tsv", sep="\t").groupby(["site", "group"]).head(3)

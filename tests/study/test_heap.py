@@ -1,12 +1,12 @@
 import gc
 import weakref
 
-from brant_nipype.engine.heap import frozen_heap
+from brant_nipype.engine.plugins.local import frozen_heap
 
 
 class Cycle:
     def __init__(self):
-        self.own = self
+        self.itself = self
 
 
 def test_new_garbage_goes_at_once_and_old_garbage_afterwards():
@@ -14,8 +14,6 @@ def test_new_garbage_goes_at_once_and_old_garbage_afterwards():
     with frozen_heap():
         old, new = weakref.ref(cycle), weakref.ref(Cycle())
         del cycle
-        with frozen_heap():
-            gc.collect()
+        gc.collect()
         assert (bool(old()), new()) == (True, None)
-    gc.collect()
     assert old() is None

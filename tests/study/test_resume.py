@@ -138,6 +138,7 @@ def test_intermediates_stay_when_asked(pair, out):
     assert intermediates(out) == []
 
 
+@pytest.mark.slow
 def test_a_killed_worker_fails_its_own_subject_alone(pair, out):
     forget_denoising(out)
     with launched(pair.raw, out, "--n-procs=2") as process:

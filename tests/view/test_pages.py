@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
-from brant_nipype import Settings, report, run
+from brant_nipype import Settings, measures, report, run
 from brant_nipype.plotting import reports
 from brant_nipype.plotting.reports import subject
 from cohorts import people, save_table
@@ -189,7 +189,8 @@ def test_the_methods_say_what_ran(reported, visit):
 
 def test_every_citation_has_its_reference():
     folder = Path(reports.__file__).with_name("methods")
-    code = re.sub(r'"\n\s+f?"', "", "".join(p.read_text() for p in folder.parent.rglob("*.py")))
+    sources = [*folder.parent.rglob("*.py"), Path(measures.__file__)]
+    code = re.sub(r'"\n\s+f?"', "", "".join(p.read_text() for p in sources))
     cited = re.findall(r"[A-Z][\w-]+(?: et al\.| and [A-Z][\w-]+)?, (?:19|20)\d\d", code)
     assert set(cited) == tomllib.loads((folder / "citations.toml").read_text()).keys()
 

@@ -16,24 +16,27 @@ from brant_nipype.compat.layouts.measures import atlas_exports, map_exports, reg
 from brant_nipype.compat.layouts.networks import write_network
 from brant_nipype.compat.layouts.series import denoised_exports, motion_exports, series_name
 from brant_nipype.compat.layouts.statistics import result_exports
+from brant_nipype.io.files import split_extension
 
 
 def exports_of(source: Source) -> Iterator[Export]:
-    """None for a file that BRANT does not have."""
-    step, name, who = source.facts.get("Step"), source.path.name, source.subject
-    is_image = name.endswith(".nii.gz")
-    if step in ("TSNR", "GroupTSNR") and is_image and "mask" not in name.rpartition("_")[2]:
+    """Yield what a file becomes in BRANT: nothing, if BRANT does not have it."""
+    step, port, who = source.facts.get("Step"), source.port, source.subject
+    extension = split_extension(source.path)[1]
+    if step in ("TSNR", "GroupTSNR") and port == "tsnr_file":
         yield (
             f"TSNR_{who}.nii" if step == "TSNR" else "mean_TSNR.nii",
             partial(copy_upright, source.path, np.nan),
         )
     elif step == "Denoise":
         yield from denoised_exports(source)
-    elif name.endswith("desc-preproc_bold.nii.gz"):
+    elif source.output.field == "bold_file":
         yield f"{who}/{series_name(source)}.nii", partial(copy_image, source.path)
-    elif name.endswith("motion_timeseries.tsv") or (step == "Realign" and not is_image):
+    elif (source.output.run and source.output.field == "motion_file") or (
+        step == "Realign" and port == "motion_file"
+    ):
         yield f"{who}/rp_{series_name(source)}.txt", as_text_table(source.path, " ")
-    elif step in ("ROIConnectivity", "SeriesConnectivity") and name.endswith(".tsv"):
+    elif step in ("ROIConnectivity", "SeriesConnectivity") and extension == ".tsv":
         yield from region_exports(source)
     elif step in ("DrawROIs", "ROICoordinates"):
         yield from atlas_exports(source)
@@ -43,5 +46,5 @@ def exports_of(source: Source) -> Iterator[Export]:
         yield f"{who}_network.mat", partial(write_network, source)
     elif step == "GroupTest":
         yield from result_exports(source)
-    elif is_image and step not in ("MeanMap", "Standardize"):
+    elif extension == ".nii.gz" and step not in ("MeanMap", "Standardize"):
         yield from map_exports(source)

@@ -53,7 +53,7 @@ def map_exports(source: Source) -> Iterator[Export]:
 
 def region_exports(source: Source) -> Iterator[Export]:
     path, who = source.path, source.subject
-    if path.name.endswith("timeseries.tsv"):
+    if source.port == "timeseries_file":
         yield f"mean_ts/{who}_ts.csv", as_text_table(path)
         yield f"mean_ts/{who}_ts.txt", as_text_table(path, "\t")
         if centers := source.facts.get("RegionCenters"):
@@ -78,7 +78,7 @@ def _roi_info(rows: Sequence[Sequence[Any]]) -> Export:
 
 
 def atlas_exports(source: Source) -> Iterator[Export]:
-    if not source.path.name.endswith("_labels.tsv"):
+    if source.port != "labels_file":
         return
     regions = read_records(source.path)
     if source.facts["Step"] == "ROICoordinates":
@@ -97,7 +97,7 @@ def atlas_exports(source: Source) -> Iterator[Export]:
     shape, count = source.facts["Parameters"]["shape"], len(regions)
     yield (
         f"brant_{count}_{shape}_rois.nii",
-        partial(copy_upright, source.beside("_labels.tsv", ".nii.gz"), 0),
+        partial(copy_upright, source.sibling(port="atlas_file"), 0),
     )
     rows = [(region["index"], region["name"]) for region in regions]
     yield f"roi_info_{shape}_{count}_rois.csv", partial(write_text_rows, rows, ",")

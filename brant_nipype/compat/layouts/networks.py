@@ -10,7 +10,7 @@ from brant_nipype.io.matlab import NETWORK_CELLS, NETWORK_NAMES, cell, write_mat
 
 
 def write_network(source: Source, target: Path) -> None:
-    nodal = read_records(source.beside("global", "nodal"))
+    nodal = read_records(source.sibling(net="nodal"))
     is_weighted, content = source.facts["Parameters"]["weighted"], {}
     names = {
         ("strength" if k == "degree" and is_weighted else k): v for k, v in NETWORK_NAMES.items()
@@ -21,7 +21,7 @@ def write_network(source: Source, target: Path) -> None:
             [row for row in read_records(source.path) if row["threshold_type"] == kind],
         )
         for row in levels:
-            own = [
+            nodes = [
                 r
                 for r in nodal
                 if (r["threshold_type"], r["threshold"]) == (kind, row["threshold"])
@@ -32,8 +32,8 @@ def write_network(source: Source, target: Path) -> None:
                 if ours in row
             }
             for ours, theirs in names.items():
-                if (column := ours.replace("global_", "nodal_")) in own[0] and theirs in measures:
-                    measures[theirs]["nodal"] = np.array([[to_number(r[column])] for r in own])
+                if (column := ours.replace("global_", "nodal_")) in nodes[0] and theirs in measures:
+                    measures[theirs]["nodal"] = np.array([[to_number(r[column])] for r in nodes])
             if "sigma" in row:
                 measures["small_worldness"] = {
                     k: to_number(row[k]) for k in ("sigma", "lambda", "gamma")

@@ -11,7 +11,6 @@ from brant_nipype.compat.layouts.base import (
     to_number,
     write_text_rows,
 )
-from brant_nipype.io.entities import entities_of
 from brant_nipype.io.files import split_extension, write_text
 from brant_nipype.io.tables import read_tsv_numbers
 
@@ -28,13 +27,13 @@ _MOTION = {
 
 
 def series_name(source: Source) -> str:
-    """A study's runs get BRANT's own name, after the letters of what was done to them."""
+    """Name a series. A study's runs get BRANT's name, after the letters of what was done."""
     first = source.facts["Sources"][0]
     if not first.startswith(("bids:", "file:")):
         return split_extension(first)[0]
-    steps = {own["Step"] for own in (source.facts, *source.facts["EarlierSteps"])}
+    steps = {step["Step"] for step in (source.facts, *source.facts["EarlierSteps"])}
     done = (
-        "space" in entities_of(source.path),
+        "space" in source.output.entities,
         "ResampleBOLD" in steps,
         source.facts.get("SliceTimingCorrected"),
     )
@@ -45,14 +44,14 @@ def series_name(source: Source) -> str:
 
 def denoised_exports(source: Source) -> Iterator[Export]:
     facts, who = source.facts, source.subject
-    if source.path.name.endswith(("_bold.nii.gz", "denoised.nii.gz", "residuals.nii.gz")):
+    is_unfiltered = source.port in ("unfiltered_file", "gsr_unfiltered_file")
+    if is_unfiltered or source.port in ("out_file", "gsr_out_file"):
         regressed = "dGSR" if "global_signal" in facts["Regressors"] else "dnoGSR"
-        start = "f" * ("PassBand" in facts) + regressed * (facts["Parameters"]["order"] != "filter")
-        if start and not (
-            facts["Parameters"]["order"] == "regress" and "residuals" in source.path.name
-        ):
+        start = "f" if "PassBand" in facts else ""
+        start += "" if facts["Parameters"]["order"] == "filter" else regressed
+        if start and not (facts["Parameters"]["order"] == "regress" and is_unfiltered):
             yield f"{who}/{start}{series_name(source)}.nii", partial(copy_image, source.path)
-    elif "Regressors" in facts and "_gsr_" not in source.path.name:
+    elif source.port == "regressors_file":
         names, values = read_tsv_numbers(source.path)
         columns = dict(zip(names, values.T, strict=True))
         if (moved := columns.get("framewise_displacement")) is not None:

@@ -52,7 +52,7 @@ class NullComparison:
         return ratio(real, mean) if np.isfinite(real + mean) else np.nan
 
     def _z(self, real: float, name: str) -> float:
-        spread = np.std(self._values[name], ddof=1) if self._values[name][1:] else 0
+        spread = np.std(self._values[name], ddof=1) if len(self._values[name]) > 1 else 0
         return (real - self._mean(name)) / spread if spread > 1e-10 * abs(real) + 1e-300 else np.nan
 
     def whole_columns(self, real: dict[str, Any]) -> dict[str, Any]:

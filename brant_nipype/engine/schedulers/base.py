@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Literal, TypeVar
 
+from brant_nipype.cost_models import Request
 from brant_nipype.engine.logs import say
 from brant_nipype.errors import BrantError
-from brant_nipype.nodes.requests import Request
 from brant_nipype.settings.cluster import ClusterSettings
 
 Answer = TypeVar("Answer")
@@ -37,7 +37,7 @@ class QueueFull(Busy):
 
 
 @dataclass(frozen=True)
-class Entry:
+class QueueEntry:
     """A job that the scheduler still has. One that is stuck can never start."""
 
     job_id: str
@@ -65,7 +65,7 @@ class Scheduler(ABC):
         """Raise `Refused` if a job like this could never run."""
 
     @abstractmethod
-    def list_jobs(self) -> dict[str, Entry]:
+    def list_jobs(self) -> dict[str, QueueEntry]:
         """The user's jobs that have not ended, by name."""
 
     @abstractmethod

@@ -8,9 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
-from brant_nipype.engine.schedulers.base import Busy, Entry, Scheduler
+from brant_nipype.cost_models import Request
+from brant_nipype.engine.schedulers.base import Busy, QueueEntry, Scheduler
 from brant_nipype.errors import BrantError
-from brant_nipype.nodes.requests import Request, qsub_args
+from brant_nipype.nodes.requests import qsub_args
 from brant_nipype.settings.cluster import ClusterSettings
 
 _OVER_A_LIMIT = "37"
@@ -40,7 +41,7 @@ class GridEngine(Scheduler):
         if not cluster.extra_args:
             self._call(["qsub", "-w", "v", *qsub_args(request, ours, with_memory=False)], "true\n")
 
-    def list_jobs(self) -> dict[str, Entry]:
+    def list_jobs(self) -> dict[str, QueueEntry]:
         output = self._call(["qstat", "-xml", "-u", pwd.getpwuid(os.getuid()).pw_name])
         try:
             listing = ElementTree.fromstring(output)
@@ -61,7 +62,7 @@ class GridEngine(Scheduler):
                 return "failed"
         return None
 
-    def _entry(self, job: ElementTree.Element) -> Entry:
+    def _entry(self, job: ElementTree.Element) -> QueueEntry:
         job_id, state = job.findtext("JB_job_number", ""), job.findtext("state", "")
         if "E" in state and job.findtext("JB_name", "").startswith("brant."):
             reasons = []
@@ -69,5 +70,5 @@ class GridEngine(Scheduler):
                 reasons = re.findall(
                     r"error reason +\d*: *(.*)", self._call(["qstat", "-j", job_id])
                 )
-            return Entry(job_id, "stuck", reasons[0] if reasons else state)
-        return Entry(job_id, "queued" if "q" in state else "running")
+            return QueueEntry(job_id, "stuck", reasons[0] if reasons else state)
+        return QueueEntry(job_id, "queued" if "q" in state else "running")

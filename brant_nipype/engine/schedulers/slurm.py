@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from brant_nipype.engine.schedulers.base import Entry, Scheduler
+from brant_nipype.cost_models import Request
+from brant_nipype.engine.schedulers.base import QueueEntry, Scheduler
 from brant_nipype.errors import BrantError
-from brant_nipype.nodes.requests import Request, sbatch_args
+from brant_nipype.nodes.requests import sbatch_args
 from brant_nipype.settings.cluster import ClusterSettings
 
 _NEVER_STARTS = (
@@ -64,7 +65,7 @@ class Slurm(Scheduler):
     def check(self, request: Request, cluster: ClusterSettings) -> None:
         self._call(["sbatch", "--test-only", *sbatch_args(request, cluster)], "#!/bin/bash\n")
 
-    def list_jobs(self) -> dict[str, Entry]:
+    def list_jobs(self) -> dict[str, QueueEntry]:
         command = ["squeue", "--all", "--noheader", f"--user={os.getuid()}"]
         listing = self._call([*command, "--format=%i|%T|%r|%P|%j"])
         rows = (line.split("|", 4) for line in listing.splitlines())
@@ -82,9 +83,9 @@ class Slurm(Scheduler):
         return None
 
 
-def _entry(job_id: str, state: str, reason: str, partitions: str) -> Entry:
+def _entry(job_id: str, state: str, reason: str, partitions: str) -> QueueEntry:
     if state != "PENDING":
-        return Entry(job_id, "running")
+        return QueueEntry(job_id, "running")
     # Of several partitions, the reason is that of only one.
     is_stuck = "," not in partitions and any(word in reason for word in _NEVER_STARTS)
-    return Entry(job_id, "stuck" if is_stuck else "queued", reason)
+    return QueueEntry(job_id, "stuck" if is_stuck else "queued", reason)

@@ -134,7 +134,7 @@ class StepInputs(BaseInterfaceInputSpec):
         low=1, nohash=True, desc="Most threads to use. Unset: 1 in a node, otherwise every core."
     )
     code_version = traits.Str(
-        desc="Set for you, so that changed code does not reuse cached results."
+        desc="Set for you, so that a revised step does not reuse cached results."
     )
 
     def files(self) -> list[str]:

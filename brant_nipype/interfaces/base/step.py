@@ -4,18 +4,18 @@ import hashlib
 import logging
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from nipype.interfaces.base import SimpleInterface, isdefined
 
 from brant_nipype.core.parallel import limited_threads
-from brant_nipype.errors import InputError, SettingError
-from brant_nipype.interfaces.base.code_version import code_version
+from brant_nipype.errors import InputError, SettingError, as_failure
+from brant_nipype.interfaces.base.revision import revision_of
 from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.machine import available_cores
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
-from brant_nipype.notes import Code
+from brant_nipype.notes import Code, Failure, Note
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.section import Section
 
@@ -24,9 +24,10 @@ logger = logging.getLogger(__name__)
 Options = TypeVar("Options", bound=Section)
 
 _LONGEST_NAME = 140  # In bytes.
-_NOT_PARAMETERS = ("num_threads", "code_version", "metadata", "participant_ids", "runs")
+_NOT_PARAMETERS = ("num_threads", "code_version", "metadata", "participant_ids", "runs", "rows")
 _PROVENANCE = (
     "Description",
+    "Output",
     "Sources",
     "GeneratedBy",
     "Step",
@@ -37,26 +38,46 @@ _PROVENANCE = (
 )
 
 
-class Step(SimpleInterface):
+class KeepsFailure(SimpleInterface):
+    """An interface that keeps its error as a record. Nipype passes on only a traceback's text."""
+
+    failure: Failure | None = None
+
+    def execute(self, runtime: Any) -> None:
+        raise NotImplementedError
+
+    def preload(self) -> None:
+        """Load what each worker would otherwise load, in a process that is about to fork them."""
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self.failure = None
+        try:
+            self.execute(runtime)
+        except Exception as error:
+            self.failure = as_failure(error)
+            raise
+        return runtime
+
+
+class Step(KeepsFailure):
     """Subclasses implement `compute`: read through `io`, call `core`, write through `io`.
 
-    This class bounds the threads, names the outputs and writes their sidecars.
+    This class bounds the threads, names the outputs and writes their sidecars. Each step declares
+    a `revision`, which is raised whenever the same inputs would give other results.
     """
 
+    revision: ClassVar[int]
     spans_subjects = False  # Whether a batch gives it everyone's files at once.
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
         interface: type = type(self)
-        self.inputs.code_version = code_version(interface)
+        self.inputs.code_version = f"{interface.__name__} {revision_of(interface)}"
 
     def compute(self) -> None:
         raise NotImplementedError
 
-    def preload(self) -> None:
-        """Called in a process that is about to fork workers, for what each would otherwise load."""
-
-    def _run_interface(self, runtime: Any) -> Any:
+    def execute(self, runtime: Any) -> None:
         self._results: dict[str, Any] = {}
         self._folder = Path.cwd()
         self._outputs_written: list[tuple[Path, str, dict[str, Any]]] = []
@@ -75,7 +96,6 @@ class Step(SimpleInterface):
             raise error.about(files[0]) from None  # The core knows no file names.
         self._write_sidecars()
         runtime.notes, runtime.note_codes = list(self._notes), list(self._notes.values())
-        return runtime
 
     @property
     def n_threads(self) -> int:
@@ -85,23 +105,23 @@ class Step(SimpleInterface):
         return 1 if (self._folder / "_node.pklz").exists() else available_cores()
 
     def given(self, name: str) -> Any:
-        """An optional input, or None."""
+        """Return an optional input, or None if it is unset."""
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
 
     def options(self, section: type[Options]) -> Options:
-        """The inputs that belong to a settings section, checked against each other."""
+        """Return the inputs that belong to a settings section, checked against each other."""
         values = self.inputs.get_traitsfree()
         return make_section(section, {k: values[k] for k in section.model_fields if k in values})
 
     def metadata(self) -> dict[str, Any]:
-        """The main input's sidecar, with this step's `metadata` and `tr` inputs laid over it."""
+        """Return the main input's sidecar, overridden by the `metadata` and `tr` inputs."""
         values = self.inputs.get_traitsfree()
         metadata = read_sidecar(self.inputs.files()[0]) | values.get("metadata", {})
         return metadata | ({"RepetitionTime": values["tr"]} if "tr" in values else {})
 
     def carried_metadata(self) -> dict[str, Any]:
-        """What still describes the data after a step that keeps it a series."""
+        """Return the metadata that still describe the data after a step that keeps it a series."""
         return {key: value for key, value in self.metadata().items() if key not in _PROVENANCE}
 
     def note(self, message: str, code: Code = Code.OTHER) -> None:
@@ -118,7 +138,7 @@ class Step(SimpleInterface):
         source: str | None = None,
         listed_in: str = "",
     ) -> Path:
-        """The path to write an output to: its source's name, then `ending`.
+        """Return the path to write an output to: its source's name, then `ending`.
 
         `listed_in` is a further output, which gathers several kinds of file.
         """
@@ -132,23 +152,23 @@ class Step(SimpleInterface):
         if listed_in:
             self._results.setdefault(listed_in, []).append(str(path))
         self._outputs_written.append(
-            (path, source, {"Description": trait.desc, **(metadata or {})})
+            (path, source, {"Description": trait.desc, **(metadata or {}), "Output": name})
         )
         return path
 
     def usual_source(self) -> str:
-        """What the outputs are named after."""
+        """Return what the outputs are named after."""
         return next(iter(self.inputs.files()), type(self).__name__)
 
     def require_distinct_names(self) -> None:
-        """For a step that names an output after each of its `in_files`."""
+        """Refuse `in_files` that share a name, for a step that names an output after each."""
         if len({split_extension(path)[0] for path in self.inputs.in_files}) < len(
             self.inputs.in_files
         ):
             raise InputError("two of in_files share a name, so their outputs would. Use a MapNode.")
 
     def history(self, source: str) -> list[Any]:
-        """The steps that made an input."""
+        """List the steps that made an input."""
         sidecar = read_sidecar(source)
         keys = ("Step", "Parameters", "Notes", "NoteCodes")
         last = {key: sidecar[key] for key in keys if key in sidecar}
@@ -170,8 +190,15 @@ class Step(SimpleInterface):
             write_json(sidecar_path(path), metadata | self.findings | provenance | history)
 
 
+def notes_of(runtime: Any) -> list[Note]:
+    """Return the notes that a step left in its runtime. Another package's interface has none."""
+    texts = getattr(runtime, "notes", [])
+    codes = getattr(runtime, "note_codes", [Code.OTHER] * len(texts))
+    return [Note(text, code) for text, code in zip(texts, codes, strict=True)]
+
+
 def _short_name(path: str) -> str:
-    """Names grow with every step. One that is cut keeps a digest, to stay distinct."""
+    """Shorten a name, which grows with every step. A digest keeps it distinct."""
     name = split_extension(path)[0].encode(errors="replace")
     if len(name) > _LONGEST_NAME:
         name = name[: _LONGEST_NAME - 12] + hashlib.sha256(name).hexdigest()[:12].encode()

@@ -1,4 +1,4 @@
-"""The tidy tables of a matrix's networks."""
+"""The tidy tables of a matrix's networks, and stacking those of many participants."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from brant_nipype.interfaces.base.group import NamedInputs, NamedStep
 from brant_nipype.interfaces.base.specs import input_files, output_file
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.subject_tables import stack_tables
+from brant_nipype.notes import Code
 
 _AT, _OVER = (
     ("threshold_type", "threshold"),
@@ -19,28 +20,28 @@ _AT, _OVER = (
 )
 
 
-class Table(NamedTuple):
+class TidyTable(NamedTuple):
     header: list[str]
     rows: Iterable[Sequence[Any]]
 
 
 def _stacked(
     keys: Sequence[str], parts: Sequence[tuple[Sequence[Any], Mapping[str, Any]]]
-) -> Table:
-    """Each part has its values of the keys, and columns of one length."""
+) -> TidyTable:
+    """Stack parts, each of which has its values of the keys, and columns of one length."""
 
     def rows() -> Iterator[list[Any]]:
         for values, columns in parts:
             lists = (np.atleast_1d(column).tolist() for column in columns.values())
             yield from ([*values, *row] for row in zip(*lists, strict=True))
 
-    return Table([*keys, *parts[0][1]], rows())
+    return TidyTable([*keys, *parts[0][1]], rows())
 
 
 def make_tables(
     levels: Sequence[Level], names: Sequence[str], present: np.ndarray
-) -> dict[str, Table]:
-    """By their outputs' names. A missing node keeps its rows."""
+) -> dict[str, TidyTable]:
+    """Make the tables, by their outputs' names. A missing node keeps its rows."""
 
     def by_node(columns: Columns) -> dict[str, Any]:
         filled = np.full((len(columns.nodal), len(names)), np.nan)
@@ -81,3 +82,8 @@ class StackTables(NamedStep):
         shared = {"Conventions": first.get("Conventions"), "Settings": first.get("Parameters")}
         target = self.output("table_file", "stacked.tsv", shared)
         stack_tables(target, [(subject, path) for subject, _, path in self.first_cells()])
+        if len({read_sidecar(path)["NodeCount"] for path in self.inputs.in_files}) > 1:
+            self.note(
+                "The participants' networks differ in n_nodes, which most measures depend on.",
+                Code.GROUP_NODE_COUNTS_DIFFER,
+            )

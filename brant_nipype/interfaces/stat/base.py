@@ -1,6 +1,7 @@
 """The base class and inputs of the steps for group statistics."""
 
 from collections.abc import Sequence
+from importlib import import_module
 
 from brant_nipype.core.statistics.sample import Row
 from brant_nipype.interfaces.base.group import GroupStep
@@ -29,6 +30,10 @@ class StackInputs(MaskInputs):
 
 class StackStep(GroupStep):
     """A step that reads many participants' maps, matrices or tables."""
+
+    def preload(self) -> None:
+        for module in ("pandas", "scipy.interpolate", "scipy.stats"):
+            import_module(module)
 
     def open(self, paths: Sequence[str], labels_file: str | None = None) -> Stack:
         """Open the participants' files as one stack, within the step's masks."""

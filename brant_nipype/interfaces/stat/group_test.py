@@ -3,10 +3,13 @@
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import cache
 
 import numpy as np
-from nipype.interfaces.base import traits
 
+from brant_nipype.core.grid import Grid
+from brant_nipype.core.parallel import limited_threads
+from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.combat import harmonize
 from brant_nipype.core.statistics.design import Design, make_design, numbered
 from brant_nipype.core.statistics.inference import as_site, infer, post_hoc
@@ -14,7 +17,7 @@ from brant_nipype.core.statistics.linear import Fit, fit_model
 from brant_nipype.core.statistics.meta import Sites, combine_sites
 from brant_nipype.core.statistics.sample import Row, Sampler
 from brant_nipype.core.statistics.shuffling import log_arrangements
-from brant_nipype.errors import InputError, SettingError, format_list, prefix_errors
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.interfaces.base.specs import output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.interfaces.stat.results import (
@@ -26,9 +29,8 @@ from brant_nipype.interfaces.stat.results import (
 )
 from brant_nipype.io.entities import ID, entity_labels
 from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
-from brant_nipype.io.participants import by_measure, is_selected
 from brant_nipype.io.tables import as_read, write_table
-from brant_nipype.notes import Notify
+from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.statistics import GroupTestSettings
 
 _BY_PERMUTATION = {"cluster_size", "cluster_mass", "tfce", "nbs", "nbs_mass"}
@@ -37,12 +39,12 @@ _BY_PERMUTATION = {"cluster_size", "cluster_mass", "tfce", "nbs", "nbs_mass"}
 def plan_designs(
     rows: Sequence[Row], options: GroupTestSettings, note: Notify
 ) -> dict[str, Design]:
-    """By level of the filter."""
+    """Make the design matrix for each level of the filter."""
     sampler, designs = Sampler(options.discard_incomplete, note), {}
-    for level, own in sampler.split(rows, options).items():
+    for level, level_rows in sampler.split(rows, options).items():
         with prefix_errors(f"for {level}") if level else nullcontext():
             designs[level] = make_design(
-                sampler.take(own, options), options, options.categorical, note
+                sampler.take(level_rows, options), options, options.categorical, note
             )
     if options.meta and len(designs) < 2:
         raise InputError("meta needs two levels of filter or more. Give them.")
@@ -70,14 +72,14 @@ class GroupTest(StackStep, ResultStep):
     output_spec = GroupTestOutputs
     revision = 1
 
-    def compute(self) -> None:
-        self.start_results()
-        self.test(self.inputs.in_files)
-        self.save_summary()
+    def preload(self) -> None:
+        super().preload()
+        _load_loops()
 
-    def test(self, paths: Sequence[str]) -> None:
+    def compute(self) -> None:
         options = self.options(GroupTestSettings)
-        stack = self.open(paths, self.given("labels_file"))
+        self.start_results()
+        stack = self.open(self.inputs.in_files, self.given("labels_file"))
         rows = self.match(stack, options)
         with prefix_errors(self.table_name):
             designs = plan_designs(rows, options, self.note)
@@ -97,24 +99,34 @@ class GroupTest(StackStep, ResultStep):
             )
             result.facts["Tested"] = designs[level].description
             self.save_result(result, stack, options.alpha, {"meta": method}, "meta_files")
+        self.save_summary()
 
     def _note_unused_corrections(self, stack: Stack, options: GroupTestSettings) -> None:
         if options.corrections == GroupTestSettings().corrections:
             return
         if not options.n_permutations and (unused := _BY_PERMUTATION & set(options.corrections)):
-            self.note(f"Without permutations, there is no {', '.join(sorted(unused))}.")
+            self.note(
+                f"Without permutations, there is no {', '.join(sorted(unused))}.",
+                Code.CORRECTION_UNUSED,
+            )
         if isinstance(stack, MatrixStack) and not {"nbs", "nbs_mass"} & set(options.corrections):
-            self.note('The correction by components of a matrix is "nbs", which is not asked for.')
+            self.note(
+                'The correction by components of a matrix is "nbs", which is not asked for.',
+                Code.CORRECTION_UNUSED,
+            )
 
     def _fit(self, stack: Stack, design: Design, options: GroupTestSettings) -> Fit:
         values = stack.gather([row.parts for row in design.rows])
         if isinstance(stack, MapStack) and stack.zeros_count and _has_patchy_zeros(values):
-            self.note("Zeros are tested too. If they mean no value, set skip_zeros.")
+            self.note(
+                "Zeros are tested too. If they mean no value, set skip_zeros.", Code.ZEROS_COUNTED
+            )
         if site := options.harmonize:
             # The effect is not protected, since the permutations could not undo that.
             kept = [term not in ((), (site.lower(),), *options.tested) for term in design.terms]
             harmonize(values, numbered([row[site] for row in design.rows]), design.matrix[:, kept])
-        fit = fit_model(values, design, options.min_share)
+        with limited_threads(1):  # BLAS's last digits would depend on the test's share of cores.
+            fit = fit_model(values, design, options.min_share)
         if np.isnan(fit.df).all():
             raise InputError(
                 f"{self.inputs.in_files[0]}: none of the {stack.noun} varies, among enough people "
@@ -127,11 +139,20 @@ class GroupTest(StackStep, ResultStep):
     ) -> None:
         design, result = fit.design, infer(fit, stack.layout, options, self.n_threads)
         if count := result.facts["IncompleteCount"]:
-            self.note(f"{count} {stack.noun} are missing in some people, and tested in the others.")
+            self.note(
+                f"{count} {stack.noun} are missing in some people, and tested in the others.",
+                Code.INCOMPLETE_ELEMENTS,
+            )
         if options.n_permutations and log_arrangements(design) < math.log(2 / options.alpha):
-            self.note("So few people have too few permutations for a corrected p to be small.")
+            self.note(
+                "So few people have too few permutations for a corrected p to be small.",
+                Code.FEW_PERMUTATIONS,
+            )
         if design.whole_blocks:
-            self.note("Only the p values from permutations allow for the likeness within blocks.")
+            self.note(
+                "Only the p values from permutations allow for the likeness within blocks.",
+                Code.BLOCKS_IGNORED,
+            )
         self.save_result(result, stack, options.alpha, tags)
         levels = dict.fromkeys(level for pair in design.pairs for level in pair)
         labels = {name: label for label, name in entity_labels(levels).items()}
@@ -157,41 +178,30 @@ class GroupTest(StackStep, ResultStep):
                 row[ID],
                 row.name,
                 *map(as_read, map(row.__getitem__, read)),
-                *[row.person] * options.paired,
+                *([row.person] if options.paired else []),
                 *x,
             ]
             for row, x in zip(design.rows, design.matrix, strict=True)
         )
-        header = [ID, "file", *read, *["person"] * options.paired, *columns]
+        header = [ID, "file", *read, *(["person"] if options.paired else []), *columns]
         write_table(self.place("design_file", "design.tsv", tags, facts), header, rows)
 
 
+@cache
+def _load_loops() -> None:
+    """Load the compiled loops by testing tiny data. That takes longer than a small test."""
+    options, grid = GroupTestSettings(n_permutations=2), Grid((2, 2, 2), np.eye(4))
+    rows = [Row(str(n), str(n), {}, ((n, 1.0),)) for n in range(6)]
+    design = plan_designs(rows, options, lambda text, code: None)[""]
+    values = np.random.default_rng(0).normal(5, 1, (6, 8))
+    voxels = Layout(8, mask=np.ones(grid.shape, dtype=bool), grid=grid)
+    edges = Layout(8, ends=np.argwhere(np.triu(np.ones((5, 5)), 1))[:8])
+    for layout, dtype in ((voxels, np.float32), (edges, np.float64)):
+        infer(fit_model(values.astype(dtype), design, options.min_share), layout, options, 1)
+
+
 def _has_patchy_zeros(values: np.ndarray) -> bool:
-    """In some people and not others, among values that are no counts."""
+    """Return whether values that are no counts are 0 in some people and not in others."""
     zeros = sum(row == 0 for row in values)
     is_count = np.array_equal(values[0], np.round(values[0]), equal_nan=True)
     return not is_count and bool(np.any((zeros > 0) & (zeros < len(values))))
-
-
-class MeasureTestsInputs(GroupTestInputs):
-    select = traits.List(traits.Str, usedefault=True, hash_files=False, desc="As in a contrast.")
-
-
-class MeasureTests(GroupTest):
-    """GroupTest for each measure among files with BIDS names. Internal to the workflow."""
-
-    input_spec = MeasureTestsInputs
-    revision = 1
-
-    def compute(self) -> None:
-        self.start_results()
-        measures = by_measure(self.inputs.in_files, self.options(GroupTestSettings).columns)
-        chosen = [name for name in measures if is_selected(name, self.inputs.select)]
-        if not chosen:
-            raise SettingError(
-                f"select fits none of the measures: {format_list(measures)}. Correct it."
-            )
-        for name in chosen:
-            self.measure = name
-            self.test(measures[name])
-        self.save_summary()

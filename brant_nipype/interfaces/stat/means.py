@@ -35,7 +35,7 @@ class MeanMap(GroupStep):
     def compute(self) -> None:
         grid = shared_grid([self.inputs.mask_file, *self.inputs.in_files])
         pairs = zip(self.inputs.in_files, self.inputs.own_masks, strict=True)
-        maps = ((open_image(path).read(), read_mask(own, grid)) for path, own in pairs)
+        maps = ((open_image(path).read(), read_mask(mask, grid)) for path, mask in pairs)
         if self.inputs.skip_zeros:
             maps = ((values, mask & (values != 0)) for values, mask in maps)
         mean = covered_mean(maps)

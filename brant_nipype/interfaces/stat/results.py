@@ -1,10 +1,11 @@
 """Writing what a test found: its maps or matrices, its tables, and a summary."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.utils.filemanip import ensure_list
 
 from brant_nipype.core.grid import masked_values
 from brant_nipype.core.statistics import summaries
@@ -19,9 +20,11 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.entities import join_entities
+from brant_nipype.io.files import split_extension
 from brant_nipype.io.group_data import MatrixStack, Stack
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.io.tables import write_table
+from brant_nipype.notes import Code
 
 OUTPUTS = {
     "stat": "The statistic.",
@@ -79,12 +82,22 @@ class AtlasInputs(StepInputs):
 
 
 class ResultStep(GroupStep):
-    """`tags` tell the results of one run apart. With `field`, all of a result's files go there."""
+    """A step that saves the results of statistical tests.
+
+    `tags` tell the results of one run apart. With `field`, all of a result's files go there.
+    """
+
+    measure = ""  # If set, the files are named after it, and it is the summary's first column.
+
+    @property
+    def written(self) -> dict[str, list[str]]:
+        """The files of its last run, by output."""
+        return {name: ensure_list(paths) for name, paths in self._results.items()}
 
     def start_results(self) -> None:
-        self._summary: list[dict[str, Any]] = []
+        self.summary_rows: list[dict[str, Any]] = []
         self._regions: np.ndarray | None = None
-        self.measure = self.prefix = ""
+        self.prefix = ""
 
     def name_regions(self, stack: Stack) -> None:
         self._regions, self._region_names = None, dict[int, str]()
@@ -99,7 +112,7 @@ class ResultStep(GroupStep):
         self, field: str, name: str, tags: Mapping[str, str], facts: Mapping[str, Any]
     ) -> Any:
         ending = "_".join(filter(None, (join_entities(tags), name)))
-        about = {"Entities": dict(tags), **facts}
+        about = {"Entities": dict(tags), "Suffix": split_extension(name)[0], **facts}
         return self.output(field, ending, about, self.measure or self.prefix, "files")
 
     def save_result(
@@ -116,7 +129,10 @@ class ResultStep(GroupStep):
             path = place(name, stack.extension, **facts)
             stack.write(path, values, int(is_p), _spm_mark(result) if name == "stat" else "")
         if result.values.keys() & {"p_grf", "p_monte_carlo"}:
-            self.note("GRF and Monte Carlo find too much in real maps. Report permutations.")
+            self.note(
+                "GRF and Monte Carlo find too much in real maps. Report permutations.",
+                Code.LIBERAL_CORRECTION,
+            )
         labels = summaries.ranked_labels(result) if result.clusters else None
         if keys := stack.keys():
             columns = keys | result.values | ({} if labels is None else {"cluster": labels})
@@ -133,12 +149,17 @@ class ResultStep(GroupStep):
                 path = self.place(field or "thresholded_files", ending, tags, about)
                 stack.write(path, np.where(p <= alpha, result.values["stat"], 0))
         which = {"measure": self.measure} if self.measure else {}
-        self._summary.append({**which, **tags, **summaries.count_survivors(result, alpha)})
+        self.summary_rows.append({**which, **tags, **summaries.count_survivors(result, alpha)})
 
     def save_summary(self) -> None:
-        self.measure, rows = "", self._summary
-        tags = {t: "" for t in ("measure", "filter", "pair", "meta") if any(t in r for r in rows)}
-        write_rows(self.place("summary_file", "summary.tsv", {}, {}), [tags | row for row in rows])
+        self.measure = ""
+        write_summary(self.place("summary_file", "summary.tsv", {}, {}), self.summary_rows)
+
+
+def write_summary(path: Any, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write a row for each result, with the columns that tell them apart first."""
+    tags = {t: "" for t in ("measure", "filter", "pair", "meta") if any(t in r for r in rows)}
+    write_rows(path, [{**tags, **row} for row in rows])
 
 
 def _write_columns(path: Any, columns: Mapping[str, Any]) -> None:
@@ -147,7 +168,7 @@ def _write_columns(path: Any, columns: Mapping[str, Any]) -> None:
 
 
 def _spm_mark(result: Result) -> str:
-    """Viewers read the degrees of freedom from this."""
+    """Return the header text from which viewers read the degrees of freedom."""
     if result.statistic not in ("t", "F"):
         return ""
     df = ",".join(f"{value:.1f}" for value in np.atleast_1d(result.facts["DegreesOfFreedom"]))

@@ -71,8 +71,8 @@ def line_chart(
     y = Axis(low, low + 1.08 * (high - low or 1), height + 20, 20, unit)
     colors = map(hex_color, distinct_colors(len(series)))
     lines = [
-        (name, color, _path(axis.place(x), y.place(own)))
-        for (name, own), color in zip(series.items(), colors, strict=True)
+        (name, color, _path(axis.place(x), y.place(values)))
+        for (name, values), color in zip(series.items(), colors, strict=True)
     ]
     return Chart(title, axis, y, lines, rule=None if rule is None else float(y.place(rule)))
 

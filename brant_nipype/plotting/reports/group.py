@@ -1,13 +1,14 @@
 """What the study's page shows of the group folder."""
 
 import heapq
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from brant_nipype.io.atlases import AtlasImage
-from brant_nipype.io.entities import entities_of, join_entities
+from brant_nipype.io.entities import join_entities
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.reports import charts, viewer
@@ -18,6 +19,8 @@ from brant_nipype.plotting.reports.pictures import Picture
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table, typed
 from brant_nipype.settings import Settings
+from brant_nipype.state.outputs import Output, OutputKind, without
+from brant_nipype.state.samples import STANDARDIZED
 
 # The first that a result has is the one that its viewer opens with.
 CORRECTIONS = {
@@ -35,16 +38,20 @@ CORRECTIONS = {
 }
 _MOST_ROWS, _MOST_SURVIVING_ROWS, _MOST_MEANS, _MOST_BYTES = 10, 200, 60, 50 * 2**20
 _CURVES_IN_A_CHART = 6
+_OF_THE_RUN = ("ses", "task", "acq", "run")
 _TAGS = ("filter", "pair", "meta")
 _NOT_SHOWN = ("z", "df", "ci_low", "ci_high", "p_fdr_by", "p_bonferroni", "mass")
 
 
 @dataclass
-class Result:
+class TestResult:
+    """One test of one measure, as the page shows it."""
+
     title: str
     folder: str
     row: dict[str, Any]
     counts: dict[str, int]  # Of what survives, by correction.
+    files: Mapping[str, Output]  # By suffix.
     tables: list[Table] = field(default_factory=list)
     picture: Picture | None = None
     volume: viewer.Packed | None = None
@@ -58,7 +65,7 @@ class Result:
 @dataclass
 class Group:
     alpha: float
-    contrasts: dict[str, list[Result]] = field(default_factory=dict)
+    contrasts: dict[str, list[TestResult]] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
     reliability: Table | None = None
@@ -102,28 +109,44 @@ def _smallest_p(path: Path, alpha: float) -> Table:
 
 
 class GroupReader:
+    """Reads the group's outputs into what the study's page shows."""
+
     def __init__(
         self,
-        folder: Path,
+        outputs: Sequence[Output],
         settings: Settings,
         template: TemplateFiles,
         atlas: Callable[[str], AtlasImage | None],
         tell: Callable[[str], None],
     ) -> None:
         """`atlas` gives the regions that name places in a space."""
-        self._folder, self._settings, self._template = folder, settings, template
+        self._outputs, self._settings, self._template = outputs, settings, template
         self._atlas, self._tell, self._room = atlas, tell, _MOST_BYTES
         self._group = Group(settings.statistics.alpha)
+        # Each result's files by suffix, keyed by its contrast, test and tags.
+        self._tests: dict[tuple[str, ...], dict[str, Output]] = defaultdict(dict)
+        for output in outputs:
+            key = tuple(output.entities.get(name, "") for name in ("contrast", "test", *_TAGS))
+            self._tests[key][output.suffix] = output
+
+    def _table(self, suffix: str, **entities: str) -> Table | None:
+        for output in self._outputs:
+            if output.suffix == suffix and output.entities == entities:
+                return read_table(output.path)
+        return None
+
+    def _records(self, suffix: str, **entities: str) -> list[dict[str, Any]]:
+        table = self._table(suffix, **entities)
+        return table.records() if table else []
 
     def read(self) -> Group:
         group, summaries = self._group, {}
-        for contrast in self._settings.contrasts:
-            with drawing(f"The contrast {contrast.name}", self._tell):
-                home = self._folder / "statistics" / contrast.name
-                summaries[contrast.name] = rows = read_table(home / "summary.tsv").records()
-                group.contrasts[contrast.name] = [self._outline(home, row) for row in rows]
-        results = [result for own in group.contrasts.values() for result in own]
-        for result in sorted(results, key=lambda own: not own.survives):
+        for name in (contrast.name for contrast in self._settings.contrasts):
+            with drawing(f"The contrast {name}", self._tell):
+                summaries[name] = rows = self._records("summary", contrast=name)
+                group.contrasts[name] = [self._outline(name, row) for row in rows]
+        results = [result for of_contrast in group.contrasts.values() for result in of_contrast]
+        for result in sorted(results, key=lambda result: not result.survives):
             with drawing(result.title, self._tell):
                 self._fill(result)
         with drawing("The denoising comparison", self._tell):
@@ -131,51 +154,48 @@ class GroupReader:
         with drawing("The group's means", self._tell):
             group.means = list(self._means())
             if self._settings.statistics.retest:
-                group.reliability = read_table(self._folder / "reliability/summary.tsv")
+                group.reliability = self._table("summary", analysis="reliability")
         with drawing("The group's methods", self._tell):
-            included = [r["included"] for r in read_table(self._folder / "subjects.tsv").records()]
+            included = [row["included"] for row in self._records("subjects")]
             counts = included.count("yes"), len(included)
-            for row in read_table(self._folder / "quality.tsv").records():
+            for row in self._records("quality"):
                 group.exclusions[row["participant_id"], row["run"]] = row["reason"] or ""
             group.methods = list(describe_group(self._settings, counts, summaries))
         return group
 
-    def _outline(self, home: Path, row: dict[str, Any]) -> Result:
-        measure, tags = row["measure"], {tag: row[tag] for tag in _TAGS if row.get(tag)}
-        entities = entities_of(measure)
-        run = join_entities(
-            {k: v for k, v in entities.items() if k in ("ses", "task", "acq", "run")}
-        )
-        kind = title_of(measure) if "stat" in entities else measure
-        standardized = "standardised" * measure.startswith("standardized")
-        title = ", ".join(
-            filter(None, (kind, standardized, run, *(f"{k} {v}" for k, v in tags.items())))
-        )
+    def _outline(self, contrast: str, row: dict[str, Any]) -> TestResult:
+        """Make a result's heading, from its row of the summary."""
+        test, tags = row["measure"], {tag: row[tag] for tag in _TAGS if row.get(tag)}
+        files = self._tests[contrast, test, *(tags.get(tag, "") for tag in _TAGS)]
+        entities = next((output.entities for output in files.values()), {})
+        parts = [test]
+        if "stat" in entities:
+            parts = [title_of(without(entities, "contrast", "test", "analysis", *_TAGS))]
+            parts.append("standardised" if entities.get("analysis") == STANDARDIZED else "")
+            parts.append(join_entities({k: v for k, v in entities.items() if k in _OF_THE_RUN}))
+        title = ", ".join(filter(None, (*parts, *(f"{k} {v}" for k, v in tags.items()))))
         counts = {
             name: int(row[f"n_{name}"]) for name in CORRECTIONS if row.get(f"n_{name}") is not None
         }
-        start = f"{join_entities(tags)}_" * bool(tags)
-        return Result(title, f"statistics/{home.name}/{measure}/{start}", row, counts)
+        start = f"{join_entities(tags)}_" if tags else ""
+        return TestResult(title, f"statistics/{contrast}/{test}/{start}", row, counts, files)
 
-    def _fill(self, result: Result) -> None:
-        def file(name: str) -> Path:
-            return Path(f"{self._folder}/{result.folder}{name}")
-
-        if file("clusters.tsv").is_file():
-            result.tables.append(_clusters(file("clusters.tsv"), self._group.alpha))
-        if file("results.tsv").is_file():
-            result.tables.append(_smallest_p(file("results.tsv"), self._group.alpha))
+    def _fill(self, result: TestResult) -> None:
+        """Add a result's tables and picture."""
+        files, alpha = result.files, self._group.alpha
+        if "clusters" in files:
+            result.tables.append(_clusters(files["clusters"].path, alpha))
+        if "results" in files:
+            result.tables.append(_smallest_p(files["results"].path, alpha))
         if self._room < 0:
             result.is_left_out = True
-        elif file("stat.tsv").is_file():
-            result.picture = draw_matrix(file("stat.tsv"), "The statistic at every edge")
+        elif (stat := files.get("stat")) and stat.kind is OutputKind.MATRIX:
+            result.picture = draw_matrix(stat, "The statistic at every edge")
             self._room -= result.picture.size
-        elif file("stat.nii.gz").is_file():
-            survivors = {name: file(f"thresholded_{name}.nii.gz") for name in result.counts}
-            result.volume = viewer.pack_result(
-                file("stat.nii.gz"), survivors, result.row["statistic"]
-            )
-            result.volume["space"] = space = entities_of(result.row["measure"]).get("space", "")
+        elif stat:
+            survivors = {name: files.get(f"thresholded_{name}") for name in result.counts}
+            result.volume = viewer.pack_result(stat, survivors, result.row["statistic"])
+            result.volume["space"] = space = stat.entities.get("space", "")
             clusters = (row for table in result.tables for row in table.records())
             result.volume["peaks"] = [[row[axis] for axis in "xyz"] for row in clusters]
             self._room -= len(result.volume["stat"]["data"])
@@ -193,29 +213,32 @@ class GroupReader:
         return parts
 
     def _read_denoising(self) -> None:
-        if not (path := self._folder / "denoising.tsv").is_file():
+        if not (records := self._records("denoising")):
             return
         caption = (
             "QC-FC is each edge's correlation with mean displacement across people. Less is better."
         )
-        records, samples = read_table(path).records(), {}
         self._group.tables.append(from_records("", records, caption))
-        for row in (row for row in records if row.get("median_abs_r") is not None):
-            desc = f"_desc-{row['strategy']}" * ("" not in self._settings.denoisings)
-            pattern = f"denoising/{row['run']}_*seg-{row['atlas']}_stat-pearson{desc}_qcfc.tsv"
-            for found in sorted(self._folder.glob(pattern), key=lambda own: len(own.name))[:1]:
-                name = f"{row['strategy']}, {row['atlas']}, {row['run']}"
-                samples[name] = read_tsv_numbers(found)[1]
+        samples = {}
+        for output in self._outputs:
+            if output.suffix == "qcfc":
+                strategy = output.entities.get("desc", self._settings.denoise.strategy)
+                name = f"{strategy}, {output.entities['seg']}, {output.run}"
+                samples[name] = read_tsv_numbers(output)[1]
         for start in range(0, len(samples), _CURVES_IN_A_CHART):
-            some = dict(list(samples.items())[start : start + _CURVES_IN_A_CHART])
-            self._group.charts.append(charts.histogram("QC-FC, with its mean ± SD", "r", some))
+            curves = dict(list(samples.items())[start : start + _CURVES_IN_A_CHART])
+            self._group.charts.append(charts.histogram("QC-FC, with its mean ± SD", "r", curves))
 
     def _means(self) -> Iterator[Picture]:
-        paths: Sequence[Path] = sorted(self._folder.glob("*_desc-mean*map.nii.gz"))
-        plain = [p for p in paths if not {"norm", "fwhm"} & entities_of(p).keys()][:_MOST_MEANS]
-        for mask in sorted(self._folder.glob("*_desc-brain_mask.nii.gz")):
-            start, drawer = mask.name.removesuffix("desc-brain_mask.nii.gz"), MapDrawer.within(mask)
-            for path in (path for path in plain if path.name.startswith(start)):
-                yield replace(drawer.draw(path), caption=path.name)
-        for path in sorted(self._folder.glob("*_desc-mean*_relmat.tsv"))[:_MOST_MEANS]:
-            yield replace(draw_matrix(path), caption=path.name)
+        outputs = sorted(self._outputs, key=lambda output: output.name)
+        means = [output for output in outputs if output.field == "mean_file"]
+        maps = [mean for mean in means if mean.kind is OutputKind.MAP]
+        plain = [mean for mean in maps if not {"norm", "fwhm"} & mean.entities.keys()][:_MOST_MEANS]
+        for mask in (output for output in outputs if output.field == "brain_mask"):
+            drawer, space = MapDrawer.within(mask), mask.entities["space"]
+            for mean in plain:
+                if (mean.run, mean.entities.get("space")) == (mask.run, space):
+                    picture = drawer.draw(mean, title_of(mean.entities))
+                    yield replace(picture, caption=mean.path.name)
+        for mean in [mean for mean in means if mean.kind is OutputKind.MATRIX][:_MOST_MEANS]:
+            yield replace(draw_matrix(mean, title_of(mean.entities)), caption=mean.path.name)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import ndimage
 from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.resampling import sample
 from brant_nipype.core.view.planes import Plane, box_around, gray_levels, survey_planes
-from brant_nipype.io.entities import entities_of
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni
@@ -21,6 +19,7 @@ from brant_nipype.io.transforms import read_affine, read_warp
 from brant_nipype.plotting.reports import pictures
 from brant_nipype.plotting.reports.pictures import Picture
 from brant_nipype.plotting.reports.sources import Files
+from brant_nipype.state.outputs import Output
 
 RED, YELLOW, BLUE, GREEN = "#ff4d4d", "#ffd23f", "#38b6ff", "#3ddc84"
 SCORES = {
@@ -47,13 +46,13 @@ def _above(volume: np.ndarray, grid: Grid, move: Callable[..., Any] | None = Non
     return holds
 
 
-def _shape(path: Path, move: Callable[..., Any] | None = None) -> Inside:
+def _shape(path: Output, move: Callable[..., Any] | None = None) -> Inside:
     return _above(*read_volume(path), move)
 
 
 @cache
 def _white_matter(template: TemplateFiles) -> Inside:
-    """Another template has no tissue maps, but its white matter is its brighter part."""
+    """Return a template's white matter. Without tissue maps, that is its brighter part."""
     if not template.template_file:
         return _above(*read_template("wm"))
     volume, brain, grid = template.read()
@@ -61,13 +60,13 @@ def _white_matter(template: TemplateFiles) -> Inside:
 
 
 def preload(template: TemplateFiles) -> None:
-    """Before forking, so that each worker does not read the bundled template again."""
+    """Read the bundled template before forking, so that each worker does not."""
     if not template.template_file:
         _white_matter(template)
 
 
-def _template_outline(path: Path, template: TemplateFiles) -> dict[tuple[str, str], Inside]:
-    space = entities_of(path).get("space", "")
+def _template_outline(path: Output, template: TemplateFiles) -> dict[tuple[str, str], Inside]:
+    space = path.entities.get("space", "")
     if not (is_mni(space) or (space and template.template_file)):
         return {}
     if template.scale != 1:
@@ -89,10 +88,10 @@ def _tile(
 def _overlay(
     title: str,
     caption: str,
-    path: Path,
-    brain: Path | None,
+    path: Output,
+    brain: Output | None,
     outlines: Outlines,
-    *scored: Path | None,
+    *scored: Output | None,
 ) -> Picture:
     volume, grid = read_volume(path)
     mask, mask_grid = read_volume(brain) if brain else (None, grid)
@@ -119,7 +118,8 @@ def anatomy_overlays(files: Files, template: TemplateFiles) -> Iterator[Picture]
     if "t1w_file" in files:
         outlines = {key: _shape(files[field]) for key, field in parts.items() if field in files}
         caption = f"The {template.contrast} image."
-        caption += " Grey matter lies between the outlines." * ("wm_file" in files)
+        if "wm_file" in files:
+            caption += " Grey matter lies between the outlines."
         yield _overlay("Brain and tissues", caption, files["t1w_file"], brain, outlines, brain)
     if fitted := files.get("standard_t1w_file"):
         caption = "The outline should follow the ventricles and the large folds."
@@ -130,8 +130,8 @@ def anatomy_overlays(files: Files, template: TemplateFiles) -> Iterator[Picture]
 
 
 def _to_t1w(run: Files, anatomy: Files) -> Callable[..., Any] | None:
-    """From the world of a run's outputs. None if the T1w image had no part in them."""
-    is_standard = "space" in entities_of(run["mean_file"])
+    """Return the move from a run's outputs to the T1w image; None if that had no part in them."""
+    is_standard = "space" in run["mean_file"].entities
     if "wm_file" not in anatomy or "warp_file" in run or "prior_warp_file" in run:
         return None
     if is_standard:

@@ -56,9 +56,9 @@ def environment() -> Environment:
 
 
 def render_page(template: str, scripts: list[str], stamp: str = "", **values: Any) -> str:
-    """`stamp` says what it was made from."""
+    """Fill a template. `stamp` says what the page was made from."""
     hashes = (base64.b64encode(hashlib.sha256(_asset(s).encode()).digest()) for s in scripts)
-    allowed = " ".join(f"'sha256-{own.decode()}'" for own in hashes) or "'none'"
+    allowed = " ".join(f"'sha256-{value.decode()}'" for value in hashes) or "'none'"
     page = environment().get_template(template)
     text = page.render(scripts=scripts, allowed=Markup(allowed), stamp=stamp, **values)
     return text.encode(errors="replace").decode()  # A file's name may not be UTF-8.

@@ -32,9 +32,11 @@ def _volume(path: Path) -> Picture:
     (values,) = image.frames(0, 1)
     has_value = (np.nan_to_num(values) != 0).reshape(image.grid.shape, order="F")
     is_measure = bool({"Entities", "Statistic", "ValuesAre", "MeanTSNR"} & facts.keys())
-    picture = MapDrawer(has_value, image.grid).draw(path, values, None if is_measure else "gray")
-    first = f" The first of {image.n_frames} volumes." * (image.n_frames > 1)
-    return replace(picture, title=path.name, caption=picture.caption + first)
+    picture = MapDrawer(has_value, image.grid).draw(
+        path, path.name, values, None if is_measure else "gray"
+    )
+    first = f" The first of {image.n_frames} volumes." if image.n_frames > 1 else ""
+    return replace(picture, caption=picture.caption + first)
 
 
 def _table(path: Path) -> Table | Picture:
@@ -69,7 +71,7 @@ def _preview(path: Path) -> Table | Picture | None:
 
 def preview(paths: Sequence[Path], tell: Callable[[str], None]) -> Previews:
     found, room = Previews(), _MOST_BYTES
-    for count, path in enumerate(sorted(paths, key=lambda own: own.suffix != ".png")):
+    for count, path in enumerate(sorted(paths, key=lambda path: path.suffix != ".png")):
         with drawing(path.name, tell):
             made = _preview(path) if count < _MOST_FILES and room > 0 else None
             if isinstance(made, Table):

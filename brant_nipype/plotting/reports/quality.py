@@ -1,6 +1,5 @@
 """The figures by which runs are compared, and which of them stand out."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,8 @@ import numpy as np
 from brant_nipype.core.view.series import outlying
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.plotting.reports.sources import Files, RunFiles
+from brant_nipype.state.outputs import OutputKind
 from brant_nipype.text import read_text
-
-_WARNING = re.compile(
-    r"POOR FIT|degrees of freedom are left|It is skipped|rom an earlier (run|group)"
-)
 
 
 @dataclass(frozen=True)
@@ -39,22 +35,18 @@ COLUMNS = (
 )
 
 
-def is_warning(note: str) -> bool:
-    return bool(_WARNING.search(note))
-
-
 def measure_quality(run: RunFiles, anatomy: Files) -> dict[str, float]:
-    """Of its first strategy, and its first matrix."""
+    """Gather a run's figures of quality: of its first strategy, and its first matrix."""
     fields = ("warp_file", "coregistration_file", "mask_file", "tsnr_file", "framewise_file")
     paths = [anatomy.get("warp_file") if run.files else None, *map(run.files.get, fields)]
-    paths += [
-        *(f["regressors_file"] for f in run.denoisings[:1]),
-        *run.ending_in("_relmat.tsv")[:1],
-    ]
+    if run.denoisings:
+        paths.append(run.denoisings[0]["regressors_file"])
+    paths.append(next((o for o in run.results if o.kind is OutputKind.MATRIX), None))
     facts: dict[str, Any] = {k: v for p in paths if p for k, v in read_sidecar(p).items()}
     facts |= facts.get("Summary", {})
     tables = [run.files.get("framewise_file"), *(f["regressors_file"] for f in run.denoisings)]
-    for path in list(filter(None, (*tables, *run.ending_in("_timeseries.tsv"))))[:1]:
+    tables += [output for output in run.results if output.suffix == "timeseries"]
+    if path := next(filter(None, tables), None):
         facts["n_frames"] = read_text(path).count("\n") - 1
     if "CensoredFrames" in facts and run.denoisings:
         facts["percent_censored"] = 100 * len(facts["CensoredFrames"]) / facts["n_frames"]
@@ -65,7 +57,7 @@ def measure_quality(run: RunFiles, anatomy: Files) -> dict[str, float]:
 
 
 def find_outliers(runs: Sequence[tuple[str, dict[str, float]]]) -> list[set[str]]:
-    """For each run, by its name and quality, the columns in which it is worse than its like."""
+    """Return, for each run, the columns in which it is worse than the others of its name."""
     names, found = np.array([name for name, _ in runs]), [set[str]() for _ in runs]
     for column in COLUMNS:
         values = np.array([quality.get(column.key, np.nan) for _, quality in runs])

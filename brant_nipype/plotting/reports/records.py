@@ -1,16 +1,14 @@
 """What is kept of a page, so that it is drawn once. None of this loads the drawing code."""
 
-import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-from brant_nipype._version import __version__
 from brant_nipype.io.records import digest
 
+REVISION = 1  # Raise it when the same results would give other pages.
 _STAMP = re.compile(rb'<meta name="brant-stamp" content="(\w*)">')
 
 
@@ -48,20 +46,16 @@ class Overview:
     faults: Sequence[str]  # What could not be drawn.
     warnings: Sequence[str]  # Those too.
     latest_launch: str  # That made any of its files.
-
-
-@cache
-def _code() -> list[str]:
-    files = (path for path in Path(__file__).parents[1].rglob("*.*") if path.suffix != ".pyc")
-    return sorted(hashlib.sha256(path.read_bytes()).hexdigest() for path in files)
+    versions: Sequence[str] = ("0.1.0",)  # Of the releases that made them. Format 1 kept none.
 
 
 def make_stamp(sources: Any) -> str:
-    return digest([sources, _code(), __version__])
+    """Return a digest of all that a page shows, to tell when it has to be drawn again."""
+    return digest([sources, REVISION])
 
 
 def read_stamp(page: Path) -> str | None:
-    """None if there is no page of ours."""
+    """Read a page's stamp; None if there is no page of ours."""
     try:
         with page.open("rb") as file:
             found = _STAMP.search(file.read(300))

@@ -1,12 +1,10 @@
 """Maps and matrices, at a glance."""
 
-from pathlib import Path
-
 import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import box_around, survey_planes
-from brant_nipype.io.entities import entities_of
+from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import open_volume, read_volume
 from brant_nipype.io.network_nodes import nodes_of_matrix
 from brant_nipype.io.sidecars import read_sidecar
@@ -15,14 +13,15 @@ from brant_nipype.plotting.colors import fit_scale
 from brant_nipype.plotting.labels import name_of, value_label
 from brant_nipype.plotting.reports import pictures
 from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, NO_VALUE, Picture
+from brant_nipype.state.outputs import Entities
 
 _OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "space", "cohort", "res")
 _LARGEST_SIDE = 600
 _NOTHING = "It has no values."
 
 
-def title_of(name: Path | str) -> str:
-    entities = entities_of(name)
+def title_of(entities: Entities) -> str:
+    """Return a result's title, without the entities that it shares with its whole run."""
     others = {k: v for k, v in entities.items() if k not in (*_OF_THE_RUN, "stat", "norm", "fwhm")}
     parts = [name_of(entities), *(f"{key}-{value}" for key, value in others.items())]
     parts += [f"smoothed {entities['fwhm'].replace('p', '.')} mm"] if "fwhm" in entities else []
@@ -30,10 +29,10 @@ def title_of(name: Path | str) -> str:
 
 
 class MapDrawer:
-    """For the maps of one grid, so that the slices' voxels are found once."""
+    """Draws the maps of one grid, so that the slices' voxels are found once."""
 
     @classmethod
-    def within(cls, mask_file: Path) -> "MapDrawer":
+    def within(cls, mask_file: StrPath) -> "MapDrawer":
         volume, grid = read_volume(mask_file)
         return cls(volume > 0, grid)
 
@@ -46,7 +45,11 @@ class MapDrawer:
         self._outside = (self._voxels < 0) | ~self._mask[self._voxels]
 
     def draw(
-        self, path: Path, values: np.ndarray | None = None, colormap: str | None = None
+        self,
+        path: StrPath,
+        title: str,
+        values: np.ndarray | None = None,
+        colormap: str | None = None,
     ) -> Picture:
         if values is None:
             (values,) = open_volume(path).frames()
@@ -56,7 +59,7 @@ class MapDrawer:
         scale = fit_scale(inside, coloring, value_label(path), "page") if has_values else None
         uri = pictures.painted(values[self._voxels], scale, self._outside)
         return Picture(
-            title_of(path),
+            title,
             str(read_sidecar(path).get("Description", "")),
             [pictures.strip_of(uri, self._planes, self._widths)],
             bar=pictures.bar_of(scale),
@@ -64,7 +67,8 @@ class MapDrawer:
         )
 
 
-def draw_matrix(path: Path, title: str = "") -> Picture:
+def draw_matrix(path: StrPath, title: str) -> Picture:
+    """Draw a matrix, ordered by network where that is known."""
     names, matrix = read_tsv_numbers(path)
     nodes = nodes_of_matrix(path, names)
     order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
@@ -73,12 +77,13 @@ def draw_matrix(path: Path, title: str = "") -> Picture:
     label = value_label(path, otherwise="Weight")
     scale = fit_scale(matrix, DEFAULT_COLORING, label, "page") if has_values else None
     caption = f"{len(names)} regions, " + ("in order." if nodes.modules is None else "by network.")
-    caption += f" {len(order)} of them are drawn." * (len(order) < len(names))
+    if len(order) < len(names):
+        caption += f" {len(order)} of them are drawn."
     return Picture(
-        title or title_of(path),
+        title,
         caption,
         matrix=pictures.painted(matrix[np.ix_(order, order)], scale),
         bar=pictures.bar_of(scale),
-        legend=[(NO_VALUE, "No value")] * int(np.isnan(matrix).sum() > len(matrix)),
+        legend=[(NO_VALUE, "No value")] if np.isnan(matrix).sum() > len(matrix) else [],
         empty="" if has_values else _NOTHING,
     )

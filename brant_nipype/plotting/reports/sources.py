@@ -1,39 +1,56 @@
-"""The saved files that a subject's page is drawn from."""
+"""The saved files that a subject's report is drawn from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 
 from brant_nipype.io.spaces import TemplateFiles
+from brant_nipype.notes import Note
+from brant_nipype.state.index import RunOutputs
+from brant_nipype.state.outputs import Output
 
-Files = Mapping[str, Path]  # By the field of a stage's outputnode.
+Files = Mapping[str, Output]  # By the field of a stage's outputnode.
+
+_BEFORE_MEASURES = ("preprocessing", "quality", "masking", "diffusion", "morphometry")
+
+
+def by_field(outputs: Sequence[Output]) -> dict[str, Output]:
+    return {output.field: output for output in outputs}
 
 
 @dataclass(frozen=True)
 class RunFiles:
+    """A run's outputs, sorted by their part in the report."""
+
     name: str  # Without the subject.
     files: Files  # Of preprocessing and quality control.
     denoisings: Sequence[Files]
-    results: Sequence[Path]  # Of the measures.
+    results: Sequence[Output]  # Of the measures.
 
-    def ending_in(self, *endings: str) -> list[Path]:
-        return [path for path in self.results if path.name.endswith(endings)]
+    @classmethod
+    def of(cls, run: RunOutputs) -> "RunFiles":
+        files, results, strategies = [], [], list[list[Output]]()
+        for output in run.outputs:
+            if output.field == "denoised_file":  # Each strategy's outputs start with this one.
+                strategies.append([output])
+            elif output.stage == "denoising":
+                strategies[-1].append(output)
+            elif output.stage in _BEFORE_MEASURES and not output.measure:
+                files.append(output)
+            else:
+                results.append(output)
+        return cls(run.name, by_field(files), list(map(by_field, strategies)), results)
 
 
 @dataclass(frozen=True)
 class SubjectFiles:
-    unit: str
+    """All that a subject's report shows."""
+
+    subject_id: str
     status: str
     reason: str
-    notes: Sequence[str]
+    notes: Sequence[Note]
     log: str  # Relative to the output folder.
-    anatomy: Files = field(default_factory=dict)
-    runs: Sequence[RunFiles] = ()
-    template: TemplateFiles = field(default_factory=TemplateFiles)
-    latest_launch: str = ""
-    outputs: Sequence[Path] = ()  # Of a single step.
-
-    def all_files(self) -> list[Path]:
-        staged = (f for run in self.runs for f in (run.files, *run.denoisings))
-        named = (path for files in (self.anatomy, *staged) for path in files.values())
-        return [*named, *(path for run in self.runs for path in run.results)]
+    anatomy: Files
+    runs: Sequence[RunFiles]
+    template: TemplateFiles
+    outputs: Sequence[Output]  # All of them. A single step's belong to no run.

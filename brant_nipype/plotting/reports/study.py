@@ -5,18 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from brant_nipype._version import __version__
+from brant_nipype.notes import Note
 from brant_nipype.plotting.reports.group import CORRECTIONS, Group
-from brant_nipype.plotting.reports.methods.prose import merge_methods, references
+from brant_nipype.plotting.reports.methods.study import merge_methods, references
 from brant_nipype.plotting.reports.page import write_page
-from brant_nipype.plotting.reports.quality import COLUMNS, find_outliers, is_warning
+from brant_nipype.plotting.reports.quality import COLUMNS, find_outliers
 from brant_nipype.plotting.reports.records import Overview, RunOverview
 from brant_nipype.plotting.reports.visual_check import Checked, write_visual_check
+from brant_nipype.prose import listed
 
 
 @dataclass(frozen=True)
 class Member:
-    unit: str
+    subject_id: str
     status: str
     reason: str
     notes: str
@@ -50,22 +51,24 @@ def _rows(members: Sequence[Member], exclusions: Mapping[tuple[str, str], str]) 
     ]
     outliers = find_outliers([(run.name, run.quality) for _, run in runs])
     rows = [
-        _Row(member, run, own, exclusions.get((member.unit, run.name)))
-        for (member, run), own in zip(runs, outliers, strict=True)
+        _Row(member, run, columns, exclusions.get((member.subject_id, run.name)))
+        for (member, run), columns in zip(runs, outliers, strict=True)
     ]
     return sorted(rows, key=lambda row: (_CONCERNS.index(row.concern), -len(row.outliers)))
 
 
 def _methods(members: Sequence[Member], group: Group | None) -> list[str]:
-    done = [m.overview.methods for m in members if m.status == "done" and m.overview]
-    if not any(done):
+    done = [m.overview for m in members if m.status == "done" and m.overview]
+    if not any(overview.methods for overview in done):
         return []
+    subjects = "1 subject" if len(done) == 1 else f"{len(done)} subjects"
+    versions = listed(sorted({version for overview in done for version in overview.versions}))
     opening = (
-        f"The data of {len(done)} subject{'s' * (len(done) > 1)} were processed with brant-nipype "
-        f"{__version__}, which implements the methods of BRANT (Xu et al., 2018) on Nipype "
-        "(Gorgolewski et al., 2011)."
+        f"The data of {subjects} were processed with brant-nipype {versions}, which implements "
+        "the methods of BRANT (Xu et al., 2018) on Nipype (Gorgolewski et al., 2011)."
     )
-    return [" ".join([opening, *merge_methods(done)]), *[" ".join(g.methods) for g in [group] if g]]
+    first = " ".join([opening, *merge_methods([overview.methods for overview in done])])
+    return [first, " ".join(group.methods)] if group else [first]
 
 
 def write_study_pages(
@@ -74,13 +77,13 @@ def write_study_pages(
     members: Sequence[Member],
     group: Group | None,
     warnings: Sequence[str],
-    notes: Sequence[str],
+    notes: Sequence[Note],
 ) -> None:
-    """The study's page, and its visual check if any run has images."""
+    """Write the study's page, and its visual check if any run has images."""
     (path, check), exclusions = paths, group.exclusions if group else {}
     rows, paragraphs = _rows(members, exclusions), _methods(members, group)
     filmed = [
-        Checked(m.unit, run.name, run.film, m.overview.warnings, f"{m.unit}.html")
+        Checked(m.subject_id, run.name, run.film, m.overview.warnings, f"{m.subject_id}.html")
         for m in members
         if m.overview
         for run in m.overview.runs
@@ -102,8 +105,8 @@ def write_study_pages(
         has_films=bool(filmed),
         group=group,
         corrections=CORRECTIONS,
-        warnings=[*warnings, *filter(is_warning, notes)],
-        notes=[note for note in notes if not is_warning(note)],
+        warnings=[*warnings, *(str(note) for note in notes if note.is_warning)],
+        notes=[str(note) for note in notes if not note.is_warning],
         paragraphs=paragraphs,
         references=references(" ".join(paragraphs)),
     )

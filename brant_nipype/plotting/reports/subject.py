@@ -1,13 +1,12 @@
 """A subject's page, and what the study's page needs to know of it."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from brant_nipype.io.entities import entities_of
 from brant_nipype.io.images import open_image, read_on_grid
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
@@ -17,13 +16,14 @@ from brant_nipype.plotting.reports.methods.subject import describe_subject
 from brant_nipype.plotting.reports.page import drawing, environment, write_page
 from brant_nipype.plotting.reports.pictures import Picture, data_uri
 from brant_nipype.plotting.reports.previews import preview
-from brant_nipype.plotting.reports.quality import COLUMNS, is_warning, measure_quality
+from brant_nipype.plotting.reports.quality import COLUMNS, measure_quality
 from brant_nipype.plotting.reports.records import FrameStrip, Overview, RunOverview
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
 from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table
 from brant_nipype.plotting.reports.timecourses import Timecourses
 from brant_nipype.settings.view import VisualCheckSettings
+from brant_nipype.state.outputs import Output, OutputKind
 
 MOST_BYTES = 7_400_000
 _MOST_RESULTS = 400  # A seed for each of many regions makes thousands.
@@ -44,7 +44,7 @@ class _Section:
     left_out: int = 0
 
 
-def _freedom(run: RunFiles, n_frames: int) -> Table:
+def _dof_table(run: RunFiles, n_frames: int) -> Table:
     records = []
     for files in run.denoisings:
         facts = read_sidecar(files["regressors_file"])
@@ -69,7 +69,7 @@ class _Page:
         self.sections = [_Section(run.name) for run in subject.runs]
 
     def draw(self) -> None:
-        """What matters most comes first, in case the page runs out of room."""
+        """Draw every picture. What matters most comes first, in case the page runs out of room."""
         subject, runs = self._subject, list(zip(self._subject.runs, self.sections, strict=True))
         with drawing("The anatomy", self.faults.append):
             for picture in overlays.anatomy_overlays(subject.anatomy, subject.template):
@@ -83,27 +83,28 @@ class _Page:
             with drawing(f"The registration of {run.name}", self.faults.append):
                 for picture in overlays.run_overlays(run.files, subject.anatomy, subject.template):
                     self._add(section, section.overlays, picture)
-        drawers: dict[str, Callable[[Path], Picture]] = {}
-        queue = [(path, run, section) for run, section in runs for path in _results(run)]
-        for count, (path, run, section) in enumerate(sorted(queue, key=lambda q: _rank(q[0]))):
+        drawers: dict[str, MapDrawer] = {}
+        queue = [(output, run, section) for run, section in runs for output in _results(run)]
+        for count, (output, run, section) in enumerate(sorted(queue, key=lambda q: _rank(q[0]))):
             if self._room < 0 or count >= _MOST_RESULTS:
                 section.left_out += 1
                 continue
+            path, title = output.path, title_of(output.entities)
             with drawing(path.name, self.faults.append):
-                if path.name.endswith("_metrics.tsv"):
-                    tables = section.networks if "net" in entities_of(path) else section.tables
-                    tables.append(read_table(path, title_of(path)))
+                if output.kind is OutputKind.TABLE:
+                    tables = section.networks if "net" in output.entities else section.tables
+                    tables.append(read_table(path, title))
                     self._room -= 4 * path.stat().st_size
-                elif path.suffix == ".png":
+                elif output.field == "png_file":
                     figure = Picture("Colour FA", figure=data_uri(path.read_bytes(), "png"))
                     self._add(section, section.maps, figure)
-                elif path.suffix == ".tsv":
-                    self._add(section, section.matrices, draw_matrix(path))
+                elif output.kind is OutputKind.MATRIX:
+                    self._add(section, section.matrices, draw_matrix(output, title))
                 else:
-                    mask = run.files["mask_file"]
-                    drawers[run.name] = drawers.get(run.name) or MapDrawer.within(mask).draw
-                    place = section.variants if _is_variant(path) else section.maps
-                    self._add(section, place, drawers[run.name](path))
+                    if run.name not in drawers:
+                        drawers[run.name] = MapDrawer.within(run.files["mask_file"])
+                    place = section.variants if _is_variant(output) else section.maps
+                    self._add(section, place, drawers[run.name].draw(output, title))
 
     def _add(self, section: _Section, place: list[Picture], picture: Picture) -> None:
         self._room -= picture.size
@@ -118,35 +119,50 @@ class _Page:
         parts = timecourses.sample_voxels(run.files, image)
         series = image.read_voxels(np.concatenate([filming.voxels, *parts.values()]))
         slices, sampled = np.split(series, [len(filming.voxels)], axis=1)
-        start = f"figures/{self._subject.unit}/{run.name}"
+        start = f"figures/{self._subject.subject_id}/{run.name}"
         names = [f"{start}_{ending}" for ending in ("frames.jpg", "mask.png", "screenshot.jpg")]
         section.film = filming.save(slices, VisualCheckSettings().mask_color, self._out_dir, names)
-        section.tables += [_freedom(run, image.n_frames)] if run.denoisings else []
+        section.tables += [_dof_table(run, image.n_frames)] if run.denoisings else []
         time = timecourses.draw_timecourses(run, parts, sampled)
         self._room -= len(repr(time)) + 3000 * len(time.charts)
         section.time, section.left_out = (time, 0) if self._room > 0 else (None, len(time.charts))
 
 
-def _results(run: RunFiles) -> list[Path]:
-    networks = [p for p in run.ending_in("_metrics.tsv") if entities_of(p).get("net") == "global"]
+def _is_shown(output: Output) -> bool:
+    entities = output.entities
+    if output.kind is OutputKind.TABLE:
+        return entities.get("net", "global") == "global"
+    if output.kind is OutputKind.MAP:
+        is_vectors = entities.get("stat", "").endswith("axes")
+        return not is_vectors and (output.suffix == "boldmap" or "space" in entities)
+    return output.kind is OutputKind.MATRIX or output.field == "png_file"
+
+
+def _results(run: RunFiles) -> list[Output]:
+    """List the maps, matrices and tables that a run's section shows, with the tables last."""
     tsnr = [run.files["tsnr_file"]] if "tsnr_file" in run.files else []
-    others = [p for p in run.ending_in("_anatmap.nii.gz", "_dwimap.nii.gz") if "space-" in p.name]
-    tables = [run.files["volumes_file"]] if "volumes_file" in run.files else []
-    shown = run.ending_in("_boldmap.nii.gz", "_relmat.tsv", ".png")
-    shown = [p for p in shown if not entities_of(p).get("stat", "").endswith("axes")]  # Vectors.
-    return [*tsnr, *shown, *others, *tables, *networks]
+    shown = [*tsnr, *filter(_is_shown, run.results)]
+    return sorted(shown, key=lambda output: output.kind is OutputKind.TABLE)
 
 
-def _is_variant(path: Path) -> bool:
-    return bool({"norm", "fwhm"} & entities_of(path).keys())
+def _is_variant(output: Output) -> bool:
+    return bool({"norm", "fwhm"} & output.entities.keys())
 
 
-def _rank(path: Path) -> tuple[bool, bool]:
-    return _is_variant(path), "seed" in entities_of(path)
+def _rank(output: Output) -> tuple[bool, bool]:
+    return _is_variant(output), "seed" in output.entities
+
+
+def _versions(outputs: Sequence[Output]) -> list[str]:
+    """List the releases that made these files. One file of each launch is enough to tell."""
+    sidecars = map(read_sidecar, {output.launch: output for output in outputs}.values())
+    return sorted(
+        {maker["Version"] for facts in sidecars for maker in facts.get("GeneratedBy", [])}
+    )
 
 
 def preload(template: TemplateFiles | None) -> None:
-    """Before forking, for what each worker would otherwise do."""
+    """Load, before forking, what each worker would otherwise load."""
     for name in ("subject.html", "base.html", "parts.html"):
         environment().get_template(name)
     if template:
@@ -154,26 +170,32 @@ def preload(template: TemplateFiles | None) -> None:
 
 
 def write_subject_page(subject: SubjectFiles, out_dir: Path, stamp: str) -> Overview:
-    page, methods = _Page(subject, out_dir), list[tuple[int, str]]()
+    """Write a subject's report. Returns what the study's report needs to know of it."""
+    page, methods, versions = _Page(subject, out_dir), list[tuple[int, str]](), list[str]()
     page.draw()
-    with drawing("The methods", page.faults.append):
-        methods = describe_subject(subject.all_files())
+    if subject.runs:
+        with drawing("The methods", page.faults.append):
+            methods, versions = describe_subject(subject.outputs), _versions(subject.outputs)
     quality: list[dict[str, Any]] = [
-        {"Run": own.name} | {c.title: own.quality.get(c.key) for c in COLUMNS}
-        for own in page.sections
+        {"Run": section.name} | {c.title: section.quality.get(c.key) for c in COLUMNS}
+        for section in page.sections
     ]
+    of_a_step = [] if subject.runs else [output.path for output in subject.outputs]
+    previews = preview(of_a_step, page.faults.append)
+    warnings = [*(str(note) for note in subject.notes if note.is_warning), *page.faults]
     write_page(
-        out_dir / f"{subject.unit}.html",
+        out_dir / f"{subject.subject_id}.html",
         "subject.html",
         [],
         stamp,
-        title=subject.unit,
-        previews=preview(subject.outputs, page.faults.append),
+        title=subject.subject_id,
+        previews=previews,
         subject=subject,
-        warnings=(warnings := [*filter(is_warning, subject.notes), *page.faults]),
-        notes=[note for note in subject.notes if not is_warning(note)],
+        warnings=warnings,
+        notes=[str(note) for note in subject.notes if not note.is_warning],
         quality=from_records("", quality),
-        sections=[*[page.anatomy] * bool(page.anatomy.overlays), *page.sections],
+        sections=[page.anatomy, *page.sections] if page.anatomy.overlays else page.sections,
     )
-    runs = [RunOverview(own.name, own.quality, own.film) for own in page.sections]
-    return Overview(stamp, runs, methods, page.faults, warnings, subject.latest_launch)
+    runs = [RunOverview(section.name, section.quality, section.film) for section in page.sections]
+    latest = max((output.launch for output in subject.outputs), default="")
+    return Overview(stamp, runs, methods, page.faults, warnings, latest, versions)

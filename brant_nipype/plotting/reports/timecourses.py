@@ -14,7 +14,6 @@ from brant_nipype.core.view.series import (
     pair_correlations,
     z_scores,
 )
-from brant_nipype.io.entities import entities_of
 from brant_nipype.io.images import Image, open_image, read_on_grid
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import read_tsv_numbers
@@ -37,7 +36,7 @@ class Timecourses:
 
 
 def sample_voxels(files: Files, image: Image) -> dict[str, np.ndarray]:
-    """By tissue. The first are from the brain without the others."""
+    """Choose voxels of each tissue. The first are from the brain without the others."""
     names = {_BRAIN: "mask_file", "WM": "wm_mask", "CSF": "csf_mask"}
     masks = {k: read_on_grid(files[f], image.grid) > 0 for k, f in names.items() if f in files}
     for tissue in masks.keys() - {_BRAIN}:
@@ -47,7 +46,7 @@ def sample_voxels(files: Files, image: Image) -> dict[str, np.ndarray]:
 
 
 def strategy_of(files: Files) -> str:
-    label = entities_of(files["denoised_file"])["desc"]
+    label = files["denoised_file"].entities["desc"]
     return "" if label == "denoised" else label
 
 
@@ -68,8 +67,9 @@ def _carpet(title: str, axis: Axis, scores: np.ndarray, parts: Mapping[str, Any]
 
 def _motion(run: RunFiles, axis: Axis, times: np.ndarray) -> list[Chart]:
     columns: dict[str, np.ndarray] = {}
-    tables = (files.get("regressors_file") for files in run.denoisings[:1])
-    for path in filter(None, (*tables, *map(run.files.get, ("motion_file", "framewise_file")))):
+    regressors = run.denoisings[0].get("regressors_file") if run.denoisings else None
+    tables = (regressors, run.files.get("motion_file"), run.files.get("framewise_file"))
+    for path in filter(None, tables):
         names, values = read_tsv_numbers(path)
         columns |= dict(zip(names, values.T, strict=True))
     asked = read_sidecar(run.denoisings[0]["denoised_file"])["Parameters"] if run.denoisings else {}
@@ -95,7 +95,7 @@ def _motion(run: RunFiles, axis: Axis, times: np.ndarray) -> list[Chart]:
 def draw_timecourses(
     run: RunFiles, parts: Mapping[str, np.ndarray], before: np.ndarray
 ) -> Timecourses:
-    """`before` is the preprocessed series at those voxels."""
+    """Draw motion and carpet plots. `before` is the preprocessed series at those voxels."""
     tr = read_sidecar(run.files["bold_file"]).get("RepetitionTime")
     step, n_brain = tr or 1, len(parts.get(_BRAIN, ()))
     times = np.arange(len(before)) * step

@@ -4,7 +4,6 @@ import base64
 import math
 import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.resampling import downsample
 from brant_nipype.core.view.planes import box_around, cluster_peaks, gray_levels
 from brant_nipype.io.atlases import AtlasImage
+from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.table_reader.rows import read_rows
@@ -61,21 +61,21 @@ def pack_landmarks() -> Packed:
     centers, _, networks = read_coordinates("seitzman300")
     kinds = read_rows(bundled("seitzman_2018_ROIs_anatomicalLabels.txt"))[1:]
     names = [
-        _STRUCTURES[int(kind)] + f", {network} network" * (network != "unassigned")
+        _STRUCTURES[int(kind)] + ("" if network == "unassigned" else f", {network} network")
         for (kind,), network in zip(kinds, networks, strict=True)
     ]
     return {"centers": centers.tolist(), "names": names}
 
 
-def pack_result(stat_file: Path, survivors: Mapping[str, Path], label: str) -> Packed:
-    """`survivors` has the thresholded map of each correction, which is absent if it is empty."""
+def pack_result(stat_file: StrPath, survivors: Mapping[str, StrPath | None], label: str) -> Packed:
+    """Pack a statistic for the viewer. `survivors` has each correction's map, unless empty."""
     stat, grid = read_volume(stat_file)
     largest = float(np.abs(stat).max())
     step = 10.0 ** (math.ceil(math.log10(largest / 30_000)) if largest > 300 else -2)
     step = step if largest > 1 or not largest else 1e-4
     passes = np.zeros(grid.shape, np.int16)
     for bit, path in enumerate(survivors.values()):
-        if path.is_file():
+        if path:
             passes[read_volume(path)[0] != 0] |= 1 << bit
     first = (passes & 1).astype(bool)
     peaks = grid.to_world(cluster_peaks(np.where(first, stat, np.nan), 1)[1])

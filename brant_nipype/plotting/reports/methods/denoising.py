@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from brant_nipype.plotting.reports.methods.prose import Facts, band_of, listed
+from brant_nipype.prose import Facts, band_of, listed
 from brant_nipype.settings.denoising import DenoiseSettings
 
 _TERMS = {
@@ -27,7 +27,7 @@ def _expanded(name: str, terms: Sequence[str] | None) -> list[str]:
 
 
 def _regressors(options: DenoiseSettings) -> list[str]:
-    parts = [f"polynomial trends to order {options.trend_order}"] * bool(options.trend_order)
+    parts = [f"polynomial trends to order {options.trend_order}"] if options.trend_order else []
     parts += _expanded("the six motion parameters", options.motion_terms)
     if "lag_squared" in (options.motion_terms or ()):
         parts[-1] += " (Friston et al., 1996)"
@@ -35,16 +35,16 @@ def _regressors(options: DenoiseSettings) -> list[str]:
         "the white-matter, CSF and global" if options.global_signal else "the white-matter and CSF"
     )
     parts += _expanded(f"{tissues} signals", options.tissue_terms)
-    parts += ["the global signal"] * bool(options.global_signal and not options.tissue_terms)
+    if options.global_signal and not options.tissue_terms:
+        parts.append("the global signal")
     count = options.compcor_components
     if options.acompcor != "none":
         of = "together" if options.acompcor == "pooled" else "each"
         parts.append(
             f"{count} CompCor components of white matter and CSF {of} (Behzadi et al., 2007)"
         )
-    parts += [f"{count} temporal CompCor components (Behzadi et al., 2007)"] * bool(
-        options.tcompcor
-    )
+    if options.tcompcor:
+        parts.append(f"{count} temporal CompCor components (Behzadi et al., 2007)")
     parts += _expanded("the expected responses to the task", options.task_terms)
     return parts
 
@@ -59,29 +59,31 @@ def _censoring(options: DenoiseSettings) -> Iterator[str]:
         )
     if causes:
         before, after = options.censor_before, options.censor_after
-        around = f", with {before} before and {after} after each," * bool(before or after)
+        around = f", with {before} before and {after} after each," if before or after else ""
         fate = {"cut": "removed", "spikes": "regressed out", "interpolate": "interpolated"}
         yield f"Frames with {' or '.join(causes)} or more{around} were {fate[options.censoring]}."
 
 
 def describe_denoising(facts: Facts) -> str:
-    own = {name: facts[name] for name in DenoiseSettings.model_fields if name in facts}
-    options = DenoiseSettings(**own).resolved()
-    sentences = ["Outliers in each voxel were shrunk."] * options.despike
+    """Describe one denoising strategy, from the parameters that it ran with."""
+    given = {name: facts[name] for name in DenoiseSettings.model_fields if name in facts}
+    options = DenoiseSettings(**given).resolved()
+    sentences = ["Outliers in each voxel were shrunk."] if options.despike else []
     if options.ica != "none":
         sentences.append(
             "Independent components that resembled motion, by criteria after ICA-AROMA (Pruim et "
             f"al., 2015), were removed {options.ica}ly."
         )
-    parts = _regressors(options) + [f"the columns {listed(facts['others'])}"] * bool(
-        facts["others"]
-    )
-    sentences += [f"The following were regressed out: {'; '.join(parts)}."] * bool(parts)
+    parts = _regressors(options)
+    if facts["others"]:
+        parts.append(f"the columns {listed(facts['others'])}")
+    if parts:
+        sentences.append(f"The following were regressed out: {'; '.join(parts)}.")
     if not (options.global_signal or facts["others"]):
         sentences.append("The global signal was not regressed.")
     if band := band_of(options.high_pass, options.low_pass):
         when = {"regress_filter": "then ", "filter_regress": "first ", "simultaneous": "jointly "}
-        order = when.get(options.order, "") * bool(parts)
+        order = when.get(options.order, "") if parts else ""
         sentences.append(f"The series was {order}filtered to {band} with an ideal filter.")
     text = " ".join([*sentences, *_censoring(options)])
     return f"In the strategy {facts['desc']}: {text}" if facts["desc"] != "denoised" else text

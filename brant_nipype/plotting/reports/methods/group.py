@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from brant_nipype.plotting.reports.methods.prose import listed
+from brant_nipype.prose import listed
 from brant_nipype.settings import Settings
 from brant_nipype.settings.designs import Contrast
 from brant_nipype.settings.quality import ExcludeSettings
@@ -26,7 +26,9 @@ def _exclusion(rules: ExcludeSettings) -> Iterator[str]:
         "a visual rating under {:g}": rules.min_rating,
     }
     causes = [text.format(limit) for text, limit in limits.items() if limit is not None]
-    if causes := causes + ["a flagged registration"] * rules.poor_fits:
+    if rules.poor_fits:
+        causes.append("a flagged registration")
+    if causes:
         yield f"Runs were excluded for {listed(causes, 'or')}."
     if rules.subjects_file:
         yield "Only the subjects on a list were taken."
@@ -34,16 +36,20 @@ def _exclusion(rules: ExcludeSettings) -> Iterator[str]:
 
 def _contrast(contrast: Contrast, tested: Sequence[str]) -> str:
     text = f"A general linear model tested {listed(tested)}"
-    text += " within people" * contrast.paired
-    text += f", in the model {contrast.formula}" * bool(contrast.formula)
-    text += f", on a combination of {listed(contrast.conditions)}" * bool(contrast.conditions)
-    text += f", allowing for {listed(contrast.covariates)}" * bool(contrast.covariates)
+    if contrast.paired:
+        text += " within people"
+    if contrast.formula:
+        text += f", in the model {contrast.formula}"
+    if contrast.conditions:
+        text += f", on a combination of {listed(contrast.conditions)}"
+    if contrast.covariates:
+        text += f", allowing for {listed(contrast.covariates)}"
     if site := contrast.harmonize:
         text += f", after ComBat (Johnson et al., 2007) across {site}, which stayed in the model"
-    text += f", for each {contrast.filter_column} by itself" * bool(contrast.filter)
-    text += f", and these were combined by {listed(map(_META.__getitem__, contrast.meta))}" * bool(
-        contrast.meta
-    )
+    if contrast.filter:
+        text += f", for each {contrast.filter_column} by itself"
+    if contrast.meta:
+        text += f", and these were combined by {listed(_META[name] for name in contrast.meta)}"
     return f"{text} ({'two-sided' if contrast.tail == 'both' else 'one-sided'})."
 
 
@@ -76,7 +82,7 @@ def _corrections(settings: Settings, made: set[str]) -> Iterator[str]:
 def describe_group(
     settings: Settings, counts: tuple[int, int], summaries: Mapping[str, Sequence[dict[str, Any]]]
 ) -> Iterator[str]:
-    """`counts` are of the included subjects and of all; `summaries` are by contrast."""
+    """Describe the group stage. `counts` are of the included subjects, and of all."""
     yield from _exclusion(settings.exclude)
     yield "Of {1} subjects, {0} entered the group analysis.".format(*counts)
     if methods := [name.replace("_", " ") for name in settings.standardize.methods]:

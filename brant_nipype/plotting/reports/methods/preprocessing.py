@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from brant_nipype.plotting.reports.methods.prose import Facts, amount
+from brant_nipype.prose import Facts, amount
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE
 
 _SUITES = {"fsl": "FSL (Jenkinson et al., 2012)", "afni": "AFNI (Cox, 1996)"}
@@ -35,7 +35,7 @@ def _normalize(facts: Facts) -> str:
         else f"{facts.get('template_contrast', 'T1w')} image"
     )
     space = facts["space"] or DEFAULT_SPACE
-    source = " (Fonov et al., 2011)" * space.startswith("MNI152NLin2009")
+    source = " (Fonov et al., 2011)" if space.startswith("MNI152NLin2009") else ""
     how = "affinely" if facts["transform"] == "affine" else "nonlinearly"
     return (
         f"The {image} was registered {how} to the {space} template{source}{_tool(facts, _GREEDY)}."
@@ -50,7 +50,9 @@ def _resample(facts: Facts) -> str:
 
 
 PREPROCESSING: dict[str, Callable[[Facts], str]] = {
-    "BrainMask": lambda f: "The series had been preprocessed by other software." * bool(f["space"]),
+    "BrainMask": lambda f: (
+        "The series had been preprocessed by other software." if f["space"] else ""
+    ),
     "DropVolumes": _drop,
     "SliceTiming": lambda f: f"Slice timing was corrected{_tool(f)}.",
     "Realign": lambda f: (
@@ -58,7 +60,7 @@ PREPROCESSING: dict[str, Callable[[Facts], str]] = {
         f"{_tool(f, 'niimath (Rorden et al., 2024)')}."
     ),
     "Unwarp": lambda _: "Susceptibility distortion was corrected with a field map.",
-    "EddyCorrect": lambda f: _EDDY * f["align"],
+    "EddyCorrect": lambda f: _EDDY if f["align"] else "",
     "BiasCorrect": lambda _: (
         "The anatomical image was bias-corrected with N4 (Tustison et al., 2010)."
     ),

@@ -2,29 +2,35 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 
-from brant_nipype.io.entities import entities_of
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.measures import MEASURES
+from brant_nipype.notes import Code
 from brant_nipype.plotting.reports.methods.denoising import describe_denoising
-from brant_nipype.plotting.reports.methods.measures import MEASURES
 from brant_nipype.plotting.reports.methods.preprocessing import PREPROCESSING
-from brant_nipype.plotting.reports.methods.prose import Facts
+from brant_nipype.prose import Facts
+from brant_nipype.state.index import step_notes
+from brant_nipype.state.outputs import Output
 
-_SENTENCES = PREPROCESSING | {"Denoise": describe_denoising} | MEASURES
-_ORDER = {step: place for place, step in enumerate(_SENTENCES)}
+SENTENCES = (
+    PREPROCESSING
+    | {"Denoise": describe_denoising}
+    | {step: measure.methods for step, measure in MEASURES.items()}
+)
+_ORDER = {step: place for place, step in enumerate(SENTENCES)}
 # These have no file of their own in the output folder.
 _KNOWN_BY_LATER_FILES = ("DropVolumes", "SliceTiming", "BiasCorrect")
 _SUPPLIED = "confound_"
 
 
-def _steps(path: Path) -> Iterator[tuple[str, Facts]]:
-    sidecar, entities = read_sidecar(path), entities_of(path)
+def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
+    """Yield the steps that made a file, each with the facts for its sentence."""
+    sidecar, entities = read_sidecar(output), output.entities
     named: Facts = {key: entities.get(key, "") for key in ("space", "seg")}
     named["image"] = "mean b0 image" if entities.get("mod") == "dwi" else "mean BOLD image"
-    named["what"] = "series" if path.name.endswith("_bold.nii.gz") else "maps"
+    named["what"] = "series" if output.suffix == "bold" else "maps"
     if (step := sidecar.get("Step")) == "Denoise":
-        if not path.name.endswith("_bold.nii.gz"):
+        if output.field != "denoised_file":
             return
         others = [
             n.removeprefix(_SUPPLIED) for n in sidecar["Regressors"] if n.startswith(_SUPPLIED)
@@ -34,19 +40,19 @@ def _steps(path: Path) -> Iterator[tuple[str, Facts]]:
             "others": sidecar["Parameters"]["confound_columns"] or others,
         }
     elif step == "Normalize":
-        named["space"] = entities.get("space") or entities.get("to", "")
+        named["space"] = entities.get("to") or entities.get("space", "")
         if named["space"] in ("T1w", "boldref", "dwiref"):
             return
-    if step in _SENTENCES:
+    if step in SENTENCES:
         yield step, sidecar["Parameters"] | named
     for earlier in sidecar.get("EarlierSteps", []):
-        was_skipped = any("was skipped" in note for note in earlier["Notes"])
+        was_skipped = any(note.code == Code.SLICE_TIMING_SKIPPED for note in step_notes(earlier))
         if earlier["Step"] in _KNOWN_BY_LATER_FILES and not was_skipped:
             yield earlier["Step"], earlier["Parameters"]
 
 
-def describe_subject(paths: Iterable[Path]) -> list[tuple[int, str]]:
-    """Sentences, each with the place of its step."""
-    steps = {json.dumps(found): found for path in paths for found in _steps(path)}
-    sentences = ((_ORDER[step], _SENTENCES[step](facts)) for step, facts in steps.values())
+def describe_subject(outputs: Iterable[Output]) -> list[tuple[int, str]]:
+    """Return the sentences of a subject's methods, each with the place of its step."""
+    steps = {json.dumps(found): found for output in outputs for found in _steps(output)}
+    sentences = ((_ORDER[step], SENTENCES[step](facts)) for step, facts in steps.values())
     return sorted({sentence for sentence in sentences if sentence[1]})

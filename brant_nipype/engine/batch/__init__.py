@@ -1,1 +1,0 @@
-"""Running one step: once, or for each of many subjects."""

@@ -1,1 +1,0 @@
-"""The group stage: who is in it, their quality, and their means."""

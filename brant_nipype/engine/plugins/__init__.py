@@ -1,0 +1,1 @@
+"""Nipype plugins: for this machine, and for SLURM and Grid Engine."""

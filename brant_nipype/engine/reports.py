@@ -1,0 +1,239 @@
+"""Keeping an output folder's HTML reports up to date. A report that fails fails no subject."""
+
+import logging
+import multiprocessing
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+from brant_nipype.core.parallel import limited_threads
+from brant_nipype.engine.logs import say
+from brant_nipype.engine.status import ACTIVE, Status, get_status
+from brant_nipype.errors import InputError
+from brant_nipype.io.atlases import AtlasImage, read_atlas
+from brant_nipype.io.files import content_digest, locked
+from brant_nipype.io.machine import available_memory_gb, end_with_parent
+from brant_nipype.io.records import read_record, write_record
+from brant_nipype.io.spaces import TemplateFiles, is_mni
+from brant_nipype.io.tables import MISSING, read_tsv_rows
+from brant_nipype.plotting.reports.records import Overview, make_stamp, read_stamp
+from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles, by_field
+from brant_nipype.settings import Settings
+from brant_nipype.state.index import OutputIndex
+from brant_nipype.state.jobs import GROUP, Plan, start_time
+from brant_nipype.state.store import JobStore
+from brant_nipype.workflows.connectivity import cached_atlas
+from brant_nipype.workflows.pipeline import study_template
+
+logger = logging.getLogger(__name__)
+
+INDEX, VISUAL_CHECK = "index.html", "visual_check.html"
+PAGE_GB = 0.6
+
+
+def refresh_reports(store: JobStore, statuses: Mapping[str, Status]) -> None:
+    """Draw the reports of jobs that were lost, and so drew nothing."""
+    index, table = store.out_dir / INDEX, store.out_dir / "status.tsv"
+    if index.is_file() and table.stat().st_mtime_ns > index.stat().st_mtime_ns:
+        with suppress(InputError):
+            reports = ReportWriter(store, store.read_settings())
+            failed = [name for name, status in statuses.items() if status.result.status == "failed"]
+            reports.update_subjects(failed, 1, statuses)
+            reports.update_study()
+
+
+def _template_of(settings: Settings) -> TemplateFiles:
+    """Find the study's template. A report goes without one that is no longer there."""
+    with suppress(InputError):
+        found = study_template(settings)
+        if not found.template_file or Path(found.template_file).is_file():
+            return found
+    return TemplateFiles()
+
+
+def _cluster_atlas(settings: Settings, out_dir: Path, space: str) -> AtlasImage | None:
+    """Read the atlas that named the clusters in this space, if there was one."""
+    if (atlas := settings.cluster_atlas) and (is_mni(space) or not atlas.needs_mni):
+        atlas = cached_atlas(atlas, out_dir / "atlases")
+        with suppress(InputError):
+            return read_atlas(str(atlas.atlas_file), atlas.labels_file)
+    return None
+
+
+def _subject_stamp(plan: Plan, status: Status) -> str:
+    result = status.result
+    attempt = plan.launch if result.status == "failed" else ""
+    return make_stamp([result.status, result.reason, result.notes, attempt, status.version])
+
+
+class ReportWriter:
+    """Draws each report whose stamp shows that it is out of date."""
+
+    def __init__(self, store: JobStore, settings: Settings, is_asked_for: bool = False) -> None:
+        self._store, self._out_dir, self._settings = store, store.out_dir, settings
+        self._is_asked_for, self._is_on = is_asked_for, is_asked_for or settings.report.enabled
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._is_asked_for:
+                raise
+            logger.debug("A report could not be written.", exc_info=True)
+            say(f"Warning: a report could not be written ({error}). `brant report` tries again.")
+
+    def update_subjects(
+        self, subject_ids: Sequence[str], n_procs: int, known: Mapping[str, Status] | None = None
+    ) -> None:
+        """Draw the reports of those that have ended. With reports off, delete outdated ones."""
+        with self._forgiving():
+            outdated = []
+            for plan in self._store.read_plans(name for name in subject_ids if name != GROUP):
+                status = (known or {}).get(plan.subject_id) or get_status(self._store, plan)
+                if not (status.is_active or self._is_current(plan, status)):
+                    outdated.append((plan, status))
+            if self._is_on:
+                self._draw_all(outdated, n_procs)
+            else:
+                self._remove([f"{plan.subject_id}.html" for plan, _ in outdated])
+
+    def _remove(self, names: Sequence[str]) -> None:
+        for page in (self._out_dir / name for name in names):
+            if read_stamp(page):
+                page.unlink()
+
+    def _overview_file(self, subject_id: str) -> Path:
+        return self._store.state_dir / subject_id / "overview.json"
+
+    def _overview(self, subject_id: str) -> Overview | None:
+        """Read a subject's overview; None unless it belongs to the report that is there."""
+        found = read_record(self._overview_file(subject_id), Overview)
+        if not found or found.stamp != read_stamp(self._out_dir / f"{subject_id}.html"):
+            return None
+        names = (name for run in found.runs if run.film for name in run.film.files)
+        return found if all((self._out_dir / name).is_file() for name in names) else None
+
+    def _is_current(self, plan: Plan, status: Status) -> bool:
+        found = self._overview(plan.subject_id)
+        if not found or (found.faults and self._is_asked_for):
+            return False
+        return found.stamp == _subject_stamp(plan, status)
+
+    def _draw_all(self, outdated: Sequence[tuple[Plan, Status]], n_procs: int) -> None:
+        has_images = any(plan.subject and not plan.is_of_tables for plan, _ in outdated)
+        is_light = len(outdated) < 8 and not has_images
+        n_workers = min(n_procs, len(outdated), int(available_memory_gb() / PAGE_GB))
+        if n_workers < 2 or is_light or sys.platform != "linux":
+            for subject in outdated:
+                self._draw(subject)
+            return
+        template = _template_of(self._settings) if has_images else None
+        import_module("brant_nipype.plotting.reports.subject").preload(template)
+        context = multiprocessing.get_context("fork")
+        with ProcessPoolExecutor(n_workers, context, end_with_parent) as pool:
+            try:
+                list(pool.map(self._draw, outdated))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _draw(self, subject: tuple[Plan, Status]) -> None:
+        from brant_nipype.plotting.reports.subject import write_subject_page
+
+        plan, status = subject
+        overview_file, result = self._overview_file(plan.subject_id), status.result
+        # A launch that waits for a cluster would otherwise draw what the job is still drawing.
+        with locked(overview_file.with_suffix(".lock")), limited_threads(1):
+            if self._is_current(plan, status):
+                return
+            index = OutputIndex(self._store, plan)
+            files = SubjectFiles(
+                plan.subject_id,
+                result.status,
+                result.reason,
+                status.notes,
+                result.log.relative_to(self._out_dir).as_posix() if result.log else "",
+                by_field(index.anatomy) if plan.subject else {},
+                [RunFiles.of(run) for run in index.runs],
+                _template_of(self._settings),
+                index.outputs,
+            )
+            overview = write_subject_page(files, self._out_dir, _subject_stamp(plan, status))
+            write_record(overview_file, overview)
+
+    def update_study(self, only_if_settled: bool = False) -> None:
+        """Draw the study's report. `only_if_settled` leaves it to the last job of a launch."""
+        with self._forgiving(), locked(self._store.state_dir / "pages.lock"):
+            table = self._out_dir / "status.tsv"
+            rows = read_tsv_rows(table)[1:] if table.is_file() else []
+            rows = [["" if cell == MISSING else cell for cell in row] for row in rows]
+            if only_if_settled and any(row[1] in ACTIVE for row in rows):
+                return
+            overviews = {
+                name: None if status in ACTIVE else self._overview(name)
+                for name, status, *_ in rows
+            }
+            plan = self._store.read_plan(GROUP)
+            group = get_status(self._store, plan) if plan else None
+            warnings = list(_group_warnings(plan, group, overviews)) if plan and group else []
+            stamps = [found and [found.stamp, found.faults] for found in overviews.values()]
+            stamp = make_stamp([rows, stamps, warnings, group and self._group_version(group)])
+            has_films = any(run.film for found in overviews.values() if found for run in found.runs)
+            names = [INDEX, VISUAL_CHECK] if has_films else [INDEX]
+            if all(read_stamp(self._out_dir / name) == stamp for name in names):
+                return
+            if not self._is_on:
+                self._remove([INDEX, VISUAL_CHECK])
+                return
+            if not has_films:
+                self._remove([VISUAL_CHECK])
+            with limited_threads(1):
+                self._draw_study(rows, overviews, plan, group, warnings, stamp)
+
+    def _group_version(self, group: Status) -> list[object]:
+        settings = self._out_dir / GROUP / "settings.toml"
+        return [group.version, group.result.notes, settings.is_file() and content_digest(settings)]
+
+    def _draw_study(
+        self,
+        rows: Sequence[Sequence[str]],
+        overviews: Mapping[str, Overview | None],
+        plan: Plan | None,
+        status: Status | None,
+        warnings: list[str],
+        stamp: str,
+    ) -> None:
+        from brant_nipype.plotting.reports.group import GroupReader
+        from brant_nipype.plotting.reports.study import Member, write_study_pages
+
+        members = [Member(row[0], row[1], row[2], row[3], overviews[row[0]]) for row in rows]
+        group = None
+        if plan and status and status.result.status == "done":
+            settings = Settings.from_file(self._out_dir / GROUP / "settings.toml")
+            atlas = partial(_cluster_atlas, settings, self._out_dir)
+            outputs = OutputIndex(self._store, plan).outputs
+            reader = GroupReader(outputs, settings, _template_of(settings), atlas, warnings.append)
+            group = reader.read()
+        pages = self._out_dir / INDEX, self._out_dir / VISUAL_CHECK
+        write_study_pages(pages, stamp, members, group, warnings, status.notes if status else ())
+
+
+def _group_warnings(
+    plan: Plan, status: Status, overviews: Mapping[str, Overview | None]
+) -> Iterator[str]:
+    result = status.result
+    if result.status != "done":
+        state = "has failed" if result.status == "failed" else f"is {result.status}"
+        yield f"The group stage {state}. {result.reason}"
+        return
+    started = start_time(plan.launch)
+    later = [name for name, o in overviews.items() if o and start_time(o.latest_launch) > started]
+    if later:
+        yield (
+            f"The group's results are older than those of {len(later)} subjects, such as "
+            f"{later[0]}. Run the group stage again."
+        )

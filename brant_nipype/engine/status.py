@@ -1,0 +1,278 @@
+"""Working out how each participant stands, from the stored records and the scheduler."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from brant_nipype.engine.schedulers import SCHEDULERS, Scheduler
+from brant_nipype.engine.schedulers.base import QueueEntry
+from brant_nipype.errors import BrantError
+from brant_nipype.io.files import last_line, split_extension
+from brant_nipype.io.records import digest
+from brant_nipype.notes import Code, Failure, Note
+from brant_nipype.state.index import OutputIndex
+from brant_nipype.state.jobs import GROUP, Job, JobResult, Plan
+from brant_nipype.state.results import RunResult, SubjectResult
+from brant_nipype.state.store import JobStore
+from brant_nipype.state.tables import update_status
+
+ACTIVE = ("queued", "running")
+_PATIENCE_SECONDS = 60
+# Accounting can lag behind a job's end, so a fresh loss is looked into again.
+_UNSETTLED_SECONDS = 60
+_INTERRUPTED = Failure("The run was interrupted. Run the same command to resume.", Code.INTERRUPTED)
+_CHANGED = Failure(
+    "Its inputs or outputs changed while it ran. Run again.", Code.CHANGED_WHILE_RUNNING
+)
+_DAMAGED = Failure(
+    "Some of its outputs were deleted or changed. Run again to restore them.", Code.OUTPUTS_CHANGED
+)
+
+
+@dataclass(frozen=True)
+class Status:
+    """A `SubjectResult`, with the records behind it."""
+
+    result: SubjectResult
+    notes: tuple[Note, ...] = ()
+    n_computed: int = 0
+    n_cached: int = 0
+    version: str = ""  # Changes whenever its outputs do.
+
+    @property
+    def is_active(self) -> bool:
+        return self.result.status in ACTIVE
+
+
+def get_status(
+    store: JobStore, plan: Plan, queue: Mapping[str, QueueEntry] | None = None
+) -> Status:
+    """Return a plan's status from its records. Only `get_statuses` also finds jobs that died."""
+    results = store.read_results(plan)
+    doomed = plan.downstream({job.name for job, r in results.items() if r.blocks_later_jobs(job)})
+    awaited = [job for job in plan.jobs if job not in results and job not in doomed]
+    failed = [job for job, result in results.items() if result.failures and job not in doomed]
+    failures = [*plan.failures, *(failure for job in failed for failure in results[job].failures)]
+    notes = [*plan.notes, *(note for result in results.values() for note in result.notes)]
+    reason, outputs, version = plan.skipped_because, {}, ""
+
+    if awaited:
+        entries = filter(None, ((queue or {}).get(plan.queue_name(job)) for job in awaited))
+        running = any(entry.state == "running" for entry in entries)
+        started = any(store.has_started(plan, job) for job in plan.jobs)
+        state = "running" if running or started else "queued"
+    else:
+        index = OutputIndex(store, plan)
+        notes += index.notes
+        outputs = _named_outputs(index)
+        version = digest([[name, manifest.launch] for name, manifest in index.manifests.items()])
+        if not (failures or all(result.complete for result in results.values())):
+            failures = [_CHANGED]
+        elif not (failures or index.is_whole):
+            failures = [_DAMAGED]
+        if not (failures or reason or plan.task):
+            notes += _leftover_notes(index)
+            reason = _why_nothing_is_left(index)
+        state = "failed" if failures else "skipped" if reason else "done"
+
+    telling = [*failed, *awaited, *plan.jobs[::-1]]
+    earlier_log = store.out_dir / plan.earlier_log if plan.earlier_log else None
+    log = store.log_file(plan, telling[0]) if telling else earlier_log
+    reason, merged = " ".join(dict.fromkeys(map(str, failures))) or reason, merge_notes(notes)
+    return Status(
+        SubjectResult(state, reason, tuple(map(str, merged)), log, outputs),
+        merged,
+        sum(result.n_computed for result in results.values()),
+        plan.n_cached + sum(result.n_cached for result in results.values()),
+        version,
+    )
+
+
+def merge_notes(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """Sort notes, and say once what several strategies or atlases of a run have in common."""
+    variants: dict[tuple[str, str, bool], dict[str, Note]] = defaultdict(dict)
+    for note in sorted(notes, key=str):
+        variants[note.about, note.text, bool(note.variant)][note.variant] = note
+    merged = (
+        replace(next(iter(alike.values())), variant="; ".join(alike)) for alike in variants.values()
+    )
+    return tuple(sorted(merged, key=str))
+
+
+def _named_outputs(index: OutputIndex) -> dict[str, Any]:
+    """Return `SubjectResult.outputs`."""
+    plan, manifests = index.plan, index.manifests.values()
+    if plan.task:
+        return {name: value for manifest in manifests for name, value in manifest.values.items()}
+    named: dict[str, Any] = {}
+    for file in (file for manifest in manifests for file in manifest.files):
+        folder, _, name = file.name.rpartition("/")
+        stem, extension = split_extension(name)
+        key = f"{folder}/{stem}" if plan.members else stem
+        key = key.removeprefix(f"{GROUP}/" if plan.members else f"{plan.subject_id}_")
+        # A diffusion series and its tables of gradients differ in their extensions alone.
+        is_gradients = extension in (".bval", ".bvec")
+        named[key + extension if is_gradients else key] = f"{index.out_dir}/{file.name}"
+    return named
+
+
+def _why_nothing_is_left(index: OutputIndex) -> str:
+    """Return the reasons if a participant's denoisings were skipped, and none succeeded."""
+    manifests = index.manifests.values()
+    if index.plan.members or any(f.field == "denoised_file" for m in manifests for f in m.files):
+        return ""
+    return " ".join(filter(None, (manifest.skipped_because for manifest in manifests)))
+
+
+def _leftover_notes(index: OutputIndex) -> Iterator[Note]:
+    leftovers = index.leftovers()
+    if not index.plan.members:
+        if leftovers:
+            text = (
+                f"{len(leftovers)} files, such as {leftovers[0].name}, are from an earlier run and "
+                "do not follow the present settings or inputs. Delete them, with their sidecars."
+            )
+            yield Note(text, Code.LEFTOVER_FILES)
+        return
+    tests = index.out_dir / GROUP / "statistics"
+    if others := [path for path in leftovers if not path.is_relative_to(tests)]:
+        text = f"{len(others)} files, such as {others[0].name}, are from an earlier group."
+        yield Note(text, Code.LEFTOVER_FILES)
+    current = {output.entities.get("contrast") for output in index.outputs}
+    if earlier := sorted({folder.name for folder in tests.glob("*/")} - current):
+        text = f"From an earlier group, and not in these settings: {', '.join(earlier)}."
+        yield Note(text, Code.LEFTOVER_FILES)
+
+
+def get_statuses(store: JobStore, plans: Sequence[Plan]) -> dict[str, Status]:
+    """Return each plan's status now, asking the scheduler about jobs that have not ended."""
+    queue, statuses = record_dead_jobs(store, plans), {}
+    for plan in plans:
+        status = get_status(store, plan, queue)
+        if status.is_active and plan.scheduler and not scheduler_of(plan):
+            reason = f"{plan.scheduler} cannot be asked from this machine."
+            status = replace(status, result=replace(status.result, reason=reason))
+        statuses[plan.subject_id] = status
+    return statuses
+
+
+def member_statuses(store: JobStore, group: Plan) -> dict[str, SubjectResult]:
+    """Return each member of a group as "done"; "skipped", with the reason; or not yet either."""
+    plans = store.read_plans(group.members)
+    try:
+        statuses = get_statuses(store, plans)
+    except BrantError:  # A compute node may not be allowed to ask the scheduler.
+        statuses = {plan.subject_id: get_status(store, plan) for plan in plans}
+    results = dict.fromkeys(group.members, SubjectResult("skipped", "It has not been processed."))
+    for plan in plans:
+        result = statuses[plan.subject_id].result
+        if result.status == "failed":
+            result = replace(result, status="skipped", reason=f"It failed: {result.reason}")
+        elif result.status != "skipped" and plan.analysis != group.analysis:
+            result = replace(result, status="skipped", reason="It was run with other settings.")
+        results[plan.subject_id] = result
+    return results
+
+
+def refresh_status_table(store: JobStore, subject_ids: Iterable[str]) -> None:
+    """Rewrite these participants' rows of `status.tsv`."""
+    with store.exclusive():
+        rows = []
+        for plan in store.read_plans(name for name in subject_ids if name != GROUP):
+            result = get_status(store, plan).result
+            log = result.log.relative_to(store.out_dir).as_posix() if result.log else ""
+            rows.append(
+                (plan.subject_id, result.status, result.reason, " ".join(result.notes), log)
+            )
+        update_status(store.out_dir, rows)
+
+
+def to_run_result(out_dir: Path, statuses: Mapping[str, Status]) -> RunResult:
+    """Gather statuses in what the public functions return."""
+    results = {name: statuses[name].result for name in sorted(statuses)}
+    group = results.pop(GROUP, None)
+    return RunResult(
+        out_dir,
+        {name.removeprefix("sub-"): result for name, result in results.items()},
+        sum(status.n_computed for status in statuses.values()),
+        sum(status.n_cached for status in statuses.values()),
+        group,
+    )
+
+
+def scheduler_of(plan: Plan) -> Scheduler | None:
+    """Return a plan's scheduler; None if it has none, or it cannot be asked from this machine."""
+    scheduler = SCHEDULERS[plan.scheduler](_PATIENCE_SECONDS) if plan.scheduler else None
+    return scheduler if scheduler and not scheduler.missing_program else None
+
+
+def record_dead_jobs(store: JobStore, plans: Sequence[Plan]) -> dict[str, QueueEntry]:
+    """Record the jobs that ended without a result. Returns the others' entries, by queue name."""
+    unsettled = [(plan, job) for plan in plans for job in plan.jobs if _is_open(store, plan, job)]
+    # In this order: a launch that is over has submitted all that it will, and a job that has
+    # left the queue has written all that it will.
+    alive = {launch for launch in {p.launch for p, _ in unsettled} if store.is_alive(launch)}
+    schedulers = {p.scheduler: scheduler_of(p) for p, _ in unsettled if p.scheduler}
+    queue: dict[str, QueueEntry] = {}
+    for reachable in filter(None, schedulers.values()):
+        queue |= reachable.patiently(reachable.list_jobs)
+
+    for plan, job in unsettled:
+        scheduler, entry = schedulers.get(plan.scheduler or ""), queue.get(plan.queue_name(job))
+        if plan.launch in alive or (plan.scheduler and not scheduler):
+            continue
+        if scheduler and entry and entry.state == "stuck":
+            remove_stuck_job(store, plan, job, entry, scheduler)
+        elif not entry and _is_open(store, plan, job):
+            if scheduler and (job_id := store.read_job_id(plan, job)):
+                record_ending(store, plan, job, job_id, scheduler.ending(job_id))
+            else:
+                record_lost_job(store, plan, job, _INTERRUPTED)
+    return queue
+
+
+def _is_open(store: JobStore, plan: Plan, job: Job) -> bool:
+    result = store.read_result(plan, job)
+    return not result or (
+        result.provisional and store.seconds_since_lost(plan, job) < _UNSETTLED_SECONDS
+    )
+
+
+def record_lost_job(
+    store: JobStore, plan: Plan, job: Job, failure: Failure, provisional: bool = False
+) -> None:
+    """Write a result for a job that could not write its own."""
+    store.write_result(
+        plan, job, JobResult(failures=(failure,), lost=True, provisional=provisional)
+    )
+
+
+def record_interruption(store: JobStore, plans: Iterable[Plan]) -> None:
+    """Mark each job that has not ended as interrupted."""
+    for plan in plans:
+        for job in plan.jobs:
+            if not store.read_result(plan, job):
+                record_lost_job(store, plan, job, _INTERRUPTED)
+
+
+def record_ending(store: JobStore, plan: Plan, job: Job, job_id: str, ending: str | None) -> None:
+    """Record a job that left the queue without a result. `ending` is what the scheduler knows."""
+    how = ending or "ended without a result: it was cancelled, or killed at a limit"
+    text = f"Job {job_id} ({plan.title(job)}; {job.request}) {how}."
+    if words := last_line(store.log_file(plan, job)):
+        text += f" Its log ends: {words}"
+    record_lost_job(store, plan, job, Failure(text, Code.JOB_LOST), provisional=not ending)
+
+
+def remove_stuck_job(
+    store: JobStore, plan: Plan, job: Job, entry: QueueEntry, scheduler: Scheduler
+) -> None:
+    """Cancel a job that can never start, and record why."""
+    scheduler.cancel([entry.job_id])
+    text = (
+        f"Job {entry.job_id} ({plan.title(job)}; {job.request}) could never start, and was "
+        f"removed: {entry.reason}. Check the [cluster] settings."
+    )
+    record_lost_job(store, plan, job, Failure(text, Code.JOB_REFUSED))

@@ -1,0 +1,424 @@
+"""Each measure, declared once. The workflows, the group stage and the reports all read this."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from brant_nipype.cost_models import Cost, NetworkCost
+from brant_nipype.prose import Facts, amount, band_of, listed
+from brant_nipype.settings.connectivity import CORRELATIONS
+from brant_nipype.settings.networks import NetworkMetricsSettings
+
+# The port that a measure reads. As in BRANT, amplitudes are taken before the band-pass filter.
+Series = Literal["denoised_file", "unfiltered_file", "bold_file", "other"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measure:
+    """All that a study needs to know of one step of a measure."""
+
+    step: str  # The interface's class name, which its sidecars store.
+    name: str  # In the settings' `measures`. Its section of the settings has that name too.
+    series: Series
+    ports: tuple[str, ...]  # Outputs that the postprocessing workflow offers by their own names.
+    labels: Mapping[str, str]  # For figures, by the `stat` entity.
+    cost: Cost
+    methods: Callable[[Facts], str]  # Its sentence, from the parameters that it ran with.
+    more_inputs: tuple[str, ...] = ()  # Further ports of the denoising workflow that it reads.
+    # The group averages and tests every map and matrix, and tests every table, apart from these.
+    not_averaged: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # By entity.
+    not_tested: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    directed: tuple[str, ...] = ()  # The `stat` of each matrix that is not symmetric.
+    zero_is_missing: bool = False
+
+    @property
+    def is_postprocessing(self) -> bool:
+        """Whether it reads a run after denoising."""
+        return self.series in ("denoised_file", "unfiltered_file")
+
+
+_ATLASES = {
+    "power264": "Power et al., 2011",
+    "dosenbach160": "Dosenbach et al., 2010",
+    "seitzman300": "Seitzman et al., 2020",
+    "aal": "Tzourio-Mazoyer et al., 2002",
+    "schaefer": "Schaefer et al., 2018",
+    "craddock": "Craddock et al., 2012",
+    "harvardoxford": "Desikan et al., 2006",
+}
+_ODF_MODELS = {"fod": "constrained spherical deconvolution", "odf": "constant solid angle Q-balls"}
+_KINDS = {"pearson": "Pearson correlation", "partial": "partial correlation"}
+
+
+def _frames(facts: Facts) -> str:
+    windows = facts.get("frames") or []
+    windows = [windows] if windows and isinstance(windows[0], int) else windows
+    return f" over frames {listed(f'{a}–{b}' for a, b in windows)}" if windows else ""
+
+
+def _describe_alff(facts: Facts) -> str:
+    bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
+    band = listed(bands) or band_of(facts["high_pass"], facts["low_pass"]) or "all frequencies"
+    return (
+        f"ALFF (Zang et al., 2007) and fALFF (Zou et al., 2008) were computed in {band}"
+        f"{_frames(facts)}, from the series without band-pass filtering."
+    )
+
+
+def _edges(facts: Facts) -> str:
+    if sparsity := facts["sparsity"]:
+        return f"the strongest {100 * sparsity:g}% of voxel pairs as edges{_frames(facts)}"
+    is_signed = facts.get("absolute") or facts.get("signs", ["positive"]) != ["positive"]
+    return f"edges at {'|r|' if is_signed else 'r'} > {amount(facts['threshold'])}{_frames(facts)}"
+
+
+def _describe_connectivity(facts: Facts, what: str) -> str:
+    kinds = [facts["kind"]] if isinstance(facts["kind"], str) else facts["kind"]
+    name = facts["seg"]
+    work = _ATLASES.get(name) or _ATLASES.get(name.rstrip("0123456789"))
+    signal = f"{facts['signal'].replace('_', ' ')} signals" if "signal" in facts else "series"
+    regions = f"the {signal} of the {name} regions" if name else f"the {signal} of the regions"
+    if work:
+        regions += f" ({work})"
+    measures = listed(_KINDS.get(kind, kind.replace("_", " ")) for kind in kinds)
+    text = f"Connectivity {what.format(regions)} was measured by {measures}"
+    if facts["shrinkage"]:
+        text += ", with shrinkage"
+    if facts["conditions"]:
+        text += ", also for each condition"
+    if length := facts["window_length"]:
+        text += f", and in sliding windows of {length} frames"
+    return f"{text}."
+
+
+def _describe_networks(facts: Facts) -> str:
+    given = {name: facts[name] for name in NetworkMetricsSettings.model_fields if name in facts}
+    options = NetworkMetricsSettings(**given).resolved()
+    kinds = dict.fromkeys(threshold.kind for threshold in options.thresholds)
+    levels = (
+        f"{kind} {amount([t.value for t in options.thresholds if t.kind == kind])}"
+        for kind in kinds
+    )
+    text = (
+        f"{'Weighted' if options.weighted else 'Binary'} networks of {options.edges} edge values "
+        f"were made at {listed(levels)}, and their graph measures (Rubinov and Sporns, 2010) were "
+        f"computed by {options.convention.upper()}'s conventions"
+    )
+    if not options.n_nulls:
+        return f"{text}."
+    nulls = "degree-preserving null networks (Maslov and Sneppen, 2002)"
+    nulls = nulls if options.null_model == "rewired" else f"{options.null_model} null networks"
+    return f"{text}, with {options.n_nulls} {nulls}.".replace("_", "-")
+
+
+def _describe_first_level(facts: Facts) -> str:
+    author = {"spm": "SPM", "glover": "Glover"}[facts["hrf"]]
+    derivative = " and its derivative" if facts["derivative"] else ""
+    drifts = f", cosines below {facts['high_pass']:.3g} Hz" if facts["high_pass"] else ""
+    noise = "an AR(1)" if facts["noise_model"] == "ar1" else "a white"
+    smoothed = f" smoothed by {facts['series_fwhm']:g} mm FWHM and" if facts["series_fwhm"] else ""
+    return (
+        f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
+        f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."
+    )
+
+
+NETWORK_COST = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
+_ONE_PASS = Cost("standard", 5, 0.1, masked_copies=1.2, max_threads=4, values_per_thread=2e7)
+_FACTORS = Cost(
+    "standard", 15, 0.15, masked_copies=2.3, square_copies=16, max_threads=4, values_per_thread=1e7
+)
+_ALL_PAIRS = Cost(
+    "standard",
+    60,
+    0.45,
+    masked_copies=2.3,
+    square_copies=16,
+    max_threads=64,
+    values_per_thread=5e5,
+    pairwise=True,
+)
+_CONNECTIVITY_LABELS = {
+    "pearson": "Pearson r",
+    "pearsonz": "Fisher z",
+    "partial": "Partial r",
+    "partialz": "Partial Fisher z",
+    "semipartial": "Semipartial r",
+    "semipartialz": "Semipartial Fisher z",
+    "bivariateregression": "Bivariate regression slope",
+    "multivariateregression": "Multivariate regression slope",
+    "windowmeanz": "Mean Fisher z of windows",
+    "windowsdz": "SD of Fisher z over windows",
+}
+_AS_FISHER_Z = {"stat": CORRELATIONS}  # The group takes their Fisher z instead.
+_DIRECTED = ("semipartial", "semipartialz", "bivariateregression", "multivariateregression")
+
+# In the order of the methods text. A measure's main step comes before its others.
+_DECLARED = (
+    Measure(
+        step="ALFF",
+        name="alff",
+        series="unfiltered_file",
+        ports=("alff", "falff"),
+        labels={"alff": "ALFF", "falff": "fALFF"},
+        cost=_ONE_PASS,
+        methods=_describe_alff,
+    ),
+    Measure(
+        step="ReHo",
+        name="reho",
+        series="denoised_file",
+        ports=("reho",),
+        labels={"reho": "ReHo"},
+        cost=Cost("standard", 15, 0.2, masked_copies=1.7, max_threads=4, values_per_thread=2e7),
+        methods=lambda facts: (
+            f"Regional homogeneity (Zang et al., 2004) was computed in {facts['neighbors'] + 1} "
+            f"neighbouring voxels{_frames(facts)}."
+        ),
+    ),
+    Measure(
+        step="Amplitude",
+        name="amplitude",
+        series="unfiltered_file",
+        ports=("am", "sd", "variance"),
+        labels={"am": "AM", "sd": "SD", "variance": "Variance"},
+        cost=_ONE_PASS,
+        methods=lambda facts: (
+            f"The amplitude, SD and variance of each voxel were mapped{_frames(facts)}."
+        ),
+    ),
+    Measure(
+        step="PerAF",
+        name="peraf",
+        series="denoised_file",
+        more_inputs=("mean_file",),
+        ports=("peraf",),
+        labels={"peraf": "PerAF"},
+        cost=_ONE_PASS,
+        methods=lambda facts: (
+            f"The percent amplitude of fluctuation (Jia et al., 2020) was mapped{_frames(facts)}."
+        ),
+    ),
+    Measure(
+        step="VMHC",
+        name="vmhc",
+        series="denoised_file",
+        ports=("vmhc",),
+        labels={"vmhc": "VMHC", "vmhcz": "VMHC, Fisher z"},
+        cost=Cost("standard", 10, 0.15, masked_copies=1.4, max_threads=4, values_per_thread=2e7),
+        methods=lambda facts: (
+            f"Voxel-mirrored homotopic connectivity (Zuo et al., 2010) was mapped{_frames(facts)}."
+        ),
+        zero_is_missing=True,  # On the midline, and where a voxel has no partner.
+    ),
+    Measure(
+        step="FCD",
+        name="fcd",
+        series="denoised_file",
+        ports=("gfcd", "lfcd", "lrfcd", "fcs"),
+        labels={
+            "gfcd": "gFCD",
+            "lfcd": "lFCD",
+            "lrfcd": "lrFCD",
+            "fcs": "FCS",
+            "fcssum": "FCS sum",
+            "fcsabs": "FCS of |r|",
+            "fcsabssum": "FCS sum of |r|",
+        },
+        cost=_ALL_PAIRS,
+        methods=lambda facts: (
+            "Functional connectivity density (Tomasi and Volkow, 2010) and strength were computed "
+            f"with {_edges(facts)}."
+        ),
+    ),
+    Measure(
+        step="DegreeCentrality",
+        name="degree_centrality",
+        series="denoised_file",
+        ports=(),
+        labels={"degree": "Degree centrality"},
+        cost=_ALL_PAIRS,
+        methods=lambda facts: (
+            f"Degree centrality (Buckner et al., 2009) was computed with {_edges(facts)}."
+        ),
+    ),
+    Measure(
+        step="EigenvectorCentrality",
+        name="eigenvector_centrality",
+        series="denoised_file",
+        ports=(),
+        labels={"ecm": "Eigenvector centrality"},
+        cost=_FACTORS,
+        methods=lambda facts: (
+            f"Eigenvector centrality (Wink et al., 2012) was mapped{_frames(facts)}."
+        ),
+    ),
+    Measure(
+        step="VoxelCorrelation",
+        name="voxel_correlation",
+        series="denoised_file",
+        ports=(),
+        labels={
+            "lcor": "Local correlation",
+            "gcor": "Global correlation",
+            "intrinsic": "Intrinsic connectivity",
+            "rcc": "Radial correlation contrast",
+            "rccaxes": "Radial correlation contrast by axis",
+            "rsc": "Radial similarity contrast",
+            "rscaxes": "Radial similarity contrast by axis",
+        },
+        cost=_FACTORS,
+        methods=lambda facts: (
+            "CONN's voxel-to-voxel measures (Whitfield-Gabrieli and Nieto-Castanon, 2012) were "
+            f"mapped{_frames(facts)}."
+        ),
+    ),
+    Measure(
+        step="SeedConnectivity",
+        name="seed_connectivity",
+        series="denoised_file",
+        ports=(),
+        labels=_CONNECTIVITY_LABELS,
+        cost=Cost("standard", 120, 0.4, masked_copies=2.2),
+        methods=lambda facts: _describe_connectivity(facts, "of each voxel with {}"),
+    ),
+    Measure(
+        step="Smooth",
+        name="smooth_series",
+        series="bold_file",
+        ports=(),
+        labels={},  # A smoothed map keeps its label.
+        cost=Cost("standard", 5, 0.1),
+        methods=lambda facts: (
+            f"Copies of the {facts['what']} were smoothed with a Gaussian kernel of "
+            f"{facts['fwhm']:g} mm FWHM."
+        ),
+    ),
+    Measure(
+        step="ROIConnectivity",
+        name="roi_connectivity",
+        series="denoised_file",
+        ports=(
+            *("timeseries_file", "matrix_file", "fisher_z_file", "matrices", "condition_files"),
+            *("windows_file", "window_mean_file", "variability_file"),
+        ),
+        labels=_CONNECTIVITY_LABELS,
+        cost=Cost("standard", 20, 0.3, masked_copies=1.5),
+        methods=lambda facts: _describe_connectivity(facts, "between {}"),
+        not_averaged=_AS_FISHER_Z,
+        not_tested=_AS_FISHER_Z,
+        directed=_DIRECTED,
+    ),
+    Measure(
+        step="SeriesConnectivity",
+        name="roi_connectivity",
+        series="other",
+        ports=(),
+        labels=_CONNECTIVITY_LABELS,
+        cost=Cost("standard", 20, 0.2),
+        methods=lambda facts: _describe_connectivity(
+            facts, "between {}, which were made elsewhere,"
+        ),
+        not_averaged=_AS_FISHER_Z,
+        not_tested=_AS_FISHER_Z,
+        directed=_DIRECTED,
+    ),
+    Measure(
+        step="FirstLevel",
+        name="first_level",
+        series="bold_file",
+        ports=(),
+        labels={"effect": "Effect, %", "t": "t", "z": "z", "variance": "Variance"},
+        cost=Cost("standard", 60, 0.5, masked_copies=2.5),
+        methods=_describe_first_level,
+    ),
+    Measure(
+        step="Morphometry",
+        name="morphometry",
+        series="other",
+        ports=(),
+        labels={"gmvolume": "Grey-matter volume", "volumes": "Tissue volumes"},
+        cost=Cost("head", 20, 0.6, copies=3),
+        methods=lambda facts: (
+            f"Grey matter was warped to {facts['voxel_size']:g} mm voxels and modulated by the "
+            f"Jacobian (Ashburner and Friston, 2000), with a smoothing of {facts['fwhm']:g} mm "
+            "FWHM."
+        ),
+    ),
+    Measure(
+        step="FitTensor",
+        name="diffusion",
+        series="other",
+        ports=(),
+        labels={"fa": "FA", "md": "MD", "ad": "AD", "rd": "RD"},
+        cost=Cost("run", 120, 0.5, copies=4),
+        methods=lambda _: (
+            "Tensors were fitted by weighted least squares with DIPY (Garyfallidis et al., 2014)."
+        ),
+    ),
+    Measure(
+        step="FitODF",
+        name="diffusion",
+        series="other",
+        ports=(),
+        labels={},  # The reports draw no fibre directions.
+        cost=Cost("run", 1800, 0.6, copies=6),
+        methods=lambda facts: f"Fibre directions were estimated by {_ODF_MODELS[facts['model']]}.",
+    ),
+    Measure(
+        step="Track",
+        name="diffusion",
+        series="other",
+        ports=(),
+        labels={},
+        cost=Cost("run", 600, 1.5),
+        methods=lambda facts: (
+            f"Streamlines were tracked deterministically from {facts['seeds_per_voxel']} seeds per "
+            f"voxel, until FA fell below {facts['stop_fa']:g} or they turned by over "
+            f"{facts['max_angle']:g}°."
+        ),
+    ),
+    Measure(
+        step="StructuralMatrix",
+        name="diffusion",
+        series="other",
+        ports=(),
+        labels={
+            "count": "Streamlines",
+            "density": "Streamlines per mL",
+            "length": "Mean length, mm",
+        },
+        cost=Cost("standard", 120, 1.0),
+        methods=lambda facts: (
+            f"Those that ended within {facts['reach']:g} mm of two {facts['seg']} regions were "
+            "counted."
+        ),
+        not_averaged={"stat": ("length",)},  # It is undefined where there is no streamline.
+        not_tested={"stat": ("length",)},
+    ),
+    Measure(
+        step="ImportMatrix",
+        name="roi_connectivity",
+        series="other",
+        ports=(),
+        labels={},  # Their `stat` is the user's.
+        cost=Cost("standard", 5, 0.6),
+        methods=lambda _: "The connectivity matrices were made elsewhere.",
+        not_averaged={"stat": ("r", *CORRELATIONS)},
+        directed=_DIRECTED,
+    ),
+    Measure(
+        step="RunNetworks",
+        name="network_metrics",
+        series="other",
+        ports=(),
+        labels={},  # Its tables are titled by their matrix.
+        cost=NETWORK_COST,
+        methods=_describe_networks,
+        not_tested={"net": ("resilience",)},  # Its rows differ between participants.
+    ),
+)
+
+MEASURES = {measure.step: measure for measure in _DECLARED}
+MAIN_STEPS = {measure.name: measure for measure in reversed(_DECLARED)}
+LABELS = {stat: label for measure in _DECLARED for stat, label in measure.labels.items()}

@@ -1,0 +1,1 @@
+"""What an output folder remembers: its outputs, the stages that made them, and its jobs."""

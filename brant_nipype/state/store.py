@@ -1,0 +1,164 @@
+"""Reading and writing the records in `OUT/.brant`.
+
+Every file has one writer at a time and is replaced whole. Launches on any number of hosts can
+therefore share the folder, and a status can be worked out at any moment.
+"""
+
+import logging
+import shutil
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import is_locked, locked, write_text
+from brant_nipype.io.records import digest, read_record, write_record
+from brant_nipype.notes import Code, Failure
+from brant_nipype.settings import Settings
+from brant_nipype.state import format1
+from brant_nipype.state.jobs import Job, JobResult, Launch, Plan
+from brant_nipype.state.manifests import StageManifest
+from brant_nipype.text import read_text
+
+logger = logging.getLogger(__name__)
+
+STATE_DIR = ".brant"
+
+
+class JobStore:
+    """The launches, plans, job results and stage manifests of one output folder."""
+
+    def __init__(self, out_dir: Path) -> None:
+        self.out_dir, self.state_dir = out_dir, out_dir / STATE_DIR
+        self._unwritten: dict[Path, JobResult] = {}
+
+    def require_results(self) -> None:
+        """Raise `InputError` unless something has been run into this folder."""
+        if not next(self.state_dir.glob("*/plan.json"), None):
+            raise InputError(
+                f"{self.out_dir}: no study has been run into this folder. "
+                "Give the OUT of an earlier `brant run`."
+            )
+
+    def read_settings(self) -> Settings:
+        """Read the settings of the last launch. There are none if no participant was usable."""
+        path = self.out_dir / "settings.toml"
+        return Settings.from_file(path) if path.is_file() else Settings()
+
+    def exclusive(self) -> AbstractContextManager[bool]:
+        """Hold the folder's lock, to claim participants or to rewrite a file that all share."""
+        return locked(self.state_dir / "lock")
+
+    @contextmanager
+    def launching(self, launch: Launch) -> Iterator[bool]:
+        """Record a launch while it lasts. Yields whether others can see that it is alive."""
+        folder = self._launch_folder(launch.name)
+        with locked(folder / "lock") as visible:
+            write_record(folder / "launch.json", launch)
+            try:
+                yield visible
+            finally:
+                if not (self.out_dir / "logs" / launch.name).exists():  # It had nothing to do.
+                    shutil.rmtree(folder, ignore_errors=True)
+
+    def is_alive(self, launch: str) -> bool:
+        return is_locked(self._launch_folder(launch) / "lock")
+
+    def read_launch(self, launch: str) -> Launch | None:
+        return read_record(self._launch_folder(launch) / "launch.json", Launch)
+
+    def work_folder(self, launch: Launch) -> Path:
+        """Return this folder's part of the work folder, which other output folders may share."""
+        if launch.work_dir.resolve() == (self.out_dir / ".work").resolve():
+            return launch.work_dir / "brant"
+        return launch.work_dir / f"brant-{digest(str(self.out_dir.resolve()))[:8]}"
+
+    def subject_ids(self) -> list[str]:
+        """List everything that has a plan, the group included."""
+        return sorted(path.parent.name for path in self.state_dir.glob("*/plan.json"))
+
+    def read_plan(self, subject_id: str) -> Plan | None:
+        folder = self.state_dir / subject_id
+        return read_record(folder / "plan.json", Plan, partial(format1.upgrade_plan, folder))
+
+    def read_plans(self, subject_ids: Iterable[str] | None = None) -> list[Plan]:
+        """Read the latest plan of each of these that has one; by default, of all."""
+        wanted = self.subject_ids() if subject_ids is None else subject_ids
+        return list(filter(None, map(self.read_plan, wanted)))
+
+    def write_plan(self, plan: Plan) -> None:
+        write_record(self.state_dir / plan.subject_id / "plan.json", plan)
+
+    def manifest_file(self, subject_id: str, stage: str) -> Path:
+        return self.state_dir / subject_id / "receipts" / f"{stage}.json"
+
+    def read_manifest(self, plan: Plan, stage: str) -> StageManifest | None:
+        """Read a stage's manifest, whether or not its files are still there."""
+        upgrade = partial(format1.upgrade_receipt, plan, stage)
+        found = read_record(self.manifest_file(plan.subject_id, stage), StageManifest, upgrade)
+        if found or plan.subject:
+            return found
+        return format1.read_other_stage(self.out_dir, self.state_dir / plan.subject_id, stage)
+
+    def saved_stages(self, plan: Plan) -> list[str]:
+        """List every stage with a manifest. Batches of several steps may share a folder."""
+        folder = self.manifest_file(plan.subject_id, "").parent
+        names = {path.stem for path in folder.glob("*.json")}
+        return sorted(names.union(format1.batch_stages(folder.parent)))
+
+    def log_file(self, plan: Plan, job: Job) -> Path:
+        name = plan.title(job) if plan.scheduler else "nipype"
+        return self.out_dir / "logs" / plan.launch / f"{name}.log"
+
+    def write_job_id(self, plan: Plan, job: Job, job_id: str) -> None:
+        write_text(self._job_file(plan, job, "id"), job_id)
+
+    def read_job_id(self, plan: Plan, job: Job) -> str | None:
+        path = self._job_file(plan, job, "id")
+        return read_text(path) if path.is_file() else None
+
+    def mark_started(self, plan: Plan, job: Job) -> None:
+        write_text(self._job_file(plan, job, "started"), "")
+
+    def has_started(self, plan: Plan, job: Job) -> bool:
+        return self._job_file(plan, job, "started").exists()
+
+    def write_result(self, plan: Plan, job: Job, result: JobResult) -> None:
+        """Record how a job ended. On a full or read-only disk, this process still remembers it."""
+        path = self._job_file(plan, job, "lost.json" if result.lost else "report.json")
+        try:
+            write_record(path, result)
+        except OSError as error:
+            logger.warning("%s: %s", path, error)
+            if result.complete:
+                text = f"{error.strerror}. Make room, and run again."
+                failure = Failure(text, Code.DISK_FULL, str(self.out_dir))
+                result = replace(result, complete=False, failures=(failure,))
+            self._unwritten[path] = result
+
+    def read_result(self, plan: Plan, job: Job) -> JobResult | None:
+        """Read how a job ended. Its own word counts even if it was thought to be lost."""
+        upgrade = partial(format1.upgrade_report, plan, job)
+        for ending in ("report.json", "lost.json"):
+            path = self._job_file(plan, job, ending)
+            if result := self._unwritten.get(path) or read_record(path, JobResult, upgrade):
+                return result
+        return None
+
+    def read_results(self, plan: Plan) -> dict[Job, JobResult]:
+        """Read the results of those of a plan's jobs that have ended."""
+        return {job: result for job in plan.jobs if (result := self.read_result(plan, job))}
+
+    def seconds_since_lost(self, plan: Plan, job: Job) -> float:
+        with suppress(OSError):
+            return time.time() - self._job_file(plan, job, "lost.json").stat().st_mtime
+        return 0
+
+    def _launch_folder(self, launch: str) -> Path:
+        return self.state_dir / "launches" / launch
+
+    def _job_file(self, plan: Plan, job: Job, ending: str) -> Path:
+        return self._launch_folder(plan.launch) / f"{plan.title(job)}.{ending}"

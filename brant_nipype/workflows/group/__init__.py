@@ -1,0 +1,1 @@
+"""The group stage: who is in it, their means, and the tests of the settings' contrasts."""

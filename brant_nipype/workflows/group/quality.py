@@ -1,0 +1,134 @@
+"""The group's quality table, and the runs and participants that the exclusion rules leave in."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nipype import Node, Workflow
+from nipype.interfaces.utility import Merge
+
+from brant_nipype.interfaces import GroupMask, MotionSummary, SelectSubjects
+from brant_nipype.interfaces.stat.tables import WriteTable
+from brant_nipype.io.records import digest
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.subject_tables import read_subject_table
+from brant_nipype.notes import Code
+from brant_nipype.settings import Settings
+from brant_nipype.state.index import RunOutputs
+from brant_nipype.state.outputs import OutputName
+from brant_nipype.state.results import SubjectResult
+from brant_nipype.workflows.group.builder import (
+    SAMPLE_JOB,
+    destination,
+    files_digest,
+    paths,
+    run_names,
+    split_runs,
+)
+from brant_nipype.workflows.stages import QUALITY, Stage, StageSpec
+from brant_nipype.workflows.wiring import connect, identity_node, node_maker
+
+Exclusions = Mapping[tuple[str, str], str]  # The reason, by participant and run.
+
+_NAMES = {
+    "quality_file": OutputName("quality", has_sidecar=False),
+    "exclusions_file": OutputName("motion_exclusions", has_sidecar=False),
+}
+_PER_FILE = ("in_files", "participant_ids", "runs")
+
+
+def _recorded_facts(run: RunOutputs) -> dict[str, Any]:
+    """Return what a run's own steps found of its quality."""
+    facts: dict[str, Any] = {"participant_id": run.subject_id, "run": run.name}
+    facts["poor_fit"] = int(Code.POOR_FIT in run.note_codes)
+    if not (mask := run.find("mask_file")):
+        return facts
+    found = read_sidecar(mask) | (read_sidecar(tsnr) if (tsnr := run.find("tsnr_file")) else {})
+    keys = {"coverage": "BrainCoverage", "mean_tsnr": "MeanTSNR"}
+    return facts | {column: found[key] for column, key in keys.items() if key in found}
+
+
+def _init_quality_wf(
+    settings: Settings, set_sizes: Sequence[int], has_motion: bool, *, name: str, n_procs: int = 1
+) -> Workflow:
+    """Join each run's recorded facts, overlap and motion in one table, and apply the rules."""
+    wf, step = Workflow(name), node_maker(settings, n_procs)
+    per_file = [
+        step(GroupMask(fraction=1 / size), f"overlap_{number}")
+        for number, size in enumerate(set_sizes)
+    ]
+    if has_motion:
+        per_file.append(step(MotionSummary(head_radius=settings.species.radius), "motion"))
+    fields = [f"{node.name}_{field}" for node in per_file for field in _PER_FILE]
+    inputnode, outputnode = (
+        identity_node("inputnode", ["rows", *fields]),
+        identity_node("outputnode", _NAMES),
+    )
+    facts, tables = step(WriteTable(), "facts"), Node(Merge(1 + len(per_file)), "tables")
+    connect(wf, inputnode, facts, "rows")
+    for node in per_file:
+        connect(wf, inputnode, node, *((f"{node.name}_{field}", field) for field in _PER_FILE))
+    for number, node in enumerate([facts, *per_file], start=1):
+        connect(wf, node, tables, ("table_file", f"in{number}"))
+    rules = step(SelectSubjects(**settings.exclude.model_dump(exclude_none=True)), "exclude")
+    connect(wf, tables, rules, ("out", "in_files"))
+    connect(wf, rules, outputnode, ("table_file", "quality_file"))
+    if has_motion:
+        connect(wf, per_file[-1], outputnode, "exclusions_file")
+    return wf
+
+
+def quality_stage(settings: Settings, runs: Sequence[RunOutputs]) -> Stage:
+    """Make the stage that writes `quality.tsv`, with each run's verdict."""
+    volumes = {
+        run.subject_id: read_sidecar(table)["Volumes"]
+        for run in runs
+        if (table := run.find("volumes_file"))
+    }
+    rows = [_recorded_facts(run) | volumes.get(run.subject_id, {}) for run in runs]
+    sets = split_runs(run for run in runs if run.find("mask_file"))
+    per_file = {
+        f"overlap_{number}": (found.runs, found.files("coverage_mask", "mask_file"))
+        for number, found in enumerate(sets)
+    }
+    if moved := [run for run in runs if run.find("motion_file")]:
+        per_file["motion"] = moved, list(filter(None, (run.find("motion_file") for run in moved)))
+    inputs: dict[str, Any] = {"rows": rows}
+    for node, (owners, files) in per_file.items():
+        values = {"in_files": paths(files), **run_names(owners)}
+        inputs |= {f"{node}_{field}": value for field, value in values.items()}
+    read = [file for _, files in per_file.values() for file in files]
+    digests = {"the participants' results": digest([rows, files_digest(read)])}
+    build = partial(_init_quality_wf, settings, [len(found.runs) for found in sets], bool(moved))
+    spec = StageSpec(QUALITY, build, _NAMES, shows_notes=False)
+    places = [destination("", {}, [])]
+    return Stage(QUALITY, "the quality table", spec, inputs, digests, places, job=SAMPLE_JOB)
+
+
+def read_exclusions(quality_file: Path) -> Exclusions:
+    """Read the verdict on each run. The reason is empty for a run that is included."""
+    return {
+        (row["participant_id"], row["run"]): "" if row["included"] == "yes" else row["reason"]
+        for row in read_subject_table(quality_file)
+    }
+
+
+def apply_exclusions(
+    members: Mapping[str, SubjectResult], exclusions: Exclusions
+) -> dict[str, SubjectResult]:
+    """Mark as skipped whoever has no run left, and note the others' excluded runs."""
+    verdicts, judged = defaultdict(list), dict(members)
+    for (subject_id, run), reason in exclusions.items():
+        verdicts[subject_id].append(f"{run}: {reason}" if reason else "")
+    for subject_id in verdicts.keys() & members.keys():
+        member, reasons = members[subject_id], verdicts[subject_id]
+        if all(reasons):
+            reason = "It is excluded: " + " ".join(reasons)
+            judged[subject_id] = replace(member, status="skipped", reason=reason)
+        else:
+            notes = (*member.notes, *(f"Excluded {reason}" for reason in reasons if reason))
+            judged[subject_id] = replace(member, notes=notes)
+    return judged

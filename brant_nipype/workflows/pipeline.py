@@ -1,0 +1,247 @@
+"""Which steps a run takes. That follows from the settings, and from what the run came with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
+from brant_nipype.datasets.run_files import EVENTS
+from brant_nipype.datasets.scans import Scan, ScanKind
+from brant_nipype.interfaces.denoise.sources import MASK_INPUTS
+from brant_nipype.io.spaces import TemplateFiles, find_template, is_mni
+from brant_nipype.measures import MAIN_STEPS
+from brant_nipype.notes import Code, Note
+from brant_nipype.settings import Settings
+from brant_nipype.settings.connectivity import Connectivity
+from brant_nipype.settings.denoising import STRATEGIES, DenoiseSettings
+from brant_nipype.settings.networks import NetworkMetricsSettings
+from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings
+from brant_nipype.settings.regions import Atlas
+
+TISSUE_MASKS = {tissue: MASK_INPUTS[tissue] for tissue in TISSUE_COLUMNS}
+
+
+def study_template(settings: Settings) -> TemplateFiles:
+    """Find the template that a study's runs are normalised to."""
+    is_unused = "normalize" in settings.skip or settings.input.space
+    species = settings.species
+    files = TemplateFiles() if is_unused else find_template(settings.space, species.contrast)
+    return replace(files, scale=species.magnification, contrast=species.contrast)
+
+
+@dataclass(frozen=True)
+class RunPipeline:
+    """The settings, and the facts about a run that decide its steps. Equal runs share stages."""
+
+    settings: Settings
+    template: TemplateFiles = field(default_factory=TemplateFiles)
+    has_t1w: bool = True
+    has_fieldmap: bool = False
+    in_parts: bool = False
+    realigned: bool = False
+    input_space: str = ""
+    given_motion: bool = False
+    given_confounds: bool = False
+    tissue_columns: tuple[str, ...] = ()
+    user_files: tuple[str, ...] = ()
+    kind: ScanKind = ScanKind.BOLD
+
+    @classmethod
+    def of(
+        cls, run: Scan, has_t1w: bool, settings: Settings, template: TemplateFiles
+    ) -> "RunPipeline":
+        return cls(
+            settings,
+            template,
+            has_t1w=has_t1w and not run.space,
+            has_fieldmap=bool(run.fieldmap),
+            in_parts=bool(run.parts),
+            realigned=run.realigned,
+            input_space=run.space,
+            given_motion=bool(run.motion or run.confounds),
+            given_confounds=bool(run.confounds),
+            tissue_columns=run.tissue_columns,
+            user_files=tuple(dict(run.user_files)),
+            kind=run.kind,
+        )
+
+    def is_enabled(self, step: str) -> bool:
+        """Return whether a step that the settings can skip is to run."""
+        return step not in self.settings.skip and not (step == "segment" and self.is_animal)
+
+    @property
+    def is_animal(self) -> bool:
+        """Whether it is an animal's, for which the built-in template's tissue maps are useless."""
+        return self.settings.species.is_animal
+
+    @property
+    def lacks_tissues(self) -> bool:
+        return self.is_animal and len(self.available_files(*TISSUE_MASKS.values())) < len(
+            TISSUE_MASKS
+        )
+
+    @property
+    def realigns(self) -> bool:
+        return self.is_enabled("realign") and not self.realigned
+
+    @property
+    def normalizes(self) -> bool:
+        return self.is_enabled("normalize") and not self.input_space
+
+    @property
+    def has_motion(self) -> bool:
+        return self.realigns or self.given_motion
+
+    @property
+    def space(self) -> str:
+        """The space of the outputs. Empty on the run's own grid."""
+        return self.input_space or (self.settings.space.name if self.normalizes else "")
+
+    @property
+    def is_mni(self) -> bool:
+        return is_mni(self.space.partition(":")[0])
+
+    @property
+    def fitted_space(self) -> str:
+        """The space that Normalize registers to. A run in its own space still needs one."""
+        return self.space if self.normalizes else DEFAULT_SPACE
+
+    def available_files(self, *fields: str) -> tuple[str, ...]:
+        """Return those of these fields for which the user gave the run a file."""
+        return tuple(field for field in fields if field in self.user_files)
+
+    @cached_property
+    def denoisings(self) -> dict[str, DenoiseSettings]:
+        """Each strategy by label, without the task or default motion terms if the run has none."""
+        denoisings = (
+            self.settings.denoisings
+            if self.is_enabled("denoise") and not self.kind.is_table
+            else {}
+        )
+        for label, options in denoisings.items():
+            changes: dict[str, Any] = {} if self.available_files(EVENTS) else {"task_terms": ()}
+            if not self.has_motion and options.strategy == "brant" and not options.motion_terms:
+                changes["motion_terms"] = ()
+            if self.lacks_tissues and options.strategy == "brant" and not options.tissue_terms:
+                changes["tissue_terms"] = ()
+            denoisings[label] = options.model_copy(update=changes)
+        return denoisings
+
+    def masks_for(self, options: DenoiseSettings) -> list[str]:
+        """List the tissues whose masks a strategy reads. The others come from the run's table."""
+        options, needed = options.resolved(), []
+        for tissue, layers in zip(
+            TISSUE_MASKS, (options.wm_erosion, options.csf_erosion), strict=True
+        ):
+            in_table = tissue in self.tissue_columns and not (
+                layers or self.available_files(TISSUE_MASKS[tissue])
+            )
+            has_components = options.acompcor != "none" or (
+                tissue == "csf" and options.ica != "none"
+            )
+            if has_components or (options.tissue_terms and not in_table):
+                needed.append(tissue)
+        return needed
+
+    @property
+    def needs_tissue_masks(self) -> bool:
+        tissues = (tissue for o in self.denoisings.values() for tissue in self.masks_for(o))
+        return any(not self.available_files(TISSUE_MASKS[tissue]) for tissue in tissues)
+
+    def regions_of(self, measure: str) -> list[Atlas]:
+        return [a for a in self.settings.regions_of(measure) if self.is_mni or not a.needs_mni]
+
+    def settings_for(self, measure: str) -> Settings:
+        """Return the settings for a measure, without conditions if the run has no events."""
+        options = getattr(self.settings, measure)
+        if self.available_files(EVENTS) or not isinstance(options, Connectivity):
+            return self.settings
+        return self.settings.model_copy(
+            update={measure: options.model_copy(update={"conditions": ()})}
+        )
+
+    @property
+    def has_networks(self) -> bool:
+        return self.kind is ScanKind.MATRIX or "network_metrics" in self.settings.measures
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The measures that are taken of its denoised series, or of its region series."""
+        if self.kind.is_table:
+            return () if self.kind is ScanKind.MATRIX else ("roi_connectivity",)
+        return tuple(
+            measure
+            for measure in dict.fromkeys(self.settings.measures)
+            if (self.regions_of(measure) or not self.settings.regions_of(measure))
+            and (self.space or measure != "vmhc")
+            and MAIN_STEPS[measure].is_postprocessing
+        )
+
+    def notes(self) -> Iterator[Note]:
+        """Point out where the run gets other than the settings would suggest."""
+        settings = self.settings
+        named = [atlas.name for atlas in settings.regions_of("diffusion") if atlas.needs_mni]
+        if self.kind is ScanKind.DWI and named and not self.is_mni:
+            text = f"It is not in MNI space, so it has no matrix of {', '.join(named)}."
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        if self.kind in (ScanKind.DWI, ScanKind.T1W):
+            return
+        if settings.uses_events and not self.available_files(EVENTS):
+            text = "It has no events table, so it gets no task model or conditions."
+            yield Note(text, Code.NO_EVENTS)
+        if settings.network_metrics != NetworkMetricsSettings() and not self.has_networks:
+            text = '[network_metrics] is not used, since measures lacks "network_metrics".'
+            yield Note(text, Code.SETTING_UNUSED)
+        if self.kind.is_table:
+            asked = {"denoise", "strategies", "atlases", "seeds"}
+            if any(settings.model_dump(include=asked, exclude_defaults=True).values()):
+                text = "It is a table, so denoising, atlases and seeds do not apply."
+                yield Note(text, Code.SETTING_UNUSED)
+            return
+        if self.normalizes and self.is_enabled("anatomy") and not self.has_t1w:
+            anatomy = settings.species.contrast
+            text = f"There is no {anatomy} image, so the run itself is fitted to the template."
+            yield Note(text, Code.NO_T1W)
+        if self.input_space and settings.resample != ResampleBOLDSettings():
+            text = "It is already in a standard space, so [resample] does not apply."
+            yield Note(text, Code.SETTING_UNUSED)
+        yield from self._denoising_notes()
+        yield from self._measure_notes()
+
+    def _denoising_notes(self) -> Iterator[Note]:
+        asked = self.settings.denoisings
+        if any(
+            options.resolved().motion_terms != asked[label].resolved().motion_terms
+            for label, options in self.denoisings.items()
+        ):
+            yield Note("Its head motion is not known, so none is regressed.", Code.NO_MOTION)
+        if self.lacks_tissues and self.denoisings:
+            text = "It has no tissue masks under [run_files], so no tissue signal is regressed."
+            yield Note(text, Code.NO_TISSUE_MASKS)
+        if self.settings.denoise.global_signal is False:
+            for name in {o.strategy for o in self.denoisings.values() if not o.global_signal}:
+                if STRATEGIES[name]["global_signal"]:
+                    text = f"global_signal = false under [denoise] takes that out of {name}."
+                    yield Note(text, Code.GLOBAL_SIGNAL_REMOVED)
+        if self.tissue_columns and self.needs_tissue_masks:
+            text = "Its tissue masks are the template's, unless you give others under [run_files]."
+            yield Note(text, Code.TEMPLATE_TISSUE_MASKS)
+
+    def _measure_notes(self) -> Iterator[Note]:
+        asked = [atlas for m in self.settings.measures for atlas in self.settings.regions_of(m)]
+        if not self.is_mni and (named := [atlas.name for atlas in asked if atlas.needs_mni]):
+            text = (
+                "The regions are in MNI space and the run is not, so it has no matrix or map of "
+                f"{', '.join(dict.fromkeys(named))}."
+            )
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        if not self.space and not all(atlas.needs_mni for atlas in asked):
+            text = "It is not in a standard space. Your regions are taken to be in its own."
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        if "vmhc" in self.settings.measures and not self.space:
+            text = "It is not in a standard space, so it has no VMHC."
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        elif "vmhc" in self.settings.measures and "Sym" not in self.space:
+            text = f"VMHC assumes a symmetric template, which {self.space} may not be."
+            yield Note(text, Code.TEMPLATE_NOT_SYMMETRIC)

@@ -1,0 +1,200 @@
+"""Checking each of a subject's runs, from its header and sidecars."""
+
+from collections import Counter
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+
+from brant_nipype.core.networks.analysis import prepare
+from brant_nipype.core.networks.weights import make_connectome
+from brant_nipype.core.regions.selection import select_regions
+from brant_nipype.core.timing import kept_frames
+from brant_nipype.datasets.scans import Scan, ScanKind, Subject
+from brant_nipype.errors import InputError, NothingLeftError, as_failure, prefix_errors
+from brant_nipype.io.acquisition import choose_slice_times, header_tr, require_tr, table_tr
+from brant_nipype.io.diffusion import read_scheme, require_dipy
+from brant_nipype.io.images import Image, open_volume
+from brant_nipype.io.matrices import read_named_square
+from brant_nipype.io.motion_files import read_motion
+from brant_nipype.io.region_series import read_region_series
+from brant_nipype.notes import Code, Failure, Note
+from brant_nipype.state.jobs import Launch, Plan, analysis_digest
+from brant_nipype.workflows.pipeline import RunPipeline
+from brant_nipype.workflows.validation.analyses import (
+    SourceCounts,
+    check_connectivity,
+    check_denoising,
+    check_measures,
+    check_networks,
+    check_run_files,
+)
+
+_FEWEST_SLICES = 8
+_MNI_CODE = 4
+_WIDEST_VIEW_MM = 900
+
+
+def validate_subject(subject: Subject, launch: Launch, counts: SourceCounts) -> Plan:
+    """Return a plan with the subject's usable runs, its failures and notes, and no jobs yet."""
+    analysis = analysis_digest(launch.settings)
+    plan = Plan(f"sub-{subject.label}", launch.name, launch.scheduler, analysis)
+    failures = [Failure(problem, Code.BAD_INPUT) for problem in subject.problems]
+    runs, notes, skipped = [], list(subject.notes), []
+    if not (subject.runs or failures):
+        wanted = "BOLD run" if subject.source else "func/*_bold.nii[.gz] file"
+        return replace(plan, skipped_because=f"It has no {wanted}.", notes=subject.notes)
+    copies = Counter(scan.run_name for scan in subject.runs)
+    for scan in subject.runs:
+        try:
+            if copies[scan.run_name] > 1:
+                raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
+            pipeline = RunPipeline.of(scan, bool(subject.t1w), launch.settings, launch.template)
+            n_regions, found = _check_scan(scan, pipeline, counts)
+        except NothingLeftError as error:
+            skipped.append(str(error))
+        except InputError as error:
+            failures.append(as_failure(error))
+        else:
+            runs.append(replace(scan, n_regions=n_regions))
+            notes += [replace(note, about=scan.path.name) for note in found]
+    try:
+        notes += _check_t1w(subject) if subject.t1w else []
+    except InputError as error:
+        failures.append(as_failure(error))
+        runs = []
+    if not (runs or failures):
+        return replace(plan, skipped_because=" ".join(skipped), notes=tuple(notes))
+    notes += [Note(f"Skipped {reason}", Code.RUN_SKIPPED) for reason in skipped]
+    usable = replace(subject, runs=tuple(runs)) if runs else None
+    return replace(plan, subject=usable, failures=tuple(failures), notes=tuple(notes))
+
+
+def _check_scan(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> tuple[int, list[Note]]:
+    """Check one run of any kind. Returns the number of regions in its largest matrix, and notes."""
+    n_regions, notes = max(counts.values(), default=0), list(pipeline.notes())
+    match scan.kind:
+        case ScanKind.MATRIX:
+            n_regions = _check_matrix(scan, pipeline)
+        case ScanKind.SERIES:
+            n_regions = _check_series(scan, pipeline)
+        case ScanKind.DWI:
+            notes += _check_diffusion(scan, pipeline)
+        case ScanKind.BOLD:
+            notes += _check_bold(scan, pipeline, counts)
+    return n_regions, notes
+
+
+def _check_t1w(subject: Subject) -> list[Note]:
+    path = subject.t1w[0].path
+    notes = _check_geometry(open_volume(path))
+    if len(subject.t1w) > 1:
+        text = f"The first of {len(subject.t1w)} T1w images is used for every run."
+        notes.append(Note(text, Code.SEVERAL_T1W))
+    return [replace(note, about=path.name) for note in notes]
+
+
+def _check_geometry(image: Image) -> list[Note]:
+    header = image.header
+    if min(image.grid.shape) < _FEWEST_SLICES:
+        raise InputError(
+            f"{image.path}: with shape {image.grid.shape} it is too thin to register. "
+            f"Give at least {_FEWEST_SLICES} slices."
+        )
+    if not isinstance(header, nib.Nifti1Header):
+        if image.path.with_suffix(".mat").is_file():
+            return []
+        text = (
+            "Analyze files do not say which side is left. As in SPM, the first voxel is taken to "
+            "be on the right."
+        )
+        return [Note(text, Code.ORIENTATION_UNCERTAIN)]
+    if not image.grid.space_code:
+        raise InputError(
+            f"{image.path}: its header has neither a qform nor an sform, so left and right are "
+            "unknown. Convert it again from the scanner's files."
+        )
+    if header["qform_code"] and header["sform_code"]:
+        try:
+            agree = np.allclose(header.get_qform(), header.get_sform(), atol=0.05)
+        except (ValueError, nib.spatialimages.HeaderDataError):
+            agree = False
+        if not agree:
+            text = "Its qform and sform disagree; the sform is used."
+            return [Note(text, Code.ORIENTATION_UNCERTAIN)]
+    return []
+
+
+def _check_bold(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> list[Note]:
+    metadata = scan.read_metadata()
+    if "echo" in scan.entities or "VolumeTiming" in metadata:
+        kind = "multi-echo" if "echo" in scan.entities else "unevenly timed"
+        raise InputError(f"{scan.path}: {kind} runs are not supported. Leave this one out.")
+    image, notes = scan.open_run(), []
+    _check_size(image, pipeline)
+    tr, in_header = require_tr(image, metadata), header_tr(image)
+    if metadata.get("RepetitionTime") is None:
+        notes.append(Note(f"No sidecar gives a TR; the header's {tr:g} s is used.", Code.TR_SOURCE))
+    elif in_header and abs(in_header - tr) > 1e-3:
+        whose = "settings'" if scan.tr else "sidecar's"
+        text = f"The {whose} TR of {tr:g} s is used, not the header's {in_header:g} s."
+        notes.append(Note(text, Code.TR_SOURCE))
+    if image.grid.space_code == _MNI_CODE and not scan.space:
+        text = "Its header says that it is in MNI space. If so, set space under [input]."
+        notes.append(Note(text, Code.SPACE_UNCERTAIN))
+    if pipeline.is_enabled("slice_timing") and not scan.space:
+        choose_slice_times(image, metadata, tr, pipeline.settings.slice_timing)
+    if table := scan.motion or scan.confounds:
+        read_motion(table, image.n_frames)
+    if scan.mask:
+        open_volume(scan.mask)
+    check_run_files(scan, pipeline, image.n_frames, tr)
+    with prefix_errors(scan.path):
+        n_frames = image.n_frames
+        if pipeline.is_enabled("drop_volumes"):
+            n_frames = len(kept_frames(n_frames, pipeline.settings.drop_volumes))
+        check_denoising(n_frames, tr, pipeline)
+        check_measures(n_frames, tr, pipeline, counts)
+    return _check_geometry(image) + notes
+
+
+def _check_diffusion(scan: Scan, pipeline: RunPipeline) -> list[Note]:
+    require_dipy()
+    image, options = scan.open_run(), pipeline.settings.diffusion
+    scheme = read_scheme(image, *(path for _, path in scan.user_files))
+    with prefix_errors(scan.path):
+        scheme.for_tensor()
+        if options.tracking in ("odf", "fod"):
+            scheme.for_odf(options.order)
+    return _check_geometry(image)
+
+
+def _check_size(image: Image, pipeline: RunPipeline) -> None:
+    """Refuse a scan that is too large for its species, which would be registered wrongly."""
+    species = pipeline.settings.species
+    longest = float(np.max(image.grid.spacing * image.grid.shape))
+    if longest * species.magnification > _WIDEST_VIEW_MM and species.is_animal:
+        raise InputError(
+            f"{image.path}: it is {longest:.0f} mm wide, which is no {species.name}'s scan. If "
+            "its voxels were enlarged, as for DPABI, undo that with ScaleVoxels."
+        )
+
+
+def _check_matrix(scan: Scan, pipeline: RunPipeline) -> int:
+    options = pipeline.settings.network_metrics
+    matrix = read_named_square(scan.path, dict(scan.user_files).get("labels_file"))[1]
+    with prefix_errors(scan.path):
+        prepare(make_connectome(matrix, options), options, None)
+    return len(matrix)
+
+
+def _check_series(scan: Scan, pipeline: RunPipeline) -> int:
+    options = pipeline.settings_for("roi_connectivity").roi_connectivity
+    names, _, timeline = read_region_series(scan.path, dict(scan.user_files).get("labels_file"))
+    n_frames = len(timeline.keep)
+    if options.conditions:
+        check_run_files(scan, pipeline, n_frames, table_tr(scan.path, scan.read_metadata()))
+    with prefix_errors(scan.path):
+        check_connectivity(options, n_frames, len(select_regions(names, options.sources)))
+        check_networks(pipeline, len(names))
+    return len(names)

@@ -1,0 +1,131 @@
+"""What a whole study needs: this machine's programs, its template and its atlases."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from brant_nipype.cl.edge_counter import EdgeCounter
+from brant_nipype.core.regions.selection import select_regions
+from brant_nipype.core.voxelwise.edges import EdgeQuery
+from brant_nipype.datasets.discovery import Dataset
+from brant_nipype.datasets.listing import top_folder
+from brant_nipype.errors import InputError, prefix_errors
+from brant_nipype.external.backends import suite_for
+from brant_nipype.interfaces import FetchAtlas
+from brant_nipype.io.atlases import name_centers, read_atlas, read_labels
+from brant_nipype.io.derivatives import copy_with_sidecar
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.spaces import TemplateFiles
+from brant_nipype.io.subject_tables import add_choices
+from brant_nipype.io.templates import check_bundled_files
+from brant_nipype.settings import Settings
+from brant_nipype.settings.measures import VoxelGraph
+from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
+from brant_nipype.state.jobs import Launch, Plan
+from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, deriving_step
+from brant_nipype.workflows.pipeline import study_template
+from brant_nipype.workflows.validation.analyses import SourceCounts
+from brant_nipype.workflows.validation.runs import validate_subject
+
+_ON_T1W = ("brain_extract", "segment", "coregister")
+
+
+def check_devices(settings: Settings) -> None:
+    """Require that an OpenCL device which was asked for by name works."""
+    sections = [getattr(settings, measure, None) for measure in settings.measures]
+    for device in {s.device for s in sections if isinstance(s, VoxelGraph)} & {"cpu", "gpu"}:
+        with EdgeCounter(EdgeQuery(fisher=True), device):
+            pass
+
+
+def check_programs(settings: Settings) -> None:
+    """Require that the programs of FSL and AFNI which were asked for are on the PATH."""
+    off = {*settings.skip, *(_ON_T1W if "anatomy" in settings.skip else ())} - {"normalize"}
+    for step in ("slice_timing", "realign", *_ON_T1W, "normalize"):
+        if step not in off:
+            affine_only = settings.normalize.transform == "affine"
+            suite_for(step, getattr(settings, step).backend, affine_only)
+
+
+def check_study(launch: Launch) -> TemplateFiles:
+    """Check what all subjects need. Returns the template, so that no job has to look for it."""
+    check_bundled_files()
+    # A login node has neither the compute nodes' devices nor what the set-up lines load.
+    if not (launch.scheduler and launch.settings.cluster.setup):
+        check_programs(launch.settings)
+    if not launch.scheduler:
+        check_devices(launch.settings)
+    template = study_template(launch.settings)
+    if template.template_file:
+        template.read()
+    return template
+
+
+def _cache_atlas(atlas: Atlas, folder: Path) -> Atlas:
+    """Fetch a named atlas into the folder, unless it is there. Returns it as those files."""
+    cached = cached_atlas(atlas, folder)
+    targets = [Path(getattr(cached, field)) for field in ATLAS_FILES if atlas.is_fetched]
+    if not all(map(Path.is_file, targets)):
+        with tempfile.TemporaryDirectory() as scratch:
+            made = FetchAtlas(**atlas.part(FetchAtlasSettings)).run(cwd=scratch).outputs
+            for field, target in zip(ATLAS_FILES, targets, strict=True):
+                copy_with_sidecar(getattr(made, field), target, read_sidecar(made.atlas_file))
+    return cached
+
+
+def _region_names(atlas: Atlas) -> dict[int, str]:
+    if step := deriving_step(atlas):
+        with tempfile.TemporaryDirectory() as scratch:
+            names = read_labels(step.run(cwd=scratch).outputs.labels_file)
+    elif atlas.atlas_file:
+        names = read_atlas(atlas.atlas_file, atlas.labels_file).names
+    else:
+        names = name_centers(DrawROIsSettings(**atlas.part(DrawROIsSettings))).names
+    return {n: names[n] for n in select_regions(names, atlas.regions)}
+
+
+def _prepare_atlases(launch: Launch) -> SourceCounts:
+    """Fetch and check each atlas once, before any job starts, and count its source regions."""
+    counts: dict[tuple[str, str], int] = {}
+    for measure in launch.settings.measures:
+        for atlas in launch.settings.regions_of(measure):
+            cached = _cache_atlas(atlas, launch.atlas_folder)
+            sources = getattr(getattr(launch.settings, measure, None), "sources", None)
+            with prefix_errors(f"In the regions {atlas.name}"):
+                counts[measure, atlas.name] = len(select_regions(_region_names(cached), sources))
+    return counts
+
+
+def validate_subjects(dataset: Dataset, labels: Sequence[str] | None, launch: Launch) -> list[Plan]:
+    """Return a plan without jobs for each subject. Raises `InputError` if none could run."""
+    counts = _prepare_atlases(launch)
+    plans = [validate_subject(subject, launch, counts) for subject in dataset.subjects(labels)]
+    if not any(plan.subject for plan in plans):
+        failures = dict.fromkeys(str(failure) for plan in plans for failure in plan.failures)
+        why = " ".join([plans[0].skipped_because, *map(str, plans[0].notes)])
+        raise InputError(
+            "\n".join(failures)
+            or f"{dataset.source}: no subject has a usable run. {plans[0].subject_id}: {why} "
+            "Check the input, and [input]."
+        )
+    return plans
+
+
+def check_group_files(launch: Launch, members: Sequence[str]) -> None:
+    """Check the lists, ratings and atlases that the group stage will read."""
+    settings = launch.settings
+    add_choices([{"participant_id": name, "run": ""} for name in members], settings.exclude)
+    if settings.extract.atlas_file:
+        read_atlas(settings.extract.atlas_file, settings.extract.labels_file)
+    if settings.contrasts and settings.cluster_atlas:
+        atlas = _cache_atlas(settings.cluster_atlas, launch.atlas_folder)
+        read_atlas(str(atlas.atlas_file), atlas.labels_file)
+
+
+def find_table(dataset: Dataset) -> Path | None:
+    """Find the participants' table. Derivatives may lie inside the dataset that has it."""
+    if named := dataset.settings.statistics.table_file:
+        return Path(named)
+    root = top_folder(dataset.source)
+    raw = (folder.parent for folder in list(root.parents)[:2] if folder.name == "derivatives")
+    return next(filter(Path.is_file, (f / "participants.tsv" for f in (root, *raw))), None)
