@@ -30,6 +30,8 @@ class Measure:
     not_tested: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     directed: tuple[str, ...] = ()  # The `stat` of each matrix that is not symmetric.
     zero_is_missing: bool = False
+    correlations: tuple[str, ...] = ()  # Each `stat` that runs are averaged in as Fisher z.
+    concatenates: bool = False  # Whether it may be taken of runs that are joined in time.
 
     @property
     def is_postprocessing(self) -> bool:
@@ -175,6 +177,7 @@ _DECLARED = (
             f"Regional homogeneity (Zang et al., 2004) was computed in {facts['neighbors'] + 1} "
             f"neighbouring voxels{_frames(facts)}."
         ),
+        concatenates=True,
     ),
     Measure(
         step="Amplitude",
@@ -210,6 +213,8 @@ _DECLARED = (
             f"Voxel-mirrored homotopic connectivity (Zuo et al., 2010) was mapped{_frames(facts)}."
         ),
         zero_is_missing=True,  # On the midline, and where a voxel has no partner.
+        correlations=("vmhc",),
+        concatenates=True,
     ),
     Measure(
         step="FCD",
@@ -230,6 +235,7 @@ _DECLARED = (
             "Functional connectivity density (Tomasi and Volkow, 2010) and strength were computed "
             f"with {_edges(facts)}."
         ),
+        concatenates=True,
     ),
     Measure(
         step="DegreeCentrality",
@@ -241,6 +247,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"Degree centrality (Buckner et al., 2009) was computed with {_edges(facts)}."
         ),
+        concatenates=True,
     ),
     Measure(
         step="EigenvectorCentrality",
@@ -252,6 +259,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"Eigenvector centrality (Wink et al., 2012) was mapped{_frames(facts)}."
         ),
+        concatenates=True,
     ),
     Measure(
         step="VoxelCorrelation",
@@ -272,6 +280,7 @@ _DECLARED = (
             "CONN's voxel-to-voxel measures (Whitfield-Gabrieli and Nieto-Castanon, 2012) were "
             f"mapped{_frames(facts)}."
         ),
+        concatenates=True,
     ),
     Measure(
         step="SeedConnectivity",
@@ -281,6 +290,8 @@ _DECLARED = (
         labels=_CONNECTIVITY_LABELS,
         cost=Cost("standard", 120, 0.4, masked_copies=2.2),
         methods=lambda facts: _describe_connectivity(facts, "of each voxel with {}"),
+        correlations=CORRELATIONS,
+        concatenates=True,
     ),
     Measure(
         step="Smooth",
@@ -308,6 +319,8 @@ _DECLARED = (
         not_averaged=_AS_FISHER_Z,
         not_tested=_AS_FISHER_Z,
         directed=_DIRECTED,
+        correlations=CORRELATIONS,
+        concatenates=True,
     ),
     Measure(
         step="SeriesConnectivity",
@@ -322,6 +335,8 @@ _DECLARED = (
         not_averaged=_AS_FISHER_Z,
         not_tested=_AS_FISHER_Z,
         directed=_DIRECTED,
+        correlations=CORRELATIONS,
+        concatenates=True,
     ),
     Measure(
         step="FirstLevel",
@@ -406,6 +421,7 @@ _DECLARED = (
         methods=lambda _: "The connectivity matrices were made elsewhere.",
         not_averaged={"stat": ("r", *CORRELATIONS)},
         directed=_DIRECTED,
+        correlations=("r", *CORRELATIONS),
     ),
     Measure(
         step="RunNetworks",

@@ -39,6 +39,7 @@ class Code(StrEnum):
     SCAN_MISSING = auto()
     T1W_UNUSED = auto()
     DWI_UNUSED = auto()
+    SCAN_UNUSED = auto()
 
     # Checking a run before the work starts.
     SEVERAL_T1W = auto()
@@ -55,12 +56,20 @@ class Code(StrEnum):
     SETTING_UNUSED = auto()
     GLOBAL_SIGNAL_REMOVED = auto()
     RUN_SKIPPED = auto()
+    RUNS_NOT_COMBINED = auto()
 
     # The output folder and the group.
     LEFTOVER_FILES = auto()
     GROUP_SIZE = auto()
     GROUP_MISSING = auto()
     GROUP_EXCLUDED = auto()
+    GROUP_RUNS_LEFT_OUT = auto()
+    GROUP_EARLIER_RELEASE = auto()
+    GROUP_SOURCES_UNCHECKED = auto()
+    GROUP_OUT_OF_DATE = auto()
+    GROUP_NAMES_POOLED = auto()
+    GROUP_RESLICED = auto()
+    GROUP_COVARIATES = auto()
     GROUP_POOR_FITS = auto()
     GROUP_MIXED_REGISTRATION = auto()
     GROUP_NOT_AVERAGED = auto()
@@ -160,7 +169,10 @@ class Code(StrEnum):
 
 
 # The reports show these first, and mark the participant.
-WARNINGS = (Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES)
+WARNINGS = (
+    *(Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES),
+    *(Code.RUNS_NOT_COMBINED, Code.GROUP_RUNS_LEFT_OUT, Code.GROUP_OUT_OF_DATE),
+)
 
 Notify = Callable[[str, Code], None]  # Takes a sentence and its code, as `Step.note` does.
 
@@ -195,6 +207,7 @@ class Failure:
     text: str
     code: str = Code.STEP_FAILED
     file: str = ""  # The input at fault, where the text does not name it.
+    run: str = ""  # The run that it makes unusable, without the subject.
 
     def __str__(self) -> str:
         return f"{self.file}: {self.text}" if self.file else self.text

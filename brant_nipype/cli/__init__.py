@@ -32,6 +32,9 @@ def _run(arguments: argparse.Namespace) -> int:
         keep_work=arguments.keep_work,
         dry_run=arguments.dry_run,
         export_dir=arguments.export_dir,
+        task_ids=arguments.task_id,
+        session_ids=arguments.session_id,
+        bids_filter_file=arguments.bids_filter_file,
     )
     return ALL_DONE if result.ok else BAD_INPUT if arguments.dry_run else SOME_FAILED
 

@@ -22,7 +22,7 @@ from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.participants import SubjectTable
 from brant_nipype.notes import Code
 from brant_nipype.settings import Settings
-from brant_nipype.workflows.validation.study import find_table
+from brant_nipype.workflows.validation.study import find_tables
 
 _LOOKED_AT = 3
 _ALWAYS = ("input", "exclude", "statistics", "cluster")
@@ -47,7 +47,9 @@ _COVARIATES = ("age", "sex", "gender", "site")
 @dataclass
 class _Advice:
     remarks: list[str] = field(default_factory=list)
-    chosen: dict[str, Any] = field(default_factory=lambda: {"input": {}})
+    chosen: dict[str, Any] = field(
+        default_factory=lambda: {"input": {}, "combine": {"per_run_tests": False}}
+    )
     sections: list[str] = field(default_factory=lambda: list(_ALWAYS))
 
 
@@ -117,6 +119,9 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
         advice.remarks.append(
             "Some have no T1w image, so their runs are fitted to the template directly."
         )
+    if any(len({t1w.session for t1w in subject.t1w}) > 1 for subject in subjects):
+        advice.chosen["input"]["t1w_per"] = "session"
+        advice.remarks.append("Sessions have their own T1w images, so `t1w_per` uses those.")
     if any(run.fieldmap for run in runs):
         advice.remarks.append("There are field maps, which will be applied.")
 
@@ -124,7 +129,7 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
 def _contrast(dataset: Dataset, advice: _Advice) -> list[str]:
     """Suggest a contrast. It is commented out, since only the user knows the question."""
     example: dict[str, Any] = {"name": "groups", "groups": ["patient", "control"]}
-    if path := find_table(dataset):
+    if path := find_tables(dataset.source, dataset.settings)[0]:
         with suppress(InputError):
             table = SubjectTable(path)
             if column := next((name for name in _GROUP_COLUMNS if name in table.columns), None):
@@ -159,11 +164,12 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
     with TemporaryDirectory() as scratch:
         dataset, subjects = _find_subjects(absolute(source), advice, Path(scratch))
         count, runs = len(dataset.labels), [run for subject in subjects for run in subject.runs]
+        runs = [run for run in runs if not run.problem]
         advice.remarks.insert(
             0,
             f"{dataset.source} has {count} subjects; this looked at {len(subjects)}.",
         )
-        advice.remarks += [f"TO DO: {problem}" for s in subjects for problem in s.problems][:3]
+        advice.remarks += [f"TO DO: {problem}" for s in subjects for problem in s.all_problems][:3]
         codes = {note.code for subject in subjects for note in subject.notes}
         hints = [measure for code, measure in _MEASURES_OF_UNUSED.items() if code in codes]
         if hints and not runs:

@@ -7,6 +7,11 @@ from typing import Any
 from brant_nipype._version import __version__
 
 
+def _spellings(name: str) -> tuple[str, str]:
+    """Return a flag as we spell it, and as BIDS Apps also do."""
+    return f"--{name}", f"--{name.replace('-', '_')}"
+
+
 def make_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
     """Also each command's own."""
     parser = argparse.ArgumentParser(
@@ -30,17 +35,25 @@ def make_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.Argume
     run.add_argument(
         "level",
         nargs="?",
-        choices=["participant", "group"],
+        choices=["participant", "group", "all"],
         default="participant",
-        help="each subject (default), or means and tests over those that finished",
+        help="each subject (default); means and tests over those that finished; or both",
     )
-    run.add_argument("--config", metavar="FILE", help="a TOML settings file")
+    run.add_argument("--config", metavar="FILE", help="a TOML settings file (default: OUT's own)")
+    for name, what in (
+        ("participant-label", "subjects"),
+        ("task-id", "tasks"),
+        ("session-id", "sessions"),
+    ):
+        run.add_argument(
+            *_spellings(name),
+            nargs="+",
+            action="extend",
+            metavar="LABEL",
+            help=f"only these {what}",
+        )
     run.add_argument(
-        "--participant-label",
-        nargs="+",
-        action="extend",
-        metavar="LABEL",
-        help="only these subjects",
+        *_spellings("bids-filter-file"), metavar="FILE", help="only the scans that it describes"
     )
     run.add_argument(
         "--plugin",
@@ -48,14 +61,16 @@ def make_parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.Argume
         metavar="NAME",
         help="MultiProc (default), Linear, SLURM, SGE, SLURMGraph or SGEGraph",
     )
-    run.add_argument("--work-dir", metavar="DIR", help="for intermediates (default: OUT/.work)")
+    run.add_argument(
+        *_spellings("work-dir"), metavar="DIR", help="for intermediates (default: OUT/.work)"
+    )
     run.add_argument("--export-dir", metavar="DIR", help="also write BRANT's names and layouts")
     run.add_argument("--keep-work", action="store_true", help="keep the intermediates")
     run.add_argument(
         "--dry-run", action="store_true", help="print the plan and job scripts; write nothing"
     )
     run.add_argument(
-        "--n-procs",
+        *_spellings("n-procs"),
         type=int,
         metavar="N",
         help="cores to use (default: all; on a cluster, 2 for each job)",

@@ -13,7 +13,7 @@ from brant_nipype.io.entities import bare_identifier, join_entities
 from brant_nipype.io.files import split_extension
 from brant_nipype.state.index import step_facts
 from brant_nipype.state.outputs import Output
-from brant_nipype.state.samples import STANDARDIZED
+from brant_nipype.state.samples import COPIES
 
 _IN_BRANTS_NAMES = ("sub", "stat", "norm", "fwhm", "seed", "net", "filter")
 _SHARED = "brant_roi_info.csv"  # Every subject would write it.
@@ -75,10 +75,8 @@ def _sources(outputs: Iterable[Output], names: Mapping[str, str]) -> list[Source
     for output in outputs:
         is_motion = not output.subject_id and output.field in _OF_MOTION
         facts: dict[str, Any] = {"Step": "MotionSummary"} if is_motion else step_facts(output)
-        is_copy = (
-            output.entities.get("analysis") == STANDARDIZED and facts.get("Step") != "GroupTest"
-        )
-        if "Step" not in facts or is_copy:  # BRANT has no standardised copies.
+        is_copy = output.entities.get("analysis") in COPIES and facts.get("Step") != "GroupTest"
+        if "Step" not in facts or is_copy or output.combines:  # BRANT has none of those.
             continue
         subject, neighbors = (
             safe_name(_subject(output, facts, names)),

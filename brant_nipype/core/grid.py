@@ -141,3 +141,12 @@ def neighbor_table(mask: np.ndarray, neighbors: int) -> np.ndarray:
     numbers = to_volume(np.arange(mask.sum(), dtype=np.int32), padded, outside=-1).ravel("F")
     offsets = np.sort(np.array(steps) @ np.cumprod([1, *padded.shape[:2]]))
     return numbers[np.flatnonzero(numbers >= 0)[:, None] + offsets]
+
+
+def commonest_grid(grids: Sequence[Grid]) -> tuple[Grid, int]:
+    """Return the grid that most of these are, and their number. Of equals, the coarsest wins."""
+    counts: dict[Grid, int] = {}
+    for grid in grids:
+        known = next((other for other in counts if other.matches(grid)), grid)
+        counts[known] = counts.get(known, 0) + 1
+    return max(counts.items(), key=lambda item: (item[1], round(item[0].voxel_ml, 9)))

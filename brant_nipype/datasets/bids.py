@@ -3,13 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 
-from brant_nipype.datasets.fieldmaps import FIELDMAP_SUFFIXES, attach_fieldmaps
-from brant_nipype.datasets.scans import Scan, Subject
+from brant_nipype.datasets.fieldmaps import FIELDMAP_SUFFIXES
+from brant_nipype.datasets.scans import Scan, Subject, unused_note
 from brant_nipype.errors import InputError
-from brant_nipype.io.entities import bids_entities, inherited
+from brant_nipype.io.entities import inherited
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.sidecars import read_json
 
@@ -54,7 +53,7 @@ def _suffix(path: Path) -> str:
 
 
 def _scans(root: Path, files: Sequence[Path]) -> Iterable[Scan]:
-    """Yield a scan for each magnitude image, with the sidecars that it inherits."""
+    """Yield a scan for each image, with the sidecars that it inherits."""
     sidecars = defaultdict(list)
     for path in (path for path in files if path.suffix == ".json"):
         sidecars[path.parent, _suffix(path)].append(path)
@@ -63,31 +62,31 @@ def _scans(root: Path, files: Sequence[Path]) -> Iterable[Scan]:
         applicable = (
             s for folder in folders for s in inherited(sidecars[folder, _suffix(path)], path)
         )
-        if bids_entities(path).get("part", "mag") == "mag":
-            yield Scan(root, path, tuple(applicable))
+        yield Scan(root, path, tuple(applicable))
 
 
-def find_subjects(
-    root: Path, labels: Sequence[str], fieldmaps: bool = True, anatomy: str = "T1w"
-) -> list[Subject]:
-    """Index the dataset, once, and list each subject's magnitude T1w and BOLD images."""
-    found = defaultdict(list)
+def find_subjects(root: Path, labels: Sequence[str], anatomy: str = "T1w") -> list[Subject]:
+    """Index the dataset, once, and list each subject's magnitude images."""
+    found, phases = defaultdict(list), defaultdict(list)
     for scan in _scans(root, _index(root, labels)):
-        kind = scan.path.parent.name, "" if scan.path.parent.name == "fmap" else _suffix(scan.path)
-        found[scan.path.relative_to(root).parts[0], *kind].append(scan)
+        name, folder = scan.path.relative_to(root).parts[0], scan.path.parent.name
+        if scan.entities.get("part", "mag") == "mag":
+            found[name, folder, "" if folder == "fmap" else _suffix(scan.path)].append(scan)
+        else:
+            phases[name].append(scan.path)
     subjects = []
     for label in labels:
-        unit = f"sub-{label}"
+        name = f"sub-{label}"
+        runs, reason = tuple(found[name, "func", "bold"]), "they are no magnitude images"
         subject = Subject(
             label,
-            tuple(found[unit, "anat", anatomy]),
-            tuple(found[unit, "func", "bold"]),
-            dwi=tuple(found[unit, "dwi", "dwi"]),
+            tuple(found[name, "anat", anatomy]),
+            runs,
+            problems=() if runs else surface_problems(root / name),
+            notes=(unused_note(phases[name], reason),) if phases[name] else (),
+            dwi=tuple(found[name, "dwi", "dwi"]),
+            fieldmaps=tuple(found[name, "fmap", ""]),
         )
-        if not subject.runs:
-            subject = replace(subject, problems=surface_problems(root / unit))
-        elif fieldmaps and (images := found[unit, "fmap", ""]):
-            subject = attach_fieldmaps(subject, images)
         subjects.append(subject)
     return subjects
 

@@ -8,54 +8,76 @@ from pathlib import Path
 from brant_nipype.datasets import bids, dpabi, fmriprep, folders, listing, region_tables
 from brant_nipype.datasets.dicom import headers
 from brant_nipype.datasets.dicom.subjects import DicomStore
-from brant_nipype.datasets.modalities import with_modalities
-from brant_nipype.datasets.run_files import attach_run_files
-from brant_nipype.datasets.scans import ScanKind, Subject, choose_labels
+from brant_nipype.datasets.modalities import choose_scans
+from brant_nipype.datasets.scans import Subject, choose_labels
+from brant_nipype.datasets.selection import DWI, FMAP, T1W, Selection, suffixes_named
 from brant_nipype.errors import InputError
 from brant_nipype.io.archives import is_archive
 from brant_nipype.io.files import split_extension
+from brant_nipype.notes import Note
 from brant_nipype.settings import Settings
+from brant_nipype.settings.inputs import InputSettings
+
+_TABLES = (region_tables.SERIES, region_tables.MATRICES)
+_BY_WILDCARD = ("dicom", "folders", "dpabi")
+_RAW = ("bids", *_BY_WILDCARD)
+# The layouts that each key of [input] applies to, unless it applies to all.
+_LAYOUTS_OF_KEYS = {
+    "bold": (*_BY_WILDCARD, *_TABLES),
+    "t1w": _BY_WILDCARD,
+    "t1w_per": ("bids",),
+    "dwi": ("folders",),
+    "motion": ("folders",),
+    "id_index": ("dicom", "folders"),
+    "tr": (*_RAW, "fmriprep", region_tables.SERIES),
+    "space": (*_RAW, "fmriprep"),
+}
+_LAYOUTS_OF_SUFFIXES = {T1W: _RAW, DWI: ("bids", "folders"), FMAP: ("bids",)}
+_NO_FLAGS = Selection()
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Its labels are known at once. Reading a subject may mean converting it."""
+    """A study's input. Its labels are known at once; reading a subject may mean converting it."""
 
     source: Path
+    layout: str
     labels: Collection[str]
     read: Callable[[Sequence[str]], list[Subject]]
     settings: Settings
     places: Collection[Path] = ()  # The subjects' folders, if they lie outside the source.
+    notes: Sequence[Note] = ()  # About files that belong to no subject.
 
     def choose(self, wanted: Sequence[str] | None) -> list[str]:
         return choose_labels(self.labels, wanted, self.source)
 
-    def subjects(self, wanted: Sequence[str] | None = None) -> list[Subject]:
-        return [_as_set(subject, self.settings) for subject in self.read(self.choose(wanted))]
+    def subjects(
+        self, wanted: Sequence[str] | None = None, flags: Selection = _NO_FLAGS
+    ) -> list[Subject]:
+        """Read subjects, each with the scans that the settings select."""
+        found, options = self.read(self.choose(wanted)), self.settings.input
+        if len(found) == len(self.labels):  # A few subjects may well lack what is selected.
+            Selection(options.select, options.ignore).check(found, f"{self.source}, by [input]")
+            flags.check(found, str(self.source))
+        return [choose_scans(subject, self.settings, flags) for subject in found]
 
-
-def _as_set(subject: Subject, settings: Settings) -> Subject:
-    """Apply what the settings say of every run, and drop the scans that will not be used."""
-    subject = with_modalities(subject, settings)
-    runs, problems = [], subject.problems
-    for run in subject.runs:
-        if run.kind in (ScanKind.T1W, ScanKind.DWI):
-            runs.append(run)
-            continue
-        space = run.space or settings.input.space or ""
-        realigned, fieldmap = run.realigned or bool(space), () if space else run.fieldmap
-        run = replace(
-            run, tr=settings.input.tr, space=space, realigned=realigned, fieldmap=fieldmap
-        )
-        try:
-            runs.append(attach_run_files(run, subject.label, settings))
-        except InputError as error:
-            problems += (str(error),)
-    needs_t1w = "anatomy" not in settings.skip and not all(run.space for run in runs)
-    needs_t1w &= not (settings.species.is_animal and "normalize" in settings.skip)
-    return replace(
-        subject, runs=tuple(runs), t1w=subject.t1w if needs_t1w else (), problems=problems
-    )
+    def check_keys(self, flags: Selection = _NO_FLAGS) -> None:
+        """Refuse a key of `[input]`, or a rule, that this layout would pass over."""
+        options, kind = self.settings.input, f"this input's layout is {self.layout}"
+        for key, layouts in _LAYOUTS_OF_KEYS.items():
+            is_set = getattr(options, key) != InputSettings.model_fields[key].default
+            if is_set and self.layout not in layouts:
+                other = ", and choose scans with select" if key in ("bold", "t1w", "dwi") else ""
+                raise InputError(
+                    f"{self.source}: {kind}, and {key} under [input] applies only to "
+                    f"{', '.join(layouts)}. Remove that key{other}."
+                )
+        for suffix in suffixes_named([*options.select, *options.ignore, *flags.select]):
+            if self.layout not in _LAYOUTS_OF_SUFFIXES.get(suffix, [self.layout]):
+                raise InputError(
+                    f"{self.source}: {kind}, in which no {suffix} image is read. Remove the "
+                    "filter for those."
+                )
 
 
 def open_dataset(
@@ -67,43 +89,43 @@ def open_dataset(
     layout: str = settings.input.layout
     wildcard = settings.input.bold
     try:
-        if layout not in (region_tables.SERIES, region_tables.MATRICES):
+        if layout not in _TABLES:
             return _open_images(source, settings, store, ours)
     except InputError:
         if layout != "auto" or not (found := region_tables.guess_layout(source, wildcard)):
             raise
         layout = found
     runs = region_tables.find_tables(source, wildcard, layout)
-    return Dataset(source, list(runs), partial(region_tables.as_subjects, runs), settings)
+    notes = region_tables.unused_tables(source, runs, wildcard)
+    read = partial(region_tables.as_subjects, runs)
+    return Dataset(source, layout, list(runs), read, settings, notes=notes)
 
 
 def _open_images(
     source: Path, settings: Settings, store: DicomStore, ours: Collection[Path]
 ) -> Dataset:
     """Open a dataset of images: BIDS, fMRIPrep, DPABI, DICOM or plain subject folders."""
-    layout = settings.input.layout
+    layout: str = settings.input.layout
     is_auto = layout == "auto" and source.is_dir()
     if is_auto and not _is_bids(source) and _is_bids(source / "fmriprep"):
         source = source / "fmriprep"  # Before version 21, it wrote a folder of its own.
     if layout in ("bids", "fmriprep") or (is_auto and _is_bids(source)):
         labels = bids.subject_labels(source)
-        if layout == "fmriprep" or (is_auto and fmriprep.is_derivative(source)):
+        if is_auto:
+            layout = "fmriprep" if fmriprep.is_derivative(source) else "bids"
+        if layout == "fmriprep":
             read = partial(fmriprep.find_subjects, source, wanted_space=settings.input.space)
         else:
-            read = partial(
-                bids.find_subjects,
-                source,
-                fieldmaps="fieldmap" not in settings.skip and not settings.species.is_animal,
-                anatomy=settings.species.contrast,
-            )
-        return Dataset(source, labels, read, settings)
+            read = partial(bids.find_subjects, source, anatomy=settings.species.contrast)
+        return Dataset(source, layout, labels, read, settings)
     if source.is_dir() and (start := dpabi.starting_folder(source)):
-        places = listing.label_folders(listing.children(start, ours), 1)
+        layout, places = "dpabi", listing.label_folders(listing.children(start, ours), 1)
 
         def find(label: str) -> Subject:
             return dpabi.find_subject(start, label, places[label][0].name, settings, store)
     else:
         places = listing.label_folders(_places(source, settings, ours), settings.input.id_index)
+        layout = "dicom" if _is_dicom(next(iter(places.values()))[0], settings) else "folders"
 
         def find(label: str) -> Subject:
             if _is_dicom(places[label][0], settings):
@@ -111,7 +133,8 @@ def _open_images(
             return folders.find_subject(listing.top_folder(source), label, places[label], settings)
 
     every_place = [place for subject_places in places.values() for place in subject_places]
-    return Dataset(source, list(places), partial(_each, find, places), settings, every_place)
+    read = partial(_each, find, places)
+    return Dataset(source, layout, list(places), read, settings, every_place)
 
 
 def _each(

@@ -8,10 +8,8 @@ from pathlib import Path
 
 from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
 from brant_nipype.datasets.bids import surface_problems
-from brant_nipype.datasets.scans import Scan, Subject
+from brant_nipype.datasets.scans import Scan, Subject, unused_note
 from brant_nipype.errors import InputError, suggest
-from brant_nipype.io.entities import bids_entities
-from brant_nipype.io.files import split_extension
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.spaces import is_mni
@@ -65,14 +63,29 @@ def find_subjects(root: Path, labels: Sequence[str], wanted_space: str | None) -
                 runs[folder.name[4:]][match["space"]].append((path, match["run"]))
     spaces = {space for by_space in runs.values() for space in by_space}
     space = _choose_space(root, spaces, wanted_space)
-    return [_subject(root, label, runs[label], space) for label in labels]
+    is_resolution_set = "res-" in (wanted_space or "")
+    return [_subject(root, label, runs[label], space, is_resolution_set) for label in labels]
+
+
+def _without_resolution(space: str) -> str:
+    return re.sub("_res-[^_]+", "", space)
 
 
 def _subject(
-    root: Path, label: str, runs: Mapping[str, list[tuple[Path, str]]], space: str | None
+    root: Path,
+    label: str,
+    runs: Mapping[str, list[tuple[Path, str]]],
+    space: str | None,
+    is_resolution_set: bool,
 ) -> Subject:
-    folder = root / f"sub-{label}"
-    if not space or space not in runs:
+    """Take each run in the study's space: at its resolution, or else at one that the run has."""
+    folder, chosen = root / f"sub-{label}", dict[str, tuple[Path, str]]()
+    for name in sorted(runs, key=lambda name: (name != space, name)):
+        is_alike = _without_resolution(name) == _without_resolution(space or "")
+        if name == space or (is_alike and not is_resolution_set):
+            for path, run in runs[name]:
+                chosen.setdefault(run, (path, name))
+    if not chosen:
         problems = surface_problems(folder)
         if _functional_files(folder) and not problems:
             problems = (
@@ -80,16 +93,15 @@ def _subject(
                 f"Run fMRIPrep with --output-spaces {(space or _USUAL_SPACE).replace('_', ':')}.",
             )
         return Subject(label, problems=problems)
-    scans, problems, notes = [], (), []
+    notes = []
     if len(runs) > 1:
-        text = f"Of its {len(runs)} spaces, {space} is used; see space under [input]."
+        used = ", ".join(dict.fromkeys(name for _, name in chosen.values()))
+        text = f"Of its {len(runs)} spaces, {used} is used; see space under [input]."
         notes.append(Note(text, Code.SPACE_CHOSEN))
-    for path, run in runs[space]:
-        try:
-            scans.append(_scan(root, path, run, space))
-        except InputError as error:
-            problems += (str(error),)
-    return Subject(label, runs=tuple(scans), problems=problems, notes=tuple(notes))
+    if lost := [path for found in runs.values() for path, run in found if run not in chosen]:
+        notes.append(unused_note(lost, f"these runs are not in {space}"))
+    scans = [_scan(root, path, run, name) for run, (path, name) in chosen.items()]
+    return Subject(label, runs=tuple(sorted(scans, key=lambda s: s.path)), notes=tuple(notes))
 
 
 def _beside(path: Path, run: str, endings: Iterable[str], extensions: Sequence[str]) -> Path | None:
@@ -98,10 +110,6 @@ def _beside(path: Path, run: str, endings: Iterable[str], extensions: Sequence[s
 
 
 def _scan(root: Path, path: Path, run: str, space: str) -> Scan:
-    if "echo" in bids_entities(path.with_name(f"{run}_bold{split_extension(path)[1]}")):
-        raise InputError(
-            f"{path}: single echoes of multi-echo runs are not supported. Combine them."
-        )
     scan = Scan(
         root,
         path,
@@ -112,7 +120,11 @@ def _scan(root: Path, path: Path, run: str, space: str) -> Scan:
         mask=_beside(path, run, (name.format(space) for name in _MASKS), (".nii.gz", ".nii")),
         confounds=_beside(path, run, _CONFOUNDS, (".tsv",)),
     )
-    if not scan.confounds:
-        return scan
-    table = FrameTable(scan.confounds, None)
+    if "echo" in scan.output_entities:
+        text = f"{path}: single echoes of multi-echo runs are not supported. Combine them."
+        return replace(scan, problem=text)
+    try:
+        table = FrameTable(scan.confounds, None) if scan.confounds else ()
+    except InputError as error:
+        return replace(scan, problem=str(error))
     return replace(scan, tissue_columns=tuple(name for name in TISSUE_COLUMNS if name in table))

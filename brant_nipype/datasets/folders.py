@@ -9,7 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from brant_nipype.datasets.listing import matches
-from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name
+from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name, unused_note
 from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import open_image
@@ -157,6 +157,8 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
     if len(runs) > 1:
         names = _some([run.path for run in runs], root)
         notes.append(Note(f"Its {len(runs)} runs are, in order: {names}.", Code.RUN_ORDER))
+    if options.bold and (others := _other_series(folders, [*files, series])):
+        notes.append(unused_note(others, f"bold under [input] is '{options.bold}'"))
     if realigned:
         runs = [replace(r, realigned=True, motion=motion_file(r, options.motion)) for r in runs]
     else:
@@ -167,6 +169,15 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
         t1w = next(filter(None, (_find_t1w(folder, options.t1w) for folder in folders)), None)
     anatomy = (Scan(root, t1w, name=t1w_name(label)),) if t1w else ()
     return Subject(label, anatomy, tuple(runs), notes=tuple(notes), dwi=tuple(dwi))
+
+
+def _other_series(folders: Sequence[Path], used: Sequence[Sequence[Path]]) -> list[Path]:
+    """List the first file of each series in these folders that is not among those used."""
+    taken = {path for files in used for path in files}
+    with suppress(InputError):  # A damaged file that nobody asked for is no fault.
+        others = (path for folder in folders for path in images_in(folder) if path not in taken)
+        return [files[0] for files in split_runs(others)[0]]
+    return []
 
 
 def _realigned_note(run: Scan, pattern: str) -> list[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from brant_nipype.datasets import listing
-from brant_nipype.datasets.scans import Scan, ScanKind, Subject
+from brant_nipype.datasets.scans import Scan, ScanKind, Subject, unused_note
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import EXTENSIONS, read_array
 from brant_nipype.io.entities import guess_names, to_label
@@ -17,9 +17,13 @@ from brant_nipype.io.files import split_extension
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.table_reader.workbooks import is_workbook
+from brant_nipype.notes import Note
 
 SERIES, MATRICES = "series", "matrices"
-_NOT_DATA = re.compile(r"participants|subjects|readme|licen[cs]e|phenotyp|labels", re.IGNORECASE)
+_NOT_DATA = re.compile(
+    r"participants|subjects|readme|licen[cs]e|phenotyp|labels|(sub-.*_)?(sessions|scans)\.tsv$",
+    re.IGNORECASE,
+)
 _BIDS_NAME = re.compile(r"sub-(?P<label>[^_]+)(?P<entities>(_[a-z]+-[^_]+)+)(_[a-z]+)?")
 # As ABIDE, BRANT and DPABI name them.
 _SERIES_NAME = re.compile(r"(ROISignals_)?(?P<label>.+?)(_rois_(?P<atlas>\w+)|_ts|_timeseries)?")
@@ -114,6 +118,22 @@ def find_tables(source: Path, wildcard: str | None, layout: str) -> dict[str, li
         kind = MATRICES if is_matrix else "region series"
         raise InputError(f"{source}: it holds no {kind} ({', '.join(EXTENSIONS)}). Check it.")
     return dict(runs)
+
+
+def unused_tables(source: Path, runs: dict[str, list[Scan]], wildcard: str | None) -> list[Note]:
+    """Name the tables beside those that are used."""
+    used = {scan.path for scans in runs.values() for scan in scans}
+    beside = (
+        path
+        for folder in {path.parent for path in used}
+        for path in listing.matches(folder, "*")
+        if path.suffix.lower() in EXTENSIONS and not _NOT_DATA.match(path.name)
+    )
+    if source.is_file() or not (others := sorted(set(beside) - used)):
+        return []
+    if wildcard or listing.is_pattern(source):
+        return [unused_note(others, f"only '{wildcard or source.name}' is read")]
+    return [unused_note(others, "they are another format or kind of the same data")]
 
 
 def as_subjects(runs: dict[str, list[Scan]], labels: Sequence[str]) -> list[Subject]:

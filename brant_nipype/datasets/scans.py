@@ -1,18 +1,20 @@
 """A subject's scans, in one form for every layout."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from pathlib import Path
 from typing import Any
 
-from brant_nipype.errors import InputError, suggest
+from brant_nipype.errors import InputError, format_list, suggest
 from brant_nipype.io.entities import bids_entities, inherited, split_name, to_label
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
-from brant_nipype.notes import Note
+from brant_nipype.notes import Code, Note
+
+_MOST_NAMED = 60
 
 
 class ScanKind(StrEnum):
@@ -51,6 +53,9 @@ class Scan:
     user_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
     n_regions: int = 0  # In its largest matrix, once it has been checked.
     kind: ScanKind = ScanKind.BOLD
+    t1w_index: int = 0  # Which of its subject's T1w images it is registered to.
+    problem: str = ""  # Why it cannot be used. That matters only if it is selected.
+    is_deferred: bool = False  # The settings select it, but this launch's flags do not.
 
     @property
     def entities(self) -> dict[str, str]:
@@ -68,6 +73,11 @@ class Scan:
     def output_entities(self) -> dict[str, str]:
         """The entities that its outputs start with."""
         return split_name(Path(self.prefix).name)
+
+    @property
+    def session(self) -> str:
+        """The label of its session; empty if the study has none."""
+        return self.output_entities.get("ses", "")
 
     @property
     def run_name(self) -> str:
@@ -111,6 +121,8 @@ class Scan:
 
 @dataclass(frozen=True)
 class Subject:
+    """A participant's scans, and what is wrong with them."""
+
     label: str
     t1w: tuple[Scan, ...] = ()
     runs: tuple[Scan, ...] = ()
@@ -118,6 +130,31 @@ class Subject:
     problems: tuple[str, ...] = ()
     notes: tuple[Note, ...] = ()
     dwi: tuple[Scan, ...] = ()  # Until they join the runs.
+    fieldmaps: tuple[Scan, ...] = ()  # Until they are matched with the runs.
+    sessions: tuple[str, ...] = ()  # All that were found, selected or not.
+    unselected: tuple[str, ...] = ()  # The names of the runs that the settings leave out.
+
+    def t1w_of(self, run: Scan) -> Scan | None:
+        """Return the T1w image that a run is registered to, if any."""
+        needs_none = run.space or run.kind.is_table
+        return self.t1w[run.t1w_index] if self.t1w and not needs_none else None
+
+    @property
+    def all_problems(self) -> list[str]:
+        """What is wrong with it as a whole, and with each run."""
+        return [*self.problems, *(run.problem for run in self.runs if run.problem)]
+
+    @property
+    def used_t1w(self) -> list[Scan]:
+        """The T1w images that its runs need."""
+        used = [self.t1w_of(run) for run in self.runs]
+        return [t1w for t1w in self.t1w if t1w in used]
+
+
+def unused_note(paths: Iterable[Path], reason: str) -> Note:
+    """Return the note that names files which were found, and why they are not used."""
+    names = format_list((path.name for path in paths), _MOST_NAMED)
+    return Note(f"Not used, since {reason}: {names}.", Code.SCAN_UNUSED)
 
 
 def run_name(label: str, number: int, task: str = "rest") -> str:

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,39 +11,46 @@ from tempfile import TemporaryDirectory
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import Dataset
 from brant_nipype.datasets.listing import top_folder
+from brant_nipype.datasets.selection import Selection
 from brant_nipype.engine import messages
 from brant_nipype.engine.export import check_export, export
+from brant_nipype.engine.group import look_ahead, members_after, validate_group, with_template
 from brant_nipype.engine.launch import Launcher, choose_resources
 from brant_nipype.engine.logs import say
 from brant_nipype.engine.reports import INDEX, ReportWriter, refresh_reports
 from brant_nipype.engine.status import (
     Status,
     get_statuses,
-    member_statuses,
+    outdated_group_note,
     refresh_status_table,
     to_run_result,
 )
 from brant_nipype.errors import InputError, suggest
-from brant_nipype.io.derivatives import describe_dataset
+from brant_nipype.io.derivatives import describe_dataset, stored_input
 from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.output_checks import check_output_folder, check_writable
 from brant_nipype.settings import Settings
-from brant_nipype.state.index import OutputIndex
-from brant_nipype.state.jobs import GROUP, Launch, Plan, analysis_digest, new_launch_name
-from brant_nipype.state.results import RunResult
+from brant_nipype.state.jobs import (
+    GROUP,
+    GROUP_SECTIONS,
+    Launch,
+    Plan,
+    analysis_digest,
+    new_launch_name,
+)
+from brant_nipype.state.results import RunResult, SubjectResult
 from brant_nipype.state.store import JobStore
 from brant_nipype.state.tables import update_sources
-from brant_nipype.workflows.group.quality import apply_exclusions, read_exclusions
-from brant_nipype.workflows.study import SettingsLike, as_settings, open_study
-from brant_nipype.workflows.validation.designs import check_designs
+from brant_nipype.workflows.study import SettingsLike, as_settings, open_study, with_flags
+from brant_nipype.workflows.validation.designs import Preview
 from brant_nipype.workflows.validation.study import (
     check_group_files,
     check_study,
-    find_table,
+    find_tables,
     validate_subjects,
 )
 
-LEVELS = ("participant", "group")
+LEVELS = ("participant", "group", "all")
 
 
 def run(
@@ -60,21 +67,26 @@ def run(
     dry_run: bool = False,
     progress: bool = True,
     export_dir: StrPath | None = None,
+    task_ids: Sequence[str] | str | None = None,
+    session_ids: Sequence[str] | str | None = None,
+    bids_filter_file: StrPath | None = None,
 ) -> RunResult:
     """Bring a study's derivatives up to date: only what is missing or changed is computed.
 
     `in_dir` is a BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their parent, a
     list file or a glob; or a folder of region series or matrices. `settings` is a `Settings`, a
-    dictionary of its sections, or the path of a settings file.
+    dictionary of its sections, or the path of a settings file. Without it, an `out_dir` that has
+    settings keeps them.
 
     Raises `InputError`, before any processing, if the arguments are wrong or no run is usable.
     Otherwise one subject's fault does not stop the others: see the result's `ok` and `subjects`.
 
-    `level="group"` averages the subjects that finished, and tests the settings' contrasts; its
-    settings default to the folder's.
+    `level="group"` averages the runs that finished, and tests the settings' contrasts. `"all"`
+    does the participants and then the group.
+    `participant_labels`, `task_ids`, `session_ids` and `bids_filter_file` limit this one launch.
     `n_procs` defaults to every available core, or on a cluster to 2 for each job. `work_dir`
     defaults to `.work` in `out_dir`, and is emptied as results are saved unless `keep_work` is set.
-    `dry_run` prints what is out of date and why, and writes nothing.
+    `dry_run` prints what is out of date and why, and who will be tested. It writes nothing.
     `progress` shows a bar and a summary.
     `export_dir` also gets the results, with BRANT's names and layouts.
     """
@@ -88,45 +100,123 @@ def run(
     check_writable(work_dir, source)
     if level == "group":
         store.require_results()
-        settings = settings or Settings.from_file(out_dir / "settings.toml")
+    if not settings and progress and (out_dir / "settings.toml").is_file():
+        say(f"No settings were given, so those in {out_dir / 'settings.toml'} are used.")
+    settings, flags = with_flags(
+        settings or store.read_settings(), task_ids, session_ids, bids_filter_file
+    )
     check_export(export_dir, plugin, out_dir)
     if export_dir:
         check_writable(absolute(export_dir), source)
     labels = [participant_labels] if isinstance(participant_labels, str) else participant_labels
+
     with ExitStack() as stack:
         # A dry run has to convert DICOM and fetch atlases to check them, but keeps nothing.
         converted = Path(stack.enter_context(TemporaryDirectory())) if dry_run else out_dir
         atlases = converted / "atlases"
         if dry_run and (out_dir / atlases.name).is_dir():
             shutil.copytree(out_dir / atlases.name, atlases)
-        launch = Launch(
-            new_launch_name(), settings or Settings(), work_dir, keep_work, n_procs, scheduler
+        launch = Launch(new_launch_name(), settings, work_dir, keep_work, n_procs, scheduler)
+        table_file, folders = find_tables(source, settings)
+        launch = replace(
+            launch, atlas_folder=atlases, table_file=table_file, dataset_folders=folders
         )
-        launch = replace(launch, atlas_folder=atlases)
         dicom = DicomStore(converted, out_dir, say if progress else None)
-        dataset = open_study(source, out_dir, launch, dicom)
+        study = _Study(source, store, dicom, labels, flags, plugin, dry_run, progress)
         if level == "group":
-            launch = replace(launch, table_file=find_table(dataset))
-            plans = [_validate_group(dataset, labels, launch, store)]
+            statuses = study.run_group(launch)
         else:
-            launch = replace(launch, template=check_study(launch))
-            plans = validate_subjects(dataset, labels, launch)
-        launcher = Launcher(launch, store, plugin, progress)
-        if dry_run:
-            statuses = launcher.dry_run(plans)
-        else:
-            launcher.check(plans)
-            for failure in (failure for plan in plans for failure in plan.failures):
-                say(f"Leaving out {failure}")
-            describe = partial(_describe_folder, store, dataset, {p.subject_id for p in plans})
-            statuses = launcher.execute(plans, describe)
-    if level == "group":
-        statuses |= _members_after(store, plans[0], statuses[GROUP])
+            statuses = study.run_participants(launch, level == "all")
+        if level == "all":
+            statuses[GROUP] = study.follow_with_group(launch, statuses)
     result = to_run_result(out_dir, statuses)
     messages.announce(result, progress, dry_run)
     if export_dir and not dry_run:
         export(out_dir, export_dir, progress=progress)
     return result
+
+
+@dataclass
+class _Study:
+    """One call of `run`, which launches the participants, the group, or one after the other."""
+
+    source: Path
+    store: JobStore
+    dicom: DicomStore
+    labels: Sequence[str] | None
+    flags: Selection
+    plugin: str
+    dry_run: bool
+    show: bool
+
+    def run_participants(self, launch: Launch, group_follows: bool) -> dict[str, Status]:
+        dataset = open_study(self.source, self.store.out_dir, launch, self.dicom)
+        dataset.check_keys(self.flags)
+        launch = replace(launch, template=check_study(launch))
+        subjects = dataset.subjects(self.labels, self.flags)
+        plans = validate_subjects(subjects, dataset.source, launch)
+        # A few participants are no sample, so their launch says nothing of the group.
+        is_sample = group_follows or len(plans) == len(dataset.labels)
+        preview = look_ahead(plans, launch) if is_sample else Preview()
+        if group_follows:
+            check_group_files(launch)
+            if preview.faults:
+                raise InputError("\n".join(preview.faults))
+        for note in dataset.notes:
+            preview.add(note.text)
+        statuses = self._launch(plans, launch, preview, dataset)
+        if self.dry_run and preview.faults:
+            statuses[GROUP] = Status(SubjectResult("failed", " ".join(preview.faults)))
+        is_last = self.show and not (self.dry_run or group_follows)
+        if is_last and (warning := outdated_group_note(self.store, statuses)):
+            say(str(warning))
+        return statuses
+
+    def run_group(self, launch: Launch, is_announced: bool = False) -> dict[str, Status]:
+        launch, dataset = with_template(launch), self._open_for_group(launch)
+        plan, preview = validate_group(dataset, self.labels, self.flags, launch, self.store)
+        statuses = self._launch([plan], launch, Preview() if is_announced else preview, dataset)
+        return statuses | members_after(launch, self.store, plan, statuses[GROUP])
+
+    def follow_with_group(self, launch: Launch, statuses: dict[str, Status]) -> Status:
+        """Run the group after the participants. On a cluster, its jobs wait for theirs."""
+        if self.dry_run and any(s.result.status != "done" for s in statuses.values()):
+            return Status(SubjectResult("planned", "It follows the participants."))
+        try:
+            return self.run_group(replace(launch, name=new_launch_name()), True)[GROUP]
+        except InputError as error:  # It depends on how the participants ended.
+            return Status(SubjectResult("failed", str(error)))
+
+    def _open_for_group(self, launch: Launch) -> Dataset | None:
+        """Open the input; None if its scans are gone, which the group stage does not need."""
+        try:
+            return open_study(self.source, self.store.out_dir, launch, self.dicom)
+        except InputError:
+            if self.source.exists() or stored_input(self.store.out_dir) == self.source.as_uri():
+                return None
+            raise
+
+    def _launch(
+        self, plans: Sequence[Plan], launch: Launch, preview: Preview, dataset: Dataset | None
+    ) -> dict[str, Status]:
+        launcher = Launcher(launch, self.store, self.plugin, self.show)
+        if self.dry_run:
+            statuses = launcher.dry_run(plans)
+            for line in preview.details if self.show else ():
+                print(line)
+            return statuses
+        launcher.check(plans)
+        for failure in (failure for plan in plans for failure in plan.failures):
+            say(f"Leaving out {failure}")
+        for line in preview.headlines if self.show else ():
+            say(line)
+        for fault in preview.faults if self.show else ():
+            say(f"Warning: the group stage will refuse this. {fault}")
+        if plans[0].members:
+            return launcher.execute(plans, partial(_describe_group, self.store, launch.settings))
+        assert dataset
+        subject_ids = {plan.subject_id for plan in plans}
+        return launcher.execute(plans, partial(_describe_folder, self.store, dataset, subject_ids))
 
 
 def status(out_dir: StrPath) -> RunResult:
@@ -153,24 +243,15 @@ def report(out_dir: StrPath, *, n_procs: int | None = None) -> Path:
     return store.out_dir / INDEX
 
 
-def _validate_group(
-    dataset: Dataset, labels: Sequence[str] | None, launch: Launch, store: JobStore
-) -> Plan:
-    """Return the group's plan, as yet without jobs. Raises `InputError` if it could not run."""
-    members = tuple(f"sub-{label}" for label in dataset.choose(labels))
-    analysis = analysis_digest(launch.settings)
-    plan = Plan(GROUP, launch.name, launch.scheduler, analysis, members=members)
-    results = member_statuses(store, plan)
-    if all(result.status == "skipped" for result in results.values()):
-        raise InputError(
-            f"{store.out_dir}: no subject has finished with these settings. "
-            f"{members[0]}: {results[members[0]].reason} Run the participant level first."
-        )
-    check_group_files(launch, members)
-    awaited = store.read_plans(name for name, r in results.items() if r.status != "skipped")
-    runs = [(p.subject_id, scan.run_name) for p in awaited if p.subject for scan in p.subject.runs]
-    check_designs(launch, runs)
-    return plan
+def _describe_group(store: JobStore, settings: Settings, claimed: Sequence[Plan]) -> None:
+    """Store the group's settings, also as the folder's: a later launch may be given none."""
+    write_text(store.out_dir / GROUP / "settings.toml", settings.to_toml())
+    refresh_status_table(store, claimed[0].members)  # The report lists them from that table.
+    with suppress(InputError):
+        stored = store.read_settings()
+        updated = stored.model_copy(update={key: getattr(settings, key) for key in GROUP_SECTIONS})
+        if updated != stored and analysis_digest(stored) == analysis_digest(settings):
+            write_text(store.out_dir / "settings.toml", updated.to_toml())
 
 
 def _describe_folder(
@@ -178,9 +259,6 @@ def _describe_folder(
 ) -> None:
     """Store the settings once a plan is ours, so the folder never claims some that did not run."""
     out_dir, settings = store.out_dir, dataset.settings
-    if members := claimed[0].members:
-        write_text(out_dir / GROUP / "settings.toml", settings.to_toml())
-        refresh_status_table(store, members)  # The report lists them from that table.
     if not (subjects := {plan.subject_id: plan.subject for plan in claimed if plan.subject}):
         return
     others = sorted(f.name for f in out_dir.glob("sub-*/") if f.name not in subject_ids)
@@ -201,13 +279,3 @@ def _replaces_settings(path: Path, settings: Settings) -> bool:
     with suppress(InputError):
         return analysis_digest(Settings.from_file(path)) != analysis_digest(settings)
     return True
-
-
-def _members_after(store: JobStore, plan: Plan, group: Status) -> dict[str, Status]:
-    """Return the members' statuses, with the group's exclusions if it is done."""
-    members, stored = member_statuses(store, plan), store.read_plan(GROUP)
-    if stored and group.result.status == "done":
-        for output in OutputIndex(store, stored).outputs:
-            if output.field == "quality_file":
-                members = apply_exclusions(members, read_exclusions(output.path))
-    return {subject_id: Status(result) for subject_id, result in members.items()}

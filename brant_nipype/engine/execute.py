@@ -6,7 +6,7 @@ It works in this process, for several participants on a laptop or for one job on
 import logging
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -44,7 +44,7 @@ class ActiveJob:
     plan: Plan
     job: Job
     listed: StageList
-    list_stages: Callable[[], StageList] | None = None
+    list_stages: Callable[[Collection[str]], StageList] | None = None
     tried: set[str] = field(default_factory=set)  # Stages.
     saved: set[str] = field(default_factory=set)
     n_nodes_left: int = 0
@@ -65,16 +65,21 @@ class ActiveJob:
     @property
     def up_to(self) -> str | None:
         """The step that it stops at without saving, if it is one step's job and not the last."""
-        if not self.job.step:
+        if not (self.job.step and self.stages):
             return None
         *_, last = self.stages[0].spec.steps
         return None if self.job.step == last.name else self.job.step
 
     @property
+    def untried(self) -> list[Stage]:
+        waiting = self.listed.outdated.keys() - self.tried
+        return [stage for stage in self.stages if stage.name in waiting]
+
+    @property
     def is_complete(self) -> bool:
         listed = self.listed
         done = {*listed.current, *listed.dropped, *self.saved}
-        needed = {*self.job.stages, *(stage.name for stage in self.stages)}
+        needed = {stage.name for stage in self.stages}  # A combination may have lost its runs.
         needed |= {name for name, stage in listed.stages.items() if stage.job == SAMPLE_JOB}
         if self.failures or not listed.stages:
             return False
@@ -84,7 +89,8 @@ class ActiveJob:
 class Executor:
     """Runs jobs as one Nipype workflow, in rounds until none has a stage left to try.
 
-    A participant needs one round. The group needs several, since its list of stages grows.
+    A participant's runs take one round. They are combined in a second, when it is known which of
+    them are usable. The group needs several rounds, since its list of stages grows.
     """
 
     def __init__(
@@ -153,13 +159,20 @@ class Executor:
     def _build(self, active: ActiveJob) -> Workflow | None:
         """Wire the job's stages that are out of date, untried, and have all that they read."""
         assert active.list_stages
-        active.listed = listed = active.list_stages()
+        earlier = (job for job in active.plan.jobs if job.name in active.job.after)
+        tried = active.tried.union(*(job.stages for job in earlier if not job.step))
+        active.listed = listed = active.list_stages(tried)
         wanted: dict[str, Stage] = {}
-        untried = listed.outdated.keys() - active.tried
-        for stage in active.stages:
+        for stage in active.untried:
+            if (
+                stage.combines
+                and active.plan.subject
+                and not all(s.combines for s in wanted.values())
+            ):
+                break
             is_ready = all(name in listed.current or name in wanted for name in stage.inputs_from)
             has_room = not active.plan.members or len(wanted) < _GROUP_STAGES_AT_ONCE
-            if stage.name in untried and is_ready and has_room:
+            if is_ready and has_room:
                 wanted[stage.name] = stage
         if not wanted:
             return None
@@ -244,7 +257,7 @@ class Executor:
                 notes = notes_of(node.result.runtime)
                 active.notes.update(note.titled_like(stage.title) for note in notes)
         active.n_nodes_left -= 1
-        if not (active.n_nodes_left or active.plan.members):
+        if not (active.n_nodes_left or active.plan.members or active.untried):
             self._finish(active)
 
     def _on_failure(self, node: Any, failure: Failure) -> None:

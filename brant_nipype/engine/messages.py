@@ -32,7 +32,8 @@ def describe_plan(plan: Plan, submitter: Submitter | None) -> Iterator[str]:
         yield from describe_task(plan.subject_id, plan.task)
     elif plan.jobs and plan.subject:
         yield f"{plan.subject_id}: {len(plan.outdated)} of {len(plan.stages)} stages to compute"
-        yield from (f"  from {scan.path}" for scan in (*plan.subject.t1w[:1], *plan.subject.runs))
+        paths = dict.fromkeys(scan.path for scan in (*plan.subject.used_t1w, *plan.subject.runs))
+        yield from (f"  from {path}" for path in paths)
     elif plan.jobs and plan.outdated:
         yield f"{GROUP}: {len(plan.outdated)} stages to compute, and then any that they outdate"
     elif plan.jobs:

@@ -1,6 +1,6 @@
 """Planning: which stages are out of date, and the jobs that would compute them."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,9 +15,10 @@ from brant_nipype.cost_models import (
     contrast_seconds,
     estimate_sizes,
 )
-from brant_nipype.datasets.scans import Scan, ScanKind
+from brant_nipype.datasets.scans import Scan, ScanKind, unused_note
+from brant_nipype.engine.freshness import check_runs, is_there
+from brant_nipype.engine.members import Members
 from brant_nipype.engine.reports import PAGE_GB
-from brant_nipype.engine.status import ACTIVE, member_statuses
 from brant_nipype.engine.tasks import TASK_JOB, TaskStage, sized_node
 from brant_nipype.io.images import open_image
 from brant_nipype.io.spaces import output_grid
@@ -26,13 +27,12 @@ from brant_nipype.nodes.costs import cost_of
 from brant_nipype.nodes.requests import make_request, wants_gpu
 from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import GROUP, Job, Launch, Plan, workflow_name
-from brant_nipype.state.results import SubjectResult
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB
 from brant_nipype.workflows.group.stages import GroupStages, group_jobs
 from brant_nipype.workflows.group.statistics import contrast_job
 from brant_nipype.workflows.participant import StageFactory
-from brant_nipype.workflows.stages import FORMAT_1, NEVER_RUN, QUALITY, Stage, StageList
+from brant_nipype.workflows.stages import FORMAT_1, NEVER_RUN, QUALITY, StageList
 
 # Beside the largest step, each further core can then run a small one.
 _GB_PER_FURTHER_CPU = 0.5
@@ -48,26 +48,33 @@ class Planner:
         self._factory = StageFactory(launch)
 
     def stage_lister(
-        self, plan: Plan, members: Mapping[str, SubjectResult] | None = None
-    ) -> Callable[[], StageList]:
-        """Return a function that lists a plan's stages as they stand when it is called."""
-        store = self._store
+        self, plan: Plan, members: Members | None = None
+    ) -> Callable[[Collection[str]], StageList]:
+        """Return a function that lists a plan's stages as they stand, given those already tried."""
+        store, subject = self._store, plan.subject
         if plan.members:
-            members = members or member_statuses(store, plan)
-            done = store.read_plans(name for name, r in members.items() if r.status == "done")
-            runs = [run for member in done for run in OutputIndex(store, member).runs]
-            group = GroupStages(self._launch, members, runs)
-            return lambda: group.add_to(StageList(store, plan))
-        stages: list[Stage] = list(self._factory.stages(plan.subject)) if plan.subject else []
-        if plan.task:
-            stages.append(TaskStage.of(plan.task, self._launch.settings, store.out_dir))
-        return lambda: StageList(store, plan).add_all(stages)
+            members = members or Members(self._launch, store, plan.members)
+            roster = members.update(plan.roster)
+            results, indexes = members.results(roster), members.indexes(roster)
+            group = GroupStages(self._launch, roster, results, indexes)
+            return lambda _: group.add_to(StageList(store, plan))
+
+        def list_stages(tried: Collection[str]) -> StageList:
+            listed = StageList(store, plan, tried=tried)
+            if plan.task:
+                listed.add(TaskStage.of(plan.task, self._launch.settings, store.out_dir))
+            return listed.add_all(
+                self._factory.stages(subject, listed.is_usable) if subject else ()
+            )
+
+        return list_stages
 
     def complete(self, plan: Plan) -> Plan:
         """Add to a validated plan the jobs that would bring it up to date."""
         if plan.members:
             return self._complete_group(plan)
-        listed = self.stage_lister(plan)()
+        plan = self._settle_deferred(plan)
+        listed = self.stage_lister(plan)(())
         if plan.task and listed.outdated:
             request = sized_node(plan.task, self._launch.settings, self._launch.n_procs).request
             jobs = [Job(TASK_JOB, tuple(listed.outdated), request=request)]
@@ -84,6 +91,35 @@ class Planner:
                 listed.stages[name].n_steps for name in _with_helpers(listed, listed.outdated)
             ),
             n_cached=sum(listed.stages[name].n_steps for name in listed.current),
+        )
+
+    def _settle_deferred(self, plan: Plan) -> Plan:
+        """Keep the current results of the runs that this launch's flags do not ask for."""
+        subject = plan.subject
+        if not (subject and (deferred := [run for run in subject.runs if run.is_deferred])):
+            return plan
+        earlier, kept = self._store.read_plan(plan.subject_id), dict[str, Scan]()
+        if earlier and earlier.subject and earlier.analysis == plan.analysis:
+            sizes = {run.run_name: run.n_regions for run in earlier.subject.runs}
+            known = [run for run in deferred if run.run_name in sizes and is_there(run)]
+            index, asked = OutputIndex(self._store, earlier), replace(subject, runs=tuple(known))
+            if found := check_runs(self._factory, self._store, index, asked, has_scans=True):
+                kept = {
+                    run.run_name: replace(run, is_deferred=False, n_regions=sizes[run.run_name])
+                    for run in known
+                    if run.run_name not in found.stale
+                }
+        runs = [kept.get(run.run_name, run) for run in subject.runs]
+        names = {run.path.name for run in kept.values()}
+        notes = [*plan.notes, *(n for n in (earlier.notes if earlier else ()) if n.about in names)]
+        if unused := [run.path for run in runs if run.is_deferred]:
+            notes.append(unused_note(unused, "this launch's flags do not select them"))
+        runs = [run for run in runs if not run.is_deferred]
+        return replace(
+            plan,
+            subject=replace(subject, runs=tuple(runs)) if runs else None,
+            notes=tuple(notes),
+            skipped_because="" if runs or plan.failures else "None of its runs is selected.",
         )
 
     def _subject_jobs(self, listed: StageList) -> Iterator[Job]:
@@ -139,6 +175,8 @@ class Planner:
         for stage, node in steps:
             cost = cost_of(node.interface)
             size = sizes[stage.about][cost.reads]
+            if stage.combines and self._launch.settings.combine.method == "concatenate":
+                size = replace(size, n_frames=size.n_frames * len(stage.combines))
             if stage.scan and stage.scan.n_regions:
                 size = replace(size, n_regions=stage.scan.n_regions, n_matrices=self._n_matrices)
             costs.append((cost, size))
@@ -154,11 +192,12 @@ class Planner:
 
     def _complete_group(self, plan: Plan) -> Plan:
         """On a cluster, the means and each contrast are jobs of their own, after the sample's."""
-        members, names = member_statuses(self._store, plan), group_jobs(self._launch.settings)
-        if self._launch.scheduler and any(result.status in ACTIVE for result in members.values()):
+        members = Members(self._launch, self._store, plan.members)
+        names = group_jobs(self._launch.settings)
+        if self._launch.scheduler and any(s.is_active for s in members.statuses.values()):
             listed, needed = StageList(self._store, plan), names  # Nothing can be known yet.
         else:
-            listed = self.stage_lister(plan, members)()
+            listed = self.stage_lister(plan, members)(())
             busy = {listed.stages[name].job for name in listed.outdated}.union(listed.failures)
             needed = names if SAMPLE_JOB in busy else [name for name in names if name in busy]
         if listed.outdated.get(QUALITY) == NEVER_RUN and self._has_format_1_group():

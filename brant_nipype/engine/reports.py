@@ -12,7 +12,7 @@ from pathlib import Path
 
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.engine.logs import say
-from brant_nipype.engine.status import ACTIVE, Status, get_status
+from brant_nipype.engine.status import ACTIVE, Status, get_status, outdated_group_note
 from brant_nipype.errors import InputError
 from brant_nipype.io.atlases import AtlasImage, read_atlas
 from brant_nipype.io.files import content_digest, locked
@@ -20,11 +20,12 @@ from brant_nipype.io.machine import available_memory_gb, end_with_parent
 from brant_nipype.io.records import read_record, write_record
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_rows
+from brant_nipype.notes import Code
 from brant_nipype.plotting.reports.records import Overview, make_stamp, read_stamp
 from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles, by_field
 from brant_nipype.settings import Settings
 from brant_nipype.state.index import OutputIndex
-from brant_nipype.state.jobs import GROUP, Plan, start_time
+from brant_nipype.state.jobs import GROUP, Plan
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.connectivity import cached_atlas
 from brant_nipype.workflows.pipeline import study_template
@@ -36,9 +37,11 @@ PAGE_GB = 0.6
 
 
 def refresh_reports(store: JobStore, statuses: Mapping[str, Status]) -> None:
-    """Draw the reports of jobs that were lost, and so drew nothing."""
+    """Draw the reports of jobs that were lost, and warn of a group that is out of date."""
     index, table = store.out_dir / INDEX, store.out_dir / "status.tsv"
-    if index.is_file() and table.stat().st_mtime_ns > index.stat().st_mtime_ns:
+    group_notes = statuses[GROUP].notes if GROUP in statuses else ()
+    is_outdated = any(note.code == Code.GROUP_OUT_OF_DATE for note in group_notes)
+    if index.is_file() and (is_outdated or table.stat().st_mtime_ns > index.stat().st_mtime_ns):
         with suppress(InputError):
             reports = ReportWriter(store, store.read_settings())
             failed = [name for name, status in statuses.items() if status.result.status == "failed"]
@@ -157,8 +160,9 @@ class ReportWriter:
                 result.reason,
                 status.notes,
                 result.log.relative_to(self._out_dir).as_posix() if result.log else "",
-                by_field(index.anatomy) if plan.subject else {},
+                {k: by_field(v) for k, v in index.anatomies.items()} if plan.subject else {},
                 [RunFiles.of(run) for run in index.runs],
+                [RunFiles.of_combination(*item) for item in index.combined.items()],
                 _template_of(self._settings),
                 index.outputs,
             )
@@ -179,7 +183,7 @@ class ReportWriter:
             }
             plan = self._store.read_plan(GROUP)
             group = get_status(self._store, plan) if plan else None
-            warnings = list(_group_warnings(plan, group, overviews)) if plan and group else []
+            warnings = list(self._group_warnings(group)) if group else []
             stamps = [found and [found.stamp, found.faults] for found in overviews.values()]
             stamp = make_stamp([rows, stamps, warnings, group and self._group_version(group)])
             has_films = any(run.film for found in overviews.values() if found for run in found.runs)
@@ -193,6 +197,17 @@ class ReportWriter:
                 self._remove([VISUAL_CHECK])
             with limited_threads(1):
                 self._draw_study(rows, overviews, plan, group, warnings, stamp)
+
+    def _group_warnings(self, status: Status) -> Iterator[str]:
+        result = status.result
+        if result.status != "done":
+            state = "has failed" if result.status == "failed" else f"is {result.status}"
+            yield f"The group stage {state}. {result.reason}"
+            return
+        plans = (plan for plan in self._store.read_plans() if not plan.members)
+        statuses = {plan.subject_id: get_status(self._store, plan) for plan in plans}
+        if note := outdated_group_note(self._store, statuses):
+            yield str(note)
 
     def _group_version(self, group: Status) -> list[object]:
         settings = self._out_dir / GROUP / "settings.toml"
@@ -220,20 +235,3 @@ class ReportWriter:
             group = reader.read()
         pages = self._out_dir / INDEX, self._out_dir / VISUAL_CHECK
         write_study_pages(pages, stamp, members, group, warnings, status.notes if status else ())
-
-
-def _group_warnings(
-    plan: Plan, status: Status, overviews: Mapping[str, Overview | None]
-) -> Iterator[str]:
-    result = status.result
-    if result.status != "done":
-        state = "has failed" if result.status == "failed" else f"is {result.status}"
-        yield f"The group stage {state}. {result.reason}"
-        return
-    started = start_time(plan.launch)
-    later = [name for name, o in overviews.items() if o and start_time(o.latest_launch) > started]
-    if later:
-        yield (
-            f"The group's results are older than those of {len(later)} subjects, such as "
-            f"{later[0]}. Run the group stage again."
-        )

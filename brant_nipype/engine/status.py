@@ -2,18 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from brant_nipype.engine.schedulers import SCHEDULERS, Scheduler
 from brant_nipype.engine.schedulers.base import QueueEntry
-from brant_nipype.errors import BrantError
-from brant_nipype.io.files import last_line, split_extension
+from brant_nipype.errors import InputError, format_list
+from brant_nipype.io.files import file_state, last_line, split_extension
 from brant_nipype.io.records import digest
 from brant_nipype.notes import Code, Failure, Note
 from brant_nipype.state.index import OutputIndex
-from brant_nipype.state.jobs import GROUP, Job, JobResult, Plan
+from brant_nipype.state.jobs import GROUP, GROUP_SECTIONS, Job, JobResult, Plan, start_time
 from brant_nipype.state.results import RunResult, SubjectResult
 from brant_nipype.state.store import JobStore
 from brant_nipype.state.tables import update_status
@@ -40,6 +41,8 @@ class Status:
     n_computed: int = 0
     n_cached: int = 0
     version: str = ""  # Changes whenever its outputs do.
+    latest_launch: str = ""  # That made any of them.
+    failures: tuple[Failure, ...] = ()
 
     @property
     def is_active(self) -> bool:
@@ -56,7 +59,7 @@ def get_status(
     failed = [job for job, result in results.items() if result.failures and job not in doomed]
     failures = [*plan.failures, *(failure for job in failed for failure in results[job].failures)]
     notes = [*plan.notes, *(note for result in results.values() for note in result.notes)]
-    reason, outputs, version = plan.skipped_because, {}, ""
+    reason, outputs, version, latest = plan.skipped_because, {}, "", ""
 
     if awaited:
         entries = filter(None, ((queue or {}).get(plan.queue_name(job)) for job in awaited))
@@ -68,6 +71,7 @@ def get_status(
         notes += index.notes
         outputs = _named_outputs(index)
         version = digest([[name, manifest.launch] for name, manifest in index.manifests.items()])
+        latest = max((manifest.launch for manifest in index.manifests.values()), default="")
         if not (failures or all(result.complete for result in results.values())):
             failures = [_CHANGED]
         elif not (failures or index.is_whole):
@@ -87,6 +91,8 @@ def get_status(
         sum(result.n_computed for result in results.values()),
         plan.n_cached + sum(result.n_cached for result in results.values()),
         version,
+        latest,
+        tuple(failures),
     )
 
 
@@ -120,7 +126,7 @@ def _named_outputs(index: OutputIndex) -> dict[str, Any]:
 
 def _why_nothing_is_left(index: OutputIndex) -> str:
     """Return the reasons if a participant's denoisings were skipped, and none succeeded."""
-    manifests = index.manifests.values()
+    manifests = [manifest for manifest in index.manifests.values() if not manifest.combines]
     if index.plan.members or any(f.field == "denoised_file" for m in manifests for f in m.files):
         return ""
     return " ".join(filter(None, (manifest.skipped_because for manifest in manifests)))
@@ -155,25 +161,53 @@ def get_statuses(store: JobStore, plans: Sequence[Plan]) -> dict[str, Status]:
             reason = f"{plan.scheduler} cannot be asked from this machine."
             status = replace(status, result=replace(status.result, reason=reason))
         statuses[plan.subject_id] = status
+    if GROUP in statuses and (note := outdated_group_note(store, statuses)):
+        group = statuses[GROUP]
+        result = replace(group.result, notes=(str(note), *group.result.notes))
+        statuses[GROUP] = replace(group, result=result, notes=(note, *group.notes))
     return statuses
 
 
-def member_statuses(store: JobStore, group: Plan) -> dict[str, SubjectResult]:
-    """Return each member of a group as "done"; "skipped", with the reason; or not yet either."""
-    plans = store.read_plans(group.members)
-    try:
-        statuses = get_statuses(store, plans)
-    except BrantError:  # A compute node may not be allowed to ask the scheduler.
-        statuses = {plan.subject_id: get_status(store, plan) for plan in plans}
-    results = dict.fromkeys(group.members, SubjectResult("skipped", "It has not been processed."))
-    for plan in plans:
-        result = statuses[plan.subject_id].result
-        if result.status == "failed":
-            result = replace(result, status="skipped", reason=f"It failed: {result.reason}")
-        elif result.status != "skipped" and plan.analysis != group.analysis:
-            result = replace(result, status="skipped", reason="It was run with other settings.")
-        results[plan.subject_id] = result
-    return results
+def why_group_is_outdated(store: JobStore, group: Plan, statuses: Mapping[str, Status]) -> str:
+    """Return what has changed since the group stage, among its inputs and these participants."""
+    changed = []
+    for name, status in statuses.items():
+        if name == GROUP or not (name in group.members or group.takes_everyone):
+            continue
+        member = group.roster.get(name)
+        if member and member.version:
+            has_changed = status.version != member.version and not status.is_active
+        elif member or not group.roster:  # It was unfinished, or the group is of format 1.
+            since = member.launch if member and member.launch else group.launch
+            has_changed = start_time(status.latest_launch) > start_time(since)
+            has_changed |= bool(member and not member.launch and status.latest_launch)
+        else:
+            has_changed = bool(status.latest_launch)
+        if has_changed:
+            changed.append(name)
+    if changed:
+        return f"the results of {format_list(changed, 4)} have changed"
+    paths = [Path(path) for path in group.sources if Path(path).exists()]
+    if edited := [path.name for path in paths if file_state(path) != group.sources[str(path)]]:
+        return f"{format_list(edited, 4)} changed"
+    with suppress(InputError):
+        asked, ran = store.read_settings(), store.read_settings(GROUP)
+        sections = set(GROUP_SECTIONS)
+        differ = asked.model_dump(include=sections) != ran.model_dump(include=sections)
+        if differ and group.roster and asked.contrasts:
+            return "the settings changed"
+    return ""
+
+
+def outdated_group_note(store: JobStore, statuses: Mapping[str, Status]) -> Note | None:
+    """Return a warning if the group has been run, and no longer matches the folder."""
+    group = store.read_plan(GROUP)
+    if not group or len(store.read_results(group)) < len(group.jobs):
+        return None
+    if not (cause := why_group_is_outdated(store, group, statuses)):
+        return None
+    text = f"The group's results are out of date, since {cause}. Run the group stage again."
+    return Note(text, Code.GROUP_OUT_OF_DATE)
 
 
 def refresh_status_table(store: JobStore, subject_ids: Iterable[str]) -> None:

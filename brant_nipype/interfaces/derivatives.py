@@ -1,7 +1,8 @@
 """Saving a stage's results in the output folder. Internal: only the study's workflows use it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, traits
 from nipype.interfaces.io import add_traits
 from nipype.utils.filemanip import ensure_list
 
+from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.step import KeepsFailure
 from brant_nipype.io.derivatives import copy_with_sidecar
 from brant_nipype.io.files import copying, split_extension
@@ -17,7 +19,7 @@ from brant_nipype.io.sidecars import read_sidecar, sidecar_path
 from brant_nipype.io.tables import read_tsv_rows
 from brant_nipype.notes import Note
 from brant_nipype.state.index import find_leftovers, step_notes
-from brant_nipype.state.manifests import StageManifest
+from brant_nipype.state.manifests import StageManifest, contents_digest, state_digest
 from brant_nipype.state.outputs import Destination, OutputName, SavedFile
 
 
@@ -34,6 +36,7 @@ class Saving:
     title: Note | None = None  # What the steps' notes are about. None leaves them out.
     # Delete our files in this folder, apart from the stage's own and those named.
     clears: tuple[str, frozenset[str]] | None = None
+    sources: Mapping[str, Sequence[Path]] = field(default_factory=dict)  # See `Stage`.
 
 
 class SaveStageOutputs(TraitedSpec):
@@ -81,6 +84,7 @@ class SaveStage(KeepsFailure):
             sizes=sizes,
             values={name: _table_values(getattr(self.inputs, name)) for name in saving.tables},
             notes=(*saving.manifest.notes, *titled),
+            contents=_contents(saving),
         )
         write_record(saving.manifest_file, manifest)
         self._results["out_files"] = [str(out_dir / file.name) for file in files]
@@ -88,14 +92,25 @@ class SaveStage(KeepsFailure):
     def _files(self) -> Iterator[tuple[str, dict[str, Any], SavedFile, Destination]]:
         """Yield each file to save, with its sidecar, its record and its destination."""
         tables = [getattr(self.inputs, name) for name in self._saving.tables]
-        for field, name in self._saving.names.items():
-            sources, places = ensure_list(getattr(self.inputs, field)), self._saving.destinations
+        for port, name in self._saving.names.items():
+            sources, places = ensure_list(getattr(self.inputs, port)), self._saving.destinations
             places = places if len(places) > 1 else list(places) * len(sources)
             for source, to in zip(sources, places, strict=True):
                 sidecar = read_sidecar(source)
-                file = name.describe(field, split_extension(source)[1], sidecar, to)
+                file = name.describe(port, split_extension(source)[1], sidecar, to)
                 if source not in tables and (not name.only or file.suffix in name.only):
                     yield source, sidecar, file, to
+
+
+def _contents(saving: Saving) -> dict[str, str]:
+    """Return a digest of each source that has not changed since the stage was started."""
+    contents, key = {}, saving.manifest.key
+    for name, paths in saving.sources.items():
+        with suppress(InputError):  # It has gone.
+            content = contents_digest(paths)
+            if key and state_digest(paths) == key.inputs[name]:
+                contents[name] = content
+    return contents
 
 
 def _as_derivative(sidecar: Mapping[str, Any], file: SavedFile, to: Destination) -> dict[str, Any]:

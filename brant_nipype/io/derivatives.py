@@ -6,7 +6,7 @@ from typing import Any
 
 from brant_nipype._version import __version__
 from brant_nipype.io.files import StrPath, copying, write_text
-from brant_nipype.io.sidecars import sidecar_path, write_json
+from brant_nipype.io.sidecars import read_json, sidecar_path, write_json
 from brant_nipype.settings import Settings
 
 GENERATED_BY = {"Name": "brant-nipype", "Version": __version__}
@@ -50,6 +50,12 @@ def describe_dataset(out_dir: Path, in_dir: Path, settings: Settings) -> None:
         "*_xfm.*",
     )
     write_text(out_dir / ".bidsignore", "".join(f"{pattern}\n" for pattern in ignored))
+
+
+def stored_input(out_dir: Path) -> str:
+    """Return the URI of the input that an output folder was last made from, if it says."""
+    path = out_dir / "dataset_description.json"
+    return read_json(path).get("DatasetLinks", {}).get("raw", "") if path.is_file() else ""
 
 
 def copy_with_sidecar(source: StrPath, target: Path, metadata: Mapping[str, Any]) -> None:

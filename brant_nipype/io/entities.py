@@ -10,6 +10,18 @@ import numpy as np
 from brant_nipype.io.files import StrPath, split_extension
 
 ID = "participant_id"
+# As pybids and its users call the entities.
+LONG_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "condition": "cond",
+    "atlas": "seg",
+}
 _KEY = re.compile("[a-z]+")
 _OF_A_RUN = ("ses", "task", "acq", "ce", "rec", "dir", "run")
 # What BRANT and DPABI put around an identifier.
@@ -44,6 +56,16 @@ def bids_entities(name: StrPath) -> dict[str, str]:
     if parts.get("run", "").isdecimal():
         parts["run"] = str(int(parts["run"]))
     return parts
+
+
+def plain_label(value: str) -> str:
+    """Return an entity's value as it is compared: `01` is `1`, and `Rest` is `rest`."""
+    return str(int(value)) if value.isdecimal() else value.casefold()
+
+
+def plain_entities(entities: Mapping[str, str]) -> dict[str, str]:
+    """Return entities as they are compared. A participant's label is kept exactly."""
+    return {key: value if key == "sub" else plain_label(value) for key, value in entities.items()}
 
 
 def inherited(candidates: Iterable[Path], name: StrPath) -> list[Path]:

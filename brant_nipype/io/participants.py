@@ -93,6 +93,8 @@ def _readings(names: Sequence[str], remove: Sequence[str]) -> list[list[str]]:
 
 
 class SubjectTable:
+    """A table with a row for each participant, or for each of their sessions or runs."""
+
     def __init__(self, path: StrPath, id_column: str | None = None) -> None:
         self.path, (header, lines) = path, read_people(path)
         if id_column and id_column.lower() not in header:
@@ -113,14 +115,20 @@ class SubjectTable:
             self.rows.append(row | {ID: cells[key]})
         self.roster = Roster(path, (row[ID] for row in self.rows))
 
+    @classmethod
+    def of_rows(cls, path: StrPath, rows: Sequence[Mapping[str, str]]) -> "SubjectTable":
+        """Make a table that no file holds. Messages call it by `path`."""
+        table = cls.__new__(cls)
+        table.path, table.columns = path, list(dict.fromkeys(name for row in rows for name in row))
+        table.rows = [dict.fromkeys(table.columns, "") | dict(row) for row in rows]
+        table.roster = Roster(path, (row[ID] for row in rows))
+        return table
+
     def find(self, identifier: str, name: str) -> dict[str, str] | None:
         """Find a file's row. A person may have one for each session, run or condition."""
         entities = entities_of(name)
-        fitting = [
-            self.rows[n]
-            for n in self.roster.claim(identifier)
-            if _describes(self.rows[n], entities)
-        ]
+        rows = [self.rows[n] for n in self.roster.claim(identifier)]
+        fitting = _closest([row for row in rows if _describes(row, entities)], entities)
         if len(fitting) > 1:
             raise InputError(
                 f"{self.path}: {fitting[0][ID]} is listed twice. Remove one row, or tell the "
@@ -129,13 +137,38 @@ class SubjectTable:
         return next(iter(fitting), None)
 
 
-def _describes(row: Mapping[str, str], entities: Mapping[str, str]) -> bool:
+def stated_entities(row: Mapping[str, str]) -> dict[str, str]:
+    """Return which scans a row is about. A cell may be `1`, `ses-1` or a whole run's name."""
     stated: dict[str, str] = {}
     for column in (column for column in SCAN_ENTITIES if row.get(column)):
         stated |= entities_in(row[column]) or {SCAN_ENTITIES[column]: row[column]}
+    return stated
+
+
+def is_same_label(first: str, second: str) -> bool:
+    """Return whether two values of an entity are one, as `01`, `1` and `1.0` are."""
+    return level(first).casefold() == level(second).casefold()
+
+
+def _describes(row: Mapping[str, str], entities: Mapping[str, str]) -> bool:
+    stated = stated_entities(row)
     if stated.get("mod") != entities.get("mod") and {"mod", "task"} & stated.keys():
         return False  # A BOLD run's row is not a T1w image's, or the other way round.
-    return all(level(stated[key]) == level(entities[key]) for key in stated.keys() & entities)
+    return all(is_same_label(stated[key], entities[key]) for key in stated.keys() & entities)
+
+
+def _closest(rows: list[dict[str, str]], entities: Mapping[str, str]) -> list[dict[str, str]]:
+    """Return those rows that say the least that a file's name lacks, and the most that it has.
+
+    A session's file thus takes the session's row, and a run's file that of the run.
+    """
+    if len(rows) < 2:
+        return rows
+    stated = [stated_entities(row) for row in rows]
+    extras = [{item for item in each.items() if item[0] not in entities} for each in stated]
+    fewest = set.intersection(*extras)
+    sizes = [len(s) if extra == fewest else -1 for s, extra in zip(stated, extras, strict=True)]
+    return [row for row, size in zip(rows, sizes, strict=True) if size == max(sizes)]
 
 
 def match_rows(

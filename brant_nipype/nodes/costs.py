@@ -6,6 +6,12 @@ from dataclasses import replace
 from brant_nipype import interfaces as steps
 from brant_nipype.cost_models import Cost, GroupCost
 from brant_nipype.errors import InputError
+from brant_nipype.interfaces.combination import (
+    AverageRuns,
+    ConcatenateRuns,
+    IntersectMasks,
+    ResliceMaps,
+)
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
@@ -57,6 +63,10 @@ COSTS: dict[type, Cost] = {
         max_threads=4,
         values_per_thread=5e7,
     ),
+    IntersectMasks: Cost("standard", 2, 0.1),
+    AverageRuns: Cost("standard", 10, 0.2),
+    ConcatenateRuns: Cost("standard", 20, 0.3, masked_copies=2.2),
+    ResliceMaps: Cost("standard", 20, 0.2),
     steps.Standardize: Cost("standard", 120, 0.15),
     steps.DrawROIs: Cost("standard", 2, 0.1),
     steps.MergeROIs: Cost("standard", 20, 0.4),

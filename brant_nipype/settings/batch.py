@@ -50,9 +50,9 @@ class StudyPlaces(Section):
         description="A BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their "
         "parent, a list file or a glob; or a folder of region series or matrices."
     )
-    level: Literal["participant", "group"] = Field(
+    level: Literal["participant", "group", "all"] = Field(
         default="participant",
-        description="Each subject, or means and tests over those that finished.",
+        description="Each subject; means and tests over those that finished; or both.",
     )
     participant_labels: tuple[Text, ...] = Field(default=(), description="Only these subjects.")
 

@@ -1,13 +1,28 @@
-"""Where a study's scans are."""
+"""Where a study's scans are, which of them are used, and how runs are combined."""
 
+import re
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from brant_nipype.settings.preprocessing import SpaceName
-from brant_nipype.settings.section import Count, Section
+from brant_nipype.settings.section import OR_ONE, Count, Section
 
 Wildcard = Annotated[str, Field(min_length=1)]
+SCAN_SUFFIXES = ("bold", "T1w", "dwi", "fmap")
+_NAME_PART = re.compile(rf"[a-z]+-[^_]*(_[a-z]+-[^_]*)*(_({'|'.join(SCAN_SUFFIXES)}))?")
+
+
+def _check_name_part(text: str) -> str:
+    if not _NAME_PART.fullmatch(text):
+        raise ValueError(
+            f"'{text}' is no part of a BIDS name. Write entities, such as task-rest, "
+            "sub-04_ses-2 or acq-mprage_T1w"
+        )
+    return text
+
+
+NameParts = Annotated[tuple[Annotated[str, AfterValidator(_check_name_part)], ...], OR_ONE]
 
 
 class InputSettings(Section):
@@ -17,6 +32,20 @@ class InputSettings(Section):
         default="auto",
         description="What the input is. `folders` includes DPABI's; `series` is ready-made "
         "region series, and `matrices` ready-made connectivity.",
+    )
+    select: NameParts = Field(
+        default=(),
+        description='Use only the runs with these entities, such as `["task-rest", "ses-1", '
+        '"ses-2"]`. Unset: all.',
+    )
+    ignore: NameParts = Field(
+        default=(),
+        description='Leave out the runs with these entities, such as `["run-3", "sub-04_ses-2"]`.',
+    )
+    t1w_per: Literal["participant", "session"] = Field(
+        default="participant",
+        description="Whether runs are registered to the participant's first T1w image, or to that "
+        "of their own session.",
     )
     bold: Wildcard | None = Field(
         default=None,
@@ -44,4 +73,20 @@ class InputSettings(Section):
         default=None,
         description="The standard space that the runs are already in, such as `MNI152`; or which "
         "of fMRIPrep's to take, such as `MNI152NLin6Asym:res-2`.",
+    )
+
+
+class CombineSettings(Section):
+    """How the runs of a task in one session become one result."""
+
+    method: Literal["mean", "concatenate", "none"] = Field(
+        default="mean",
+        description="The mean of the runs' results, weighted by their degrees of freedom; or the "
+        "result of their concatenated series, for the measures that allow it.",
+    )
+    over: Annotated[tuple[Literal["run", "dir", "acq"], ...], OR_ONE, Field(min_length=1)] = Field(
+        default=("run", "dir"), description="Runs that differ only in these entities are combined."
+    )
+    per_run_tests: bool = Field(
+        default=True, description="The group also averages and tests each run name by itself."
     )

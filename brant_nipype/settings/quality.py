@@ -38,6 +38,11 @@ class ExcludeSettings(Section):
     fd: Literal["power", "jenkinson", "van_dijk"] = Field(
         default="power", description="Whose displacement `max_mean_fd` means."
     )
+    min_seconds: Positive | None = Field(
+        default=None,
+        description="The least time that a session's included runs must keep together, after "
+        "censoring.",
+    )
     min_coverage: Share | None = Field(
         default=None, description="The least share of the template's brain that a run must cover."
     )
@@ -49,12 +54,14 @@ class ExcludeSettings(Section):
         default=False, description="Leave out runs with a registration that was flagged."
     )
     ratings_file: FileName | None = Field(
-        default=None, description="A table with the columns `participant_id` and `rating`."
+        default=None,
+        description="A table with `participant_id`, `rating` and, if need be, `ses` or `run`.",
     )
     min_rating: float | None = Field(default=None, description="The lowest rating allowed.")
     subjects_file: FileName | None = Field(
         default=None,
-        description="Take only these subjects: one on each line, or a table from `SelectSubjects`.",
+        description="Take only these subjects, sessions or runs: one on each line, or a table with "
+        "the column `included`.",
     )
 
     @model_validator(mode="after")

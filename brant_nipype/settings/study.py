@@ -18,7 +18,7 @@ from brant_nipype.settings.connectivity import (
 from brant_nipype.settings.denoising import DenoiseSettings, Strategy, name_strategies
 from brant_nipype.settings.designs import Contrast
 from brant_nipype.settings.files import anchored, read_toml
-from brant_nipype.settings.inputs import InputSettings
+from brant_nipype.settings.inputs import CombineSettings, InputSettings
 from brant_nipype.settings.measures import (
     ALFFSettings,
     AmplitudeSettings,
@@ -155,6 +155,7 @@ class Settings(Section):
     first_level: FirstLevelSettings = FirstLevelSettings()
     morphometry: MorphometrySettings = MorphometrySettings()
     diffusion: DiffusionSettings = DiffusionSettings()
+    combine: CombineSettings = CombineSettings()
     standardize: StandardizeSettings = StandardizeSettings()
     extract: ExtractSettings = ExtractSettings()
     exclude: ExcludeSettings = ExcludeSettings()

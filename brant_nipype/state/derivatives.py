@@ -8,25 +8,16 @@ import nibabel as nib
 import numpy as np
 
 from brant_nipype.errors import InputError, format_list, suggest
+from brant_nipype.io.entities import LONG_NAMES
 from brant_nipype.io.files import StrPath, absolute, split_extension
 from brant_nipype.io.tables import MISSING, read_tsv_numbers
 from brant_nipype.state.index import plan_outputs
 from brant_nipype.state.outputs import Output, OutputKind
 from brant_nipype.state.store import JobStore
 
-_LONG_NAMES = {
-    "subject": "sub",
-    "session": "ses",
-    "acquisition": "acq",
-    "ceagent": "ce",
-    "reconstruction": "rec",
-    "direction": "dir",
-    "condition": "cond",
-    "atlas": "seg",
-}
 # A script may ask for these of any study, though this one has no such file.
 _USUAL_KEYS = (
-    *_LONG_NAMES.values(),
+    *LONG_NAMES.values(),
     *("task", "run", "mod", "space", "cohort", "seed", "stat", "band", "frames", "thresh"),
     *("norm", "fwhm", "net", "label", "desc", "contrast", "test", "filter", "pair", "meta"),
     *("analysis", "suffix", "extension", "kind", "level"),
@@ -94,9 +85,9 @@ class Derivatives:
         known = {*_USUAL_KEYS, *(key for _, facts in self._described for key in facts)}
         matches = self._described
         for name, value in filters.items():
-            key = _LONG_NAMES.get(name, name)
+            key = LONG_NAMES.get(name, name)
             if key not in known:
-                hint = suggest(name, {*known, *_LONG_NAMES})
+                hint = suggest(name, {*known, *LONG_NAMES})
                 raise InputError(f"No output has an entity called '{name}'. {hint}")
             many = isinstance(value, Collection) and not isinstance(value, str)
             wanted = {_label(key, item) for item in (value if many else [value])}
@@ -116,7 +107,7 @@ class Derivatives:
             return f"{len(matches)} files match ({asked}). Choose by {', '.join(choices)}."
         for name, value in filters.items():
             if not self._match({name: value}):
-                key = _LONG_NAMES.get(name, name)
+                key = LONG_NAMES.get(name, name)
                 present = {facts[key] for _, facts in self._described if key in facts}
                 hint = suggest(str(value), present) if present else "Leave that filter out."
                 return f"no file has {name}={value!r}. {hint}"

@@ -8,7 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from brant_nipype.datasets.scans import ScanKind
 from brant_nipype.errors import InputError
 from brant_nipype.io.derivatives import is_ours
 from brant_nipype.io.files import StrPath, absolute
@@ -25,14 +24,26 @@ _DEEPEST_FILE = 4  # Folders between a file and its output folder: group/statist
 
 @dataclass(frozen=True, eq=False)
 class RunOutputs:
-    """The files of one run."""
+    """The files of one run, or of a session's runs together."""
 
     subject_id: str
-    name: str  # Without the subject, so that it is the same for everyone who has this run.
+    name: str  # Without the subject.
     entities: dict[str, str]  # Those of that name.
-    kind: ScanKind
     outputs: Sequence[Output]
-    note_codes: Collection[str]  # With those of the participant's anatomy.
+    note_codes: Collection[str] = ()  # With those of its anatomy.
+    anatomy: Sequence[Output] = ()  # Of the T1w image that it is registered to.
+    skipped_because: str = ""  # By any of its denoising strategies.
+    combines: tuple[str, ...] = ()
+
+    @property
+    def runs(self) -> tuple[str, ...]:
+        """The names of the runs behind it."""
+        return self.combines or (self.name,)
+
+    @property
+    def is_skipped(self) -> bool:
+        """Whether too little was left of it for any result."""
+        return bool(self.skipped_because) and not any(output.measure for output in self.outputs)
 
     def find(self, field: str) -> Output | None:
         """Return the first file from this field of a stage's outputnode."""
@@ -70,30 +81,46 @@ class OutputIndex:
         manifests = self.manifests.values()
         return [output for each in manifests for output in each.outputs(self.out_dir, masks)]
 
+    @cached_property
+    def _by_run(self) -> dict[str, list[Output]]:
+        outputs = defaultdict(list)
+        for output in self.outputs:
+            outputs[output.run].append(output)
+        return dict(outputs)
+
     @property
-    def anatomy(self) -> list[Output]:
-        """The files that a participant's runs share."""
-        return [output for output in self.outputs if not output.run]
+    def combined(self) -> dict[str, list[Output]]:
+        """The files of each combination of runs, by its name."""
+        return {name: outputs for name, outputs in self._by_run.items() if outputs[0].combines}
+
+    @property
+    def anatomies(self) -> dict[str, list[Output]]:
+        """The files of each T1w image, by its stage's name. Several runs may share one."""
+        shared = {name: found for name, found in self.manifests.items() if not found.run}
+        return {name: manifest.outputs(self.out_dir) for name, manifest in shared.items()}
 
     @property
     def runs(self) -> list[RunOutputs]:
-        outputs: dict[str, list[Output]] = defaultdict(list)
-        codes: dict[str, set[str]] = defaultdict(set)
-        for output in self.outputs:
-            outputs[output.run].append(output)
+        by_run, anatomies = defaultdict(list), self.anatomies
         for manifest in self.manifests.values():
-            codes[manifest.run].update(note.code for note in manifest.notes)
-        return [
-            RunOutputs(
-                self.plan.subject_id,
-                scan.run_name,
-                without(scan.output_entities, "sub"),
-                scan.kind,
-                outputs[scan.run_name],
-                codes[scan.run_name] | codes[""],
+            by_run[manifest.run].append(manifest)
+        runs = []
+        for scan in self.plan.subject.runs if self.plan.subject else ():
+            manifests = by_run[scan.run_name]
+            read = {name for manifest in manifests for name in manifest.upstream} & anatomies.keys()
+            noted = [*manifests, *(self.manifests[name] for name in read)]
+            runs.append(
+                RunOutputs(
+                    self.plan.subject_id,
+                    scan.run_name,
+                    without(scan.output_entities, "sub"),
+                    self._by_run.get(scan.run_name, []),
+                    {note.code for manifest in noted for note in manifest.notes},
+                    [output for name in read for output in anatomies[name]],
+                    " ".join(filter(None, (manifest.skipped_because for manifest in manifests))),
+                )
             )
-            for scan in (self.plan.subject.runs if self.plan.subject else ())
-        ]
+        return runs
 
     @property
     def notes(self) -> set[Note]:

@@ -15,7 +15,10 @@ from brant_nipype.notes import Failure, Note
 from brant_nipype.settings import Settings
 
 GROUP = "group"
-_GROUP_SECTIONS = ("contrasts", "exclude", "extract", "group_mask", "standardize", "statistics")
+# The group stage can change these by itself.
+GROUP_SECTIONS = (
+    *("combine", "contrasts", "exclude", "extract", "group_mask", "standardize", "statistics"),
+)
 
 
 def workflow_name(text: str) -> str:
@@ -25,8 +28,9 @@ def workflow_name(text: str) -> str:
 
 def analysis_digest(settings: Settings) -> str:
     """Return a digest that is equal for settings that give a participant the same results."""
-    unused: Any = dict.fromkeys(("cluster", "report", *_GROUP_SECTIONS), True)
-    values = settings.model_dump(exclude=unused | {"space": {"download"}}, exclude_defaults=True)
+    unused: Any = dict.fromkeys(("cluster", "report", *GROUP_SECTIONS), True)
+    unused |= {"space": {"download"}, "input": {"select", "ignore"}}
+    values = settings.model_dump(exclude=unused, exclude_defaults=True)
     # Stored settings may spell out `global_signal = false` where it changes nothing.
     unset = settings.denoise.model_copy(update={"global_signal": None})
     if not settings.strategies and unset.resolved() == settings.denoise.resolved():
@@ -60,8 +64,10 @@ class Launch:
     n_procs: int
     scheduler: str | None
     template: TemplateFiles = field(default_factory=TemplateFiles)  # Found before any job starts.
+    has_template: bool = True  # The group stage goes on without one that is no longer there.
     atlas_folder: Path = Path("atlases")  # Filled before any job starts.
     table_file: Path | None = None  # The participants' table, for the group's tests.
+    dataset_folders: tuple[Path, ...] = ()  # Where tables of sessions and scans may lie.
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,19 @@ class Task:
 
 
 @dataclass(frozen=True)
+class Member:
+    """What the group found of a participant's results when it was planned."""
+
+    version: str = ""  # Of those results. Empty if they were not finished.
+    launch: str = ""  # That made them, or was making them.
+    reason: str = ""  # Why none of them can be used.
+    left_out: dict[str, str] = field(default_factory=dict)  # Why, by the run's name.
+    unselected: tuple[str, ...] = ()  # Runs that were not asked for.
+    sessions: tuple[str, ...] = ()  # All that the dataset has.
+    caveats: tuple[str, ...] = ()  # The codes of the group's notes that name it.
+
+
+@dataclass(frozen=True)
 class Plan:
     """What a launch does for one participant, one task of a batch, or the group."""
 
@@ -105,6 +124,10 @@ class Plan:
     failures: tuple[Failure, ...] = ()
     notes: tuple[Note, ...] = ()
     skipped_because: str = ""
+    roster: dict[str, Member] = field(default_factory=dict)  # Of the group.
+    takes_everyone: bool = True  # Whether a participant who is processed later belongs in it.
+    sources: dict[str, list[int]] = field(default_factory=dict)  # The states of the group's inputs.
+    unusable: dict[str, str] = field(default_factory=dict)  # A participant's other runs, with why.
     # What planning added.
     stages: tuple[str, ...] = ()
     outdated: dict[str, str] = field(default_factory=dict)  # Why, by the stages' labels.

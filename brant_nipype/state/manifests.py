@@ -1,11 +1,13 @@
 """A finished stage's manifest: what it was made from, and the files that it saved."""
 
 import json
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from brant_nipype.io.files import content_digest, file_state
+from brant_nipype.io.records import digest
 from brant_nipype.notes import Note
 from brant_nipype.state.outputs import Output, SavedFile
 
@@ -20,6 +22,8 @@ class StageKey:
     parameters: dict[str, Any]  # By `node.parameter`.
     wiring: str  # A digest of the nodes, their connections and the names of their outputs.
     revisions: dict[str, str]  # By step.
+    # A digest of each file that is the same for all participants, such as an atlas.
+    shared: dict[str, str] = field(default_factory=dict)
 
     def changes_since(self, old: "StageKey", at_default: Collection[str] = ()) -> Iterator[str]:
         """Describe each difference from an older key.
@@ -27,8 +31,9 @@ class StageKey:
         `at_default` names the parameters that have their default. A parameter that a release adds
         starts with a default that leaves results as they were, so it outdates nothing.
         """
-        for name in dict.fromkeys([*self.inputs, *old.inputs]):
-            if self.inputs.get(name) != old.inputs.get(name):
+        files, old_files = self.inputs | self.shared, old.inputs | old.shared
+        for name in files | old_files:
+            if files.get(name) != old_files.get(name):
                 yield f"{name} changed"
         for name in dict.fromkeys([*self.parameters, *old.parameters]):
             before, now = old.parameters.get(name), self.parameters.get(name)
@@ -39,6 +44,16 @@ class StageKey:
                 yield f"the step {step} was revised"
         if self.wiring != old.wiring:
             yield "its steps or output names changed"
+
+
+def state_digest(paths: Iterable[Path]) -> str:
+    """Identify files by their size and time, which is quick however large they are."""
+    return digest([file_state(path) for path in paths])
+
+
+def contents_digest(paths: Iterable[Path]) -> str:
+    """Identify files by their content."""
+    return digest([content_digest(path) for path in paths])
 
 
 def _shown(value: Any) -> str:
@@ -60,6 +75,9 @@ class StageManifest:
     values: dict[str, Any] = field(default_factory=dict)  # Results that are not saved as files.
     notes: tuple[Note, ...] = ()
     skipped_because: str = ""
+    combines: tuple[str, ...] = ()  # The runs behind it, if it is of several.
+    # The content of the dataset's files that it read, which tells a copy from a change.
+    contents: dict[str, str] = field(default_factory=dict)
 
     def first_missing(self, out_dir: Path) -> str | None:
         """Return the name of a file that is gone or has another size; None if all are whole."""
@@ -79,6 +97,7 @@ class StageManifest:
                 root=out_dir,
                 stage=self.kind,
                 launch=self.launch,
+                combines=self.combines,
                 mask=(masks or {}).get(file.run) if file.kind == "map" else None,
             )
             for file in self.files

@@ -32,7 +32,9 @@ _KINDS_BY_SUFFIX = {
     **dict.fromkeys(("boldmap", "anatmap", "dwimap"), OutputKind.MAP),
     **dict.fromkeys(("relmat", "qcfc"), OutputKind.MATRIX),
     **dict.fromkeys(("metrics", "values", "edges", "summary"), OutputKind.TABLE),
-    **dict.fromkeys(("quality", "subjects", "denoising"), OutputKind.TABLE),
+    **dict.fromkeys(
+        ("quality", "subjects", "denoising", "participants", "covariates"), OutputKind.TABLE
+    ),
     **dict.fromkeys(("results", "clusters", "design"), OutputKind.TABLE),
     **dict.fromkeys(("bold", "timeseries"), OutputKind.SERIES),
     **dict.fromkeys(("T1w", "boldref", "dwi", "dwiref", "fieldmap"), OutputKind.IMAGE),
@@ -73,6 +75,7 @@ class Output(SavedFile):
     stage: str = ""  # The kind of stage.
     launch: str = ""
     mask: Path | None = None  # Where a map has values.
+    combines: tuple[str, ...] = ()  # The runs behind it, if it is of several.
 
     @classmethod
     def of_file(cls, path: StrPath) -> "Output":

@@ -13,7 +13,8 @@ from brant_nipype.state.outputs import Entities, Output, OutputKind, without
 
 Item = TypeVar("Item")
 
-STANDARDIZED = "standardized"  # The `analysis` entity of the group's standardised copies.
+# The `analysis` entity of the group's copies of participants' results.
+STANDARDIZED, COMBINED, RESLICED = COPIES = "standardized", "combined", "resliced"
 
 
 @dataclass(frozen=True)

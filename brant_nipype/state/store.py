@@ -43,9 +43,9 @@ class JobStore:
                 "Give the OUT of an earlier `brant run`."
             )
 
-    def read_settings(self) -> Settings:
-        """Read the settings of the last launch. There are none if no participant was usable."""
-        path = self.out_dir / "settings.toml"
+    def read_settings(self, folder: str = "") -> Settings:
+        """Read the settings of the last launch, or of the group's. Without any, the defaults."""
+        path = self.out_dir / folder / "settings.toml"
         return Settings.from_file(path) if path.is_file() else Settings()
 
     def exclusive(self) -> AbstractContextManager[bool]:

@@ -128,6 +128,18 @@ def measure_names(pipeline: RunPipeline, measure: str, strategy: str, atlas: str
     return _starting_with(_space(pipeline) | ({"seg": atlas} if atlas else {}), names)
 
 
+def combination_names(pipeline: RunPipeline, strategy: str = "") -> Names:
+    """Name the mask and the concatenated series of a session's runs."""
+    desc = strategy or ("denoised" if pipeline.denoisings else "preproc")
+    spatial = {
+        "mask_file": _name("mask", desc="brain"),
+        "concatenated_file": _name("bold", desc=desc),
+    }
+    if pipeline.kind.is_table:
+        return {"concatenated_file": _name("timeseries", desc="concatenated")}
+    return _starting_with(_space(pipeline), spatial)
+
+
 def morphometry_names(pipeline: RunPipeline) -> Names:
     """Name the outputs of morphometry."""
     spatial = {"maps": _result("anatmap", "Morphometry"), "mask_file": _name("mask", desc="brain")}

@@ -7,7 +7,6 @@ from typing import Any
 
 from brant_nipype.datasets.run_files import EVENTS
 from brant_nipype.datasets.scans import Scan, ScanKind, Subject
-from brant_nipype.io.files import file_state
 from brant_nipype.io.records import digest
 from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.settings.denoising import DenoiseSettings
@@ -22,6 +21,14 @@ from brant_nipype.workflows.anatomy import (
     init_morphometry_wf,
 )
 from brant_nipype.workflows.bold import init_bold_wf
+from brant_nipype.workflows.combination import (
+    Combination,
+    Combiner,
+    IsUsable,
+    RunStages,
+    find_combinations,
+    stage_name,
+)
 from brant_nipype.workflows.connectivity import (
     NETWORKS,
     cached_atlas,
@@ -45,6 +52,7 @@ from brant_nipype.workflows.stages import (
     SERIES,
     Stage,
     StageSpec,
+    joined,
 )
 from brant_nipype.workflows.task import init_first_level_wf, init_series_smoothing_wf
 
@@ -55,56 +63,82 @@ class StageFactory:
     """Makes the stages of a study's participants. Runs with one pipeline share their specs."""
 
     def __init__(self, launch: Launch) -> None:
-        self._launch = launch
+        self._launch, self.settings = launch, launch.settings
         pipeline = RunPipeline(launch.settings, launch.template)
         build = partial(init_anatomy_wf, pipeline)
         self._anatomy = StageSpec(ANATOMY, build, names.anatomy_names(pipeline))
         template = launch.template.template_file
         self._template_uri = Path(template).as_uri() if template else ""
-        self._specs_of = cache(self._make_specs)
+        self._specs_of, self._combiner = cache(self._make_specs), Combiner(launch.settings)
 
     def pipeline(self, run: Scan, has_t1w: bool) -> RunPipeline:
         return RunPipeline.of(run, has_t1w, self._launch.settings, self._launch.template)
 
-    def stages(self, subject: Subject) -> Iterator[Stage]:
-        """Yield each stage after those that it reads. All runs share the first T1w image."""
-        t1w = subject.t1w[0] if subject.t1w else None
-        if t1w:
+    def stages(self, subject: Subject, is_usable: IsUsable = lambda name: True) -> Iterator[Stage]:
+        """Yield each stage after those that it reads: of the T1w images, the runs, the sessions.
+
+        `is_usable` is asked about a run's stages only after they have been yielded.
+        """
+        yield from self.run_stages(subject)
+        for combination in find_combinations(subject.runs, self._launch.settings):
+            yield from self.combination_stages(combination, subject, is_usable)
+
+    def run_stages(self, subject: Subject) -> Iterator[Stage]:
+        """Yield the stages of the T1w images that are used, and of each run."""
+        for t1w in subject.used_t1w:
+            name = _anatomy_name(subject, t1w)
             yield Stage(
-                name=ANATOMY,
-                label=ANATOMY,
+                name=name,
+                label=name,
                 spec=self._anatomy,
                 inputs={"t1w_file": str(t1w.path)},
-                input_digests=_scan_digests(t1w),
+                input_digests=_metadata_digests(t1w),
                 destinations=[_destination(t1w, [t1w], "", self._template_uri)],
-                about=ANATOMY,
+                about=name,
                 t1w=t1w,
+                sources=_scan_files(t1w),
             )
         for run in subject.runs:
-            yield from self._run_stages(run, t1w)
+            yield from self._run_stages(run, subject)
 
-    def _run_stages(self, run: Scan, t1w: Scan | None) -> Iterator[Stage]:
-        pipeline, full_name = self.pipeline(run, bool(t1w)), Path(run.prefix).name
-        specs, t1w = self._specs_of(pipeline), t1w if pipeline.has_t1w else None
+    def combination_stages(
+        self, combination: Combination, subject: Subject, is_usable: IsUsable
+    ) -> Iterator[Stage]:
+        """Yield the stages that combine those of a session's runs that are usable."""
+        runs = []
+        for run in combination.runs:
+            pipeline = self.pipeline(run, bool(subject.t1w))
+            specs = self._specs_of(pipeline)
+            runs.append(RunStages(run, pipeline, specs, {k: stage_name(run, k) for k in specs}))
+        scan = combination.scan
+        reference = "orig" if scan.space else self._template_uri
+        place = _destination(scan, [], scan.run_name, reference)
+        yield from self._combiner.stages(scan, runs, place, is_usable)
+
+    def _run_stages(self, run: Scan, subject: Subject) -> Iterator[Stage]:
+        t1w = subject.t1w_of(run)
+        specs = self._specs_of(self.pipeline(run, bool(t1w)))
         sources = [scan for scan in (run, t1w, *run.fieldmap) if scan]
         reference = "orig" if run.space else self._template_uri
         destinations = [_destination(run, sources, run.run_name, reference)]
-        stage_names = {key: f"{workflow_name(full_name)}_{key}" for key in specs}
-        stage_names[ANATOMY], digests = ANATOMY, _scan_digests(run)
+        stage_names = {key: stage_name(run, key) for key in specs}
+        stage_names[ANATOMY] = _anatomy_name(subject, t1w)
         for key, spec in specs.items():
             files = {field: path for field, path in run.user_files if field in spec.user_files}
+            of_scan = _scan_inputs(run, spec)
             yield Stage(
                 name=stage_names[key],
-                label=_joined(run.run_name, key),
+                label=joined(run.run_name, key),
                 spec=spec,
-                inputs={field: str(path) for field, path in files.items()}
-                | _scan_inputs(run, spec),
-                input_digests=digests | {k: digest(file_state(path)) for k, path in files.items()},
+                inputs={field: str(path) for field, path in files.items()} | of_scan,
+                input_digests=_metadata_digests(run) if of_scan else {},
                 destinations=destinations,
                 inputs_from={stage_names[k]: fields for k, fields in spec.inputs_from.items()},
-                about=full_name,
+                about=Path(run.prefix).name,
                 scan=run,
                 t1w=t1w,
+                sources=(_scan_files(run) if of_scan else {})
+                | {field: [path] for field, path in files.items()},
             )
 
     def _make_specs(self, pipeline: RunPipeline) -> Specs:
@@ -137,7 +171,7 @@ class StageFactory:
             build = partial(init_masking_wf, settings)
             specs[MASKING] = StageSpec(MASKING, build, saved, inputs_from, limit)
         for strategy, options in pipeline.denoisings.items():
-            specs[_joined(strategy, DENOISING)] = _denoising_spec(pipeline, bold, strategy, options)
+            specs[joined(strategy, DENOISING)] = _denoising_spec(pipeline, bold, strategy, options)
         for strategy in pipeline.denoisings or [""]:
             for measure in pipeline.measures:
                 for atlas in self._atlases(pipeline, measure) or (None,):
@@ -152,8 +186,10 @@ class StageFactory:
         return specs
 
 
-def _joined(*parts: str) -> str:
-    return "_".join(filter(None, parts))
+def _anatomy_name(subject: Subject, t1w: Scan | None) -> str:
+    if not t1w or t1w == subject.t1w[0]:
+        return ANATOMY
+    return f"{ANATOMY}_ses-{workflow_name(t1w.session)}"
 
 
 def _destination(scan: Scan, sources: list[Scan], run: str, reference: str) -> Destination:
@@ -162,16 +198,22 @@ def _destination(scan: Scan, sources: list[Scan], run: str, reference: str) -> D
     return Destination(folder, prefix, scan.output_entities, uris, run, reference)
 
 
-def _scan_digests(scan: Scan) -> dict[str, str]:
-    """Identify a scan and what came with it by size and time, which is quick for large files."""
+def _scan_files(scan: Scan) -> dict[str, list[Path]]:
+    """Return the files of a scan and of what came with it, by how a message calls them."""
     extras = [path for path in (scan.mask, scan.motion, scan.confounds) if path]
-    images = [file_state(path) for path in scan.files if path not in extras]
-    digests = {path.name: digest(file_state(path)) for path in extras}
-    digests[scan.path.name] = digest([scan.uri, images])
-    digests[f"the metadata of {scan.path.name}"] = digest(scan.read_metadata())
+    files = {path.name: [path] for path in extras}
+    files[scan.path.name] = [path for path in scan.files if path not in extras]
     for fieldmap in scan.fieldmap:
-        digests |= _scan_digests(fieldmap)
-    return digests
+        files |= _scan_files(fieldmap)
+    return files
+
+
+def _metadata_digests(scan: Scan) -> dict[str, str]:
+    """Identify what a scan's sidecars say, and its place in the dataset."""
+    return {
+        f"the metadata of {each.path.name}": digest([each.uri, each.read_metadata()])
+        for each in (scan, *scan.fieldmap)
+    }
 
 
 def _scan_inputs(run: Scan, spec: StageSpec) -> dict[str, Any]:
@@ -217,9 +259,9 @@ def _with_follow_up(pipeline: RunPipeline, measure: str, key: str, spec: StageSp
     kind, build, fields = following
     ports = {field: field for field in fields}
     if kind == SMOOTHING:
-        name, inputs_from = _joined(key, kind), _with_mask(pipeline, key, ports)
+        name, inputs_from = joined(key, kind), _with_mask(pipeline, key, ports)
     else:
-        name, inputs_from = _joined(*spec.variant, kind), {key: ports}
+        name, inputs_from = joined(*spec.variant, kind), {key: ports}
     return {key: spec, name: StageSpec(kind, build, spec.names, inputs_from, variant=spec.variant)}
 
 
@@ -270,7 +312,7 @@ def _measure_specs(
     declared, seg = MAIN_STEPS[measure], atlas.name if atlas else ""
     if pipeline.denoisings:
         fields = {field: field for field in (declared.series, *declared.more_inputs)}
-        inputs_from = _with_mask(pipeline, _joined(strategy, DENOISING), fields)
+        inputs_from = _with_mask(pipeline, joined(strategy, DENOISING), fields)
     else:
         inputs_from = _with_mask(pipeline, BOLD, {declared.series: "bold_file"})
     # The regions of [draw_rois] are the only ones, and their stage goes without a name for them.
@@ -283,7 +325,7 @@ def _measure_specs(
         _events(pipeline, measure),
         variant,
     )
-    return _with_follow_up(pipeline, measure, _joined(*variant, measure), spec)
+    return _with_follow_up(pipeline, measure, joined(*variant, measure), spec)
 
 
 def _task_specs(pipeline: RunPipeline, bold: StageSpec) -> Specs:

@@ -21,12 +21,11 @@ from brant_nipype.errors import format_list
 from brant_nipype.interfaces.base.revision import revision_of
 from brant_nipype.interfaces.base.specs import Parameter
 from brant_nipype.interfaces.derivatives import SaveStage, Saving
-from brant_nipype.io.files import content_digest
 from brant_nipype.io.records import digest
 from brant_nipype.nodes import StepNode
 from brant_nipype.notes import Code, Failure, Note
 from brant_nipype.state.jobs import Plan
-from brant_nipype.state.manifests import StageKey, StageManifest
+from brant_nipype.state.manifests import StageKey, StageManifest, contents_digest, state_digest
 from brant_nipype.state.outputs import Destination, OutputName
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.wiring import connect, connected_outputs
@@ -42,6 +41,11 @@ _RUN_SKIPPED = Note("It is skipped: {cause}", Code.RUN_SKIPPED)
 
 # By the stage that is read: the field of its outputnode, by the field of this one's inputnode.
 InputsFrom = Mapping[str, Mapping[str, str]]
+
+
+def joined(*parts: str) -> str:
+    """Join the parts of a name that are not empty."""
+    return "_".join(filter(None, parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +97,11 @@ class StageSpec:
         }
 
     @cached_property
+    def shared_files(self) -> list[Path]:
+        """The files that its steps read for every participant, such as an atlas."""
+        return [Path(path) for node in self.steps for path in node.inputs.files()]
+
+    @cached_property
     def key(self) -> StageKey:
         """The part of a stage's key that does not depend on whose data it gets."""
         files, parameters, revisions = {}, {}, {}
@@ -102,11 +111,11 @@ class StageSpec:
             is_file = node.inputs.trait_names(is_input_file=True)
             for name, value in _resolved_inputs(node.interface).items():
                 if name in is_file:  # By content, since an atlas moves with the output folder.
-                    contents = [content_digest(Path(path)) for path in ensure_list(value)]
-                    files[f"the {name} of {node.name}"] = digest(contents)
+                    paths = map(Path, ensure_list(value))
+                    files[f"the {name} of {node.name}"] = contents_digest(paths)
                 else:
                     parameters[f"{node.name}.{name}"] = value
-        return StageKey(files, json.loads(json.dumps(parameters)), self._wiring(), revisions)
+        return StageKey({}, json.loads(json.dumps(parameters)), self._wiring(), revisions, files)
 
     def _wiring(self) -> str:
         graph = graph_of(self._workflow)
@@ -150,6 +159,9 @@ class Stage:
     t1w: Scan | None = None
     job: str = ""  # In the group, which of a cluster's jobs does it.
     clears: tuple[str, frozenset[str]] | None = None  # See `Saving`.
+    # The dataset's files that it reads, by how a message calls them.
+    sources: Mapping[str, Sequence[Path]] = field(default_factory=dict)
+    combines: tuple[str, ...] = ()  # The runs behind it, if it is of several.
 
     @property
     def title(self) -> Note:
@@ -158,7 +170,20 @@ class Stage:
 
     @property
     def key(self) -> StageKey:
-        return replace(self.spec.key, inputs={**self.input_digests, **self.spec.key.inputs})
+        states = {name: state_digest(paths) for name, paths in self.sources.items()}
+        return replace(self.spec.key, inputs=states | dict(self.input_digests))
+
+    def key_beside(self, manifest: StageManifest) -> StageKey:
+        """Return its key to compare with a manifest's. A file that was only copied is unchanged."""
+        key, earlier = self.key, manifest.key.inputs if manifest.key else {}
+        copied = {
+            name: earlier[name]
+            for name, paths in self.sources.items()
+            if name in manifest.contents
+            and earlier[name] != key.inputs[name]
+            and manifest.contents[name] == contents_digest(paths)
+        }
+        return replace(key, inputs=key.inputs | copied) if copied else key
 
     @property
     def at_default(self) -> set[str]:
@@ -170,9 +195,9 @@ class Stage:
 
     def manifest(self, launch: str, upstream: Mapping[str, str]) -> StageManifest:
         """Start its manifest. `upstream` gives the launch that made each stage that it reads."""
-        run = self.destinations[0].run
+        kind, run = self.spec.kind, self.destinations[0].run
         return StageManifest(
-            self.key, launch, dict(upstream), self.spec.kind, run, notes=self.notes
+            self.key, launch, dict(upstream), kind, run, notes=self.notes, combines=self.combines
         )
 
     def skipped(self, manifest: StageManifest, failure: Failure) -> StageManifest:
@@ -189,7 +214,8 @@ class Stage:
         """Return a node's failure with a sentence that says what failed, and for which run."""
         action = f"Saving {self.spec.kind}" if node_name == SAVE else node_name
         where = str(self.title).removesuffix(": ") or self.label
-        return Failure(f"{action} failed for {where}: {failure}", failure.code)
+        text = f"{action} failed for {where}: {failure}"
+        return Failure(text, failure.code, run=self.destinations[0].run)
 
     def add_saving(self, workflow: Workflow, saving: Saving) -> None:
         """Add the node that saves its outputs and writes its manifest."""
@@ -210,6 +236,14 @@ class StageList:
     dropped: set[str] = field(default_factory=set)
     # In the group: what keeps a job's further stages from being listed.
     failures: dict[str, Failure] = field(default_factory=dict)
+    tried: Collection[str] = ()  # Those of these that are still out of date have failed.
+
+    def is_usable(self, name: str) -> bool:
+        """Return whether a stage has results, or may yet get them."""
+        if manifest := self.current.get(name):
+            return not manifest.skipped_because
+        is_awaited = name in self.outdated and name not in self.tried
+        return is_awaited and all(map(self.is_usable, self.stages[name].inputs_from))
 
     def add(self, stage: Stage) -> StageManifest | None:
         """Add a stage after those that it reads. Returns its manifest if it is up to date."""
@@ -236,7 +270,9 @@ class StageList:
             return NEVER_RUN
         if not manifest.key:
             return FORMAT_1
-        if changes := list(stage.key.changes_since(manifest.key, stage.at_default)):
+        if changes := list(
+            stage.key_beside(manifest).changes_since(manifest.key, stage.at_default)
+        ):
             return format_list(changes, 3)
         for name in stage.inputs_from:
             if name not in self.current:
@@ -313,5 +349,6 @@ def _add_saving(part: Workflow, stage: Stage, listed: StageList) -> None:
         spec.tables,
         stage.title if spec.shows_notes else None,
         stage.clears,
+        stage.sources,
     )
     stage.add_saving(part, saving)

@@ -13,6 +13,14 @@ from brant_nipype._nipype import graph_of
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import Dataset, open_dataset
 from brant_nipype.datasets.listing import top_folder
+from brant_nipype.datasets.selection import (
+    FMAP,
+    T1W,
+    Selection,
+    entity_rules,
+    read_filter_file,
+    suffixes_named,
+)
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.study import FinishSubject, StartSubject
 from brant_nipype.io.files import StrPath, absolute
@@ -39,6 +47,26 @@ def as_settings(settings: SettingsLike | None) -> Settings | None:
     raise InputError(
         f"settings is {settings!r}. Give Settings(...), a dictionary, or a settings file's path."
     )
+
+
+def with_flags(
+    settings: Settings,
+    task_ids: Sequence[str] | str | None,
+    session_ids: Sequence[str] | str | None,
+    bids_filter_file: StrPath | None,
+) -> tuple[Settings, Selection]:
+    """Return the settings, and the rules that limit one launch to some runs.
+
+    A filter of T1w images or field maps changes the results of a run, so it joins the settings.
+    """
+    rules = [*entity_rules("task", task_ids or []), *entity_rules("ses", session_ids or [])]
+    rules += read_filter_file(absolute(bids_filter_file)) if bids_filter_file else []
+    lasting = [rule for rule in rules if suffixes_named([rule]) & {T1W, FMAP}]
+    if replaced := suffixes_named(lasting):
+        others = [rule for rule in settings.input.select if not suffixes_named([rule]) & replaced]
+        options = settings.input.model_copy(update={"select": (*others, *lasting)})
+        settings = settings.model_copy(update={"input": options})
+    return settings, Selection([rule for rule in rules if rule not in lasting])
 
 
 def open_study(source: Path, out_dir: Path, launch: Launch, dicom: DicomStore) -> Dataset:
@@ -71,7 +99,7 @@ def init_study_wf(
     check_output_folder(out_dir, source)
     launch = Launch(
         new_launch_name(),
-        as_settings(settings) or Settings(),
+        as_settings(settings) or JobStore(out_dir).read_settings(),
         work_dir=out_dir / ".work",
         keep_work=True,
         n_procs=n_procs,
@@ -79,9 +107,10 @@ def init_study_wf(
         atlas_folder=out_dir / "atlases",
     )
     dataset = open_study(source, out_dir, launch, DicomStore(out_dir, out_dir))
+    dataset.check_keys()
     launch = replace(launch, template=check_study(launch))
     labels = [participant_labels] if isinstance(participant_labels, str) else participant_labels
-    plans = validate_subjects(dataset, labels, launch)
+    plans = validate_subjects(dataset.subjects(labels), dataset.source, launch)
     if failures := [str(failure) for plan in plans for failure in plan.failures]:
         advice = "Correct that, or choose the others with participant_labels."
         raise InputError("\n".join([*failures, advice]))

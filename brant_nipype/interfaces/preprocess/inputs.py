@@ -121,7 +121,7 @@ class FindScansOutputs(TraitedSpec):
     run_names = traits.List(desc="The BIDS name that the run's outputs would start with.")
     bold_files = traits.List(desc="The 4D file, or the list of 3D files for MergeVolumes.")
     metadata = traits.List(desc="The sidecars' content, with what it inherits.")
-    t1w_files = traits.List(desc="The subject's first T1w image, or None.")
+    t1w_files = traits.List(desc="The T1w image that the run goes with, or None.")
     spaces = traits.List(desc="The standard space that the run is already in, or None.")
     mask_files = traits.List(desc="The brain mask that came with the run, or None.")
     motion_files = traits.List(desc="The motion file that came with it, or None.")
@@ -139,8 +139,9 @@ class FindScans(Step):
     def compute(self) -> None:
         settings = Settings(input=self.options(InputSettings))
         dataset = open_dataset(Path(self.inputs.source), settings, DicomStore(Path.cwd()))
+        dataset.check_keys()
         subjects = dataset.subjects(self.given("participant_labels"))
-        if problems := [problem for subject in subjects for problem in subject.problems]:
+        if problems := [problem for subject in subjects for problem in subject.all_problems]:
             raise InputError("\n".join(problems))
         for subject in subjects:
             for note in subject.notes:
@@ -153,7 +154,7 @@ class FindScans(Step):
             "run_names": [Path(run.prefix).name for _, run in runs],
             "bold_files": [list(map(str, run.parts)) or str(run.path) for _, run in runs],
             "metadata": [run.read_metadata() for _, run in runs],
-            "t1w_files": [str(s.t1w[0].path) if s.t1w else None for s, _ in runs],
+            "t1w_files": [str(t1w.path) if (t1w := s.t1w_of(run)) else None for s, run in runs],
             "spaces": [run.space or None for _, run in runs],
         }
         for kind in ("mask", "motion", "confounds"):

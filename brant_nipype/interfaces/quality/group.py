@@ -79,6 +79,7 @@ def _exclusions(names: Sequence[tuple[str, str]], largest: Sequence[float]) -> s
 class GroupMaskInputs(NamedInputs):
     in_files = input_files("A mask for each subject, all in one space.")
     brain_file = InputFile("The whole brain, to measure coverage by.")
+    reference_file = InputFile("An image whose grid to take. Unset: the masks must share one.")
 
 
 class GroupMaskOutputs(TraitedSpec):
@@ -98,7 +99,7 @@ class GroupMask(NamedStep):
 
     def compute(self) -> None:
         paths, names = self.inputs.in_files, self.names()
-        grid = shared_grid(paths)
+        grid = shared_grid([self.inputs.reference_file] if self.given("reference_file") else paths)
         share = running_mean(read_mask(path, grid) for path in paths)
         mask = shared_mask(share, self.options(GroupMaskSettings).fraction)
         if not mask.any():
@@ -157,7 +158,7 @@ class SelectSubjects(GroupStep):
 
     input_spec = SelectSubjectsInputs
     output_spec = SelectSubjectsOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options = self.options(ExcludeSettings)
@@ -165,6 +166,7 @@ class SelectSubjects(GroupStep):
         subject_tables.add_choices(rows, options)
         for row, reasons in zip(rows, reasons_to_exclude(rows, options), strict=True):
             row.pop("listed", None)
+            row.pop("unusable", None)
             row |= {"included": "no" if reasons else "yes", "reason": " ".join(reasons)}
         subject_tables.write_rows(self.output("table_file", "quality.tsv"), rows)
         kept = (row["participant_id"] for row in rows if row["included"] == "yes")

@@ -38,7 +38,7 @@ CORRECTIONS = {
 }
 _MOST_ROWS, _MOST_SURVIVING_ROWS, _MOST_MEANS, _MOST_BYTES = 10, 200, 60, 50 * 2**20
 _CURVES_IN_A_CHART = 6
-_OF_THE_RUN = ("ses", "task", "acq", "run")
+_OF_THE_RUN = ("ses", "task", "acq", "dir", "run")
 _TAGS = ("filter", "pair", "meta")
 _NOT_SHOWN = ("z", "df", "ci_low", "ci_high", "p_fdr_by", "p_bonferroni", "mass")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from brant_nipype.core.view.series import outlying
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.plotting.reports.sources import Files, RunFiles
+from brant_nipype.plotting.reports.sources import RunFiles
 from brant_nipype.state.outputs import OutputKind
 from brant_nipype.text import read_text
 
@@ -35,10 +35,10 @@ COLUMNS = (
 )
 
 
-def measure_quality(run: RunFiles, anatomy: Files) -> dict[str, float]:
+def measure_quality(run: RunFiles) -> dict[str, float]:
     """Gather a run's figures of quality: of its first strategy, and its first matrix."""
     fields = ("warp_file", "coregistration_file", "mask_file", "tsnr_file", "framewise_file")
-    paths = [anatomy.get("warp_file") if run.files else None, *map(run.files.get, fields)]
+    paths = [run.anatomy.get("warp_file") if run.files else None, *map(run.files.get, fields)]
     if run.denoisings:
         paths.append(run.denoisings[0]["regressors_file"])
     paths.append(next((o for o in run.results if o.kind is OutputKind.MATRIX), None))

@@ -1,7 +1,7 @@
 """The saved files that a subject's report is drawn from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.notes import Note
@@ -25,6 +25,7 @@ class RunFiles:
     files: Files  # Of preprocessing and quality control.
     denoisings: Sequence[Files]
     results: Sequence[Output]  # Of the measures.
+    anatomy: Files = field(default_factory=dict)  # Of the T1w image that it is registered to.
 
     @classmethod
     def of(cls, run: RunOutputs) -> "RunFiles":
@@ -38,7 +39,20 @@ class RunFiles:
                 files.append(output)
             else:
                 results.append(output)
-        return cls(run.name, by_field(files), list(map(by_field, strategies)), results)
+        return cls(
+            run.name,
+            by_field(files),
+            list(map(by_field, strategies)),
+            results,
+            by_field(run.anatomy),
+        )
+
+    @classmethod
+    def of_combination(cls, name: str, outputs: Sequence[Output]) -> "RunFiles":
+        """Sort the outputs of a session's runs together."""
+        masks = [output for output in outputs if output.field == "mask_file"]
+        results = [output for output in outputs if output.measure]
+        return cls(f"{name}, of {len(outputs[0].combines)} runs", by_field(masks), [], results)
 
 
 @dataclass(frozen=True)
@@ -50,7 +64,8 @@ class SubjectFiles:
     reason: str
     notes: Sequence[Note]
     log: str  # Relative to the output folder.
-    anatomy: Files
+    anatomies: Mapping[str, Files]  # Of each T1w image, by its stage's name.
     runs: Sequence[RunFiles]
+    combinations: Sequence[RunFiles]
     template: TemplateFiles
     outputs: Sequence[Output]  # All of them. A single step's belong to no run.

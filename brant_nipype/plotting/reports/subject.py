@@ -65,25 +65,30 @@ class _Page:
     def __init__(self, subject: SubjectFiles, out_dir: Path) -> None:
         self._subject, self._out_dir, self._room = subject, out_dir, MOST_BYTES
         self.faults: list[str] = []
-        self.anatomy = _Section("Anatomy")
+        self.anatomies = [
+            _Section(name.capitalize().replace("_", ", ")) for name in subject.anatomies
+        ]
+        self.combinations = [_Section(run.name) for run in subject.combinations]
         self.sections = [_Section(run.name) for run in subject.runs]
 
     def draw(self) -> None:
         """Draw every picture. What matters most comes first, in case the page runs out of room."""
         subject, runs = self._subject, list(zip(self._subject.runs, self.sections, strict=True))
-        with drawing("The anatomy", self.faults.append):
-            for picture in overlays.anatomy_overlays(subject.anatomy, subject.template):
-                self._add(self.anatomy, self.anatomy.overlays, picture)
+        for files, section in zip(subject.anatomies.values(), self.anatomies, strict=True):
+            with drawing("The anatomy", self.faults.append):
+                for picture in overlays.anatomy_overlays(files, subject.template):
+                    self._add(section, section.overlays, picture)
         for run, section in runs:
             with drawing(f"The quality of {run.name}", self.faults.append):
-                section.quality = measure_quality(run, subject.anatomy)
+                section.quality = measure_quality(run)
                 if "bold_file" in run.files:
                     self._draw_series(run, section)
         for run, section in (pair for pair in runs if "mean_file" in pair[0].files):
             with drawing(f"The registration of {run.name}", self.faults.append):
-                for picture in overlays.run_overlays(run.files, subject.anatomy, subject.template):
+                for picture in overlays.run_overlays(run.files, run.anatomy, subject.template):
                     self._add(section, section.overlays, picture)
         drawers: dict[str, MapDrawer] = {}
+        runs = [*zip(subject.combinations, self.combinations, strict=True), *runs]
         queue = [(output, run, section) for run, section in runs for output in _results(run)]
         for count, (output, run, section) in enumerate(sorted(queue, key=lambda q: _rank(q[0]))):
             if self._room < 0 or count >= _MOST_RESULTS:
@@ -194,7 +199,7 @@ def write_subject_page(subject: SubjectFiles, out_dir: Path, stamp: str) -> Over
         warnings=warnings,
         notes=[str(note) for note in subject.notes if not note.is_warning],
         quality=from_records("", quality),
-        sections=[page.anatomy, *page.sections] if page.anatomy.overlays else page.sections,
+        sections=[*(s for s in page.anatomies if s.overlays), *page.sections, *page.combinations],
     )
     runs = [RunOverview(section.name, section.quality, section.film) for section in page.sections]
     latest = max((output.launch for output in subject.outputs), default="")

@@ -1,8 +1,6 @@
 """Making the group's stages, most of which are one step on everyone's files."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,7 +11,6 @@ from brant_nipype.io.entities import join_entities
 from brant_nipype.io.records import digest
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
-from brant_nipype.state.index import RunOutputs
 from brant_nipype.state.jobs import GROUP, Launch
 from brant_nipype.state.outputs import Destination, Entities, Output, OutputName
 from brant_nipype.workflows.stages import InputsFrom, Stage, StageSpec
@@ -22,52 +19,6 @@ from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 # On a cluster, this job settles what is tested. The others then run side by side.
 SAMPLE_JOB, MEANS_JOB = "sample", "means"
 REFUSALS = (Code.BAD_INPUT, Code.BAD_SETTING)
-
-
-@dataclass(frozen=True, eq=False)
-class RunSet:
-    """Everyone's run of one name, in one space. These can be averaged with each other."""
-
-    entities: Entities
-    runs: Sequence[RunOutputs]
-
-    @property
-    def name(self) -> str:
-        return join_entities(self.entities)
-
-    @property
-    def run_name(self) -> str:
-        return self.runs[0].name
-
-    @property
-    def outputs(self) -> list[Output]:
-        return [output for run in self.runs for output in run.outputs]
-
-    @property
-    def names(self) -> dict[str, list[str]]:
-        """The inputs that tell a step whose each file is, when it gets one file of each run."""
-        return run_names(self.runs)
-
-    def files(self, *fields: str) -> list[Output]:
-        """Return each run's file from the first of these fields that it has, if any."""
-        found = (next(filter(None, map(run.find, fields)), None) for run in self.runs)
-        return [output for output in found if output]
-
-
-def run_names(runs: Sequence[RunOutputs]) -> dict[str, list[str]]:
-    """Return the inputs that name each run for a step."""
-    return {"participant_ids": [run.subject_id for run in runs], "runs": [run.name for run in runs]}
-
-
-def split_runs(runs: Iterable[RunOutputs]) -> list[RunSet]:
-    """Sort runs into sets. An image that is not in a standard space belongs to none."""
-    sets = defaultdict(list)
-    for run in runs:
-        mask = run.find("mask_file")
-        space = {k: v for k, v in mask.entities.items() if k in ("space", "cohort")} if mask else {}
-        if space or not mask:
-            sets[tuple((run.entities | space).items())].append(run)
-    return [RunSet(dict(entities), found) for entities, found in sets.items()]
 
 
 def paths(outputs: Iterable[Output]) -> list[str]:

@@ -9,14 +9,14 @@ from nipype import Workflow
 
 from brant_nipype.core.standardization import FEWEST_FOR_REGRESSION
 from brant_nipype.interfaces import ExtractEdges, ExtractValues, GroupMask, Smooth, Standardize
+from brant_nipype.io.entities import join_entities
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
-from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName
+from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName, without
 from brant_nipype.state.samples import STANDARDIZED, Sample, split_samples
 from brant_nipype.workflows.group.builder import (
     REFUSALS,
     SAMPLE_JOB,
-    RunSet,
     StageBuilder,
     destination,
     files_digest,
@@ -24,7 +24,8 @@ from brant_nipype.workflows.group.builder import (
     stage_name,
 )
 from brant_nipype.workflows.group.means import participant_ids
-from brant_nipype.workflows.stages import InputsFrom, Stage, StageSpec
+from brant_nipype.workflows.group.sets import RunSet
+from brant_nipype.workflows.stages import InputsFrom, Stage, StageSpec, joined
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 _EXTRACTED = "extracted"
@@ -91,14 +92,18 @@ def _init_standardize_wf(
     return wf
 
 
-def _copy_destination(output: Output) -> Destination:
+def _copy_destination(output: Output, runs: RunSet, folder: str) -> Destination:
     """Name a standardised copy like its source, up to the entities that the steps give it."""
     start = dict(takewhile(lambda entity: entity[0] != "stat", output.entities.items()))
-    to = destination(STANDARDIZED, start, [output], output.run)
-    return replace(to, entities={"analysis": STANDARDIZED, **start})
+    rest = join_entities(without(start, "sub", *runs.runs[0].entities))
+    to = destination(folder, start, [output], output.run)
+    prefix = joined(output.subject_id, output.run, rest)
+    return replace(to, prefix=prefix, entities={"analysis": STANDARDIZED, **start})
 
 
-def _standardize_stage(settings: Settings, sample: Sample, method: str, mask: InputsFrom) -> Stage:
+def _standardize_stage(
+    settings: Settings, sample: Sample, method: str, mask: InputsFrom, places: list[Destination]
+) -> Stage:
     strategy = {key: value for key, value in sample.entities.items() if key == "desc"}
     name = OutputName("boldmap", after_step=strategy)
     spec = StageSpec(
@@ -116,23 +121,28 @@ def _standardize_stage(settings: Settings, sample: Sample, method: str, mask: In
         spec,
         {"in_files": paths(sample.outputs)},
         files_digest(sample.outputs),
-        [_copy_destination(output) for output in sample.outputs],
+        places,
         mask,
         job=SAMPLE_JOB,
     )
 
 
-def standardization_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
-    """Yield a standardised copy of everyone's maps for each method, over the voxels all have."""
+def standardization_stages(builder: StageBuilder, runs: RunSet, is_apart: bool) -> Iterator[Stage]:
+    """Yield a standardised copy of everyone's maps for each method, over the voxels all have.
+
+    `is_apart` gives the copies a folder of their own, since another set has some of the same runs.
+    """
     methods = builder.settings.standardize.methods
+    folder = f"{STANDARDIZED}/{runs.run_name}" if is_apart else STANDARDIZED
     if not (methods and (samples := _raw_maps(runs))):
         return
     yield (mask := _shared_mask_stage(builder, runs, STANDARDIZED))
     in_mask = {mask.name: {"mask_file": "shared_mask"}}
     for sample in samples:
+        places = [_copy_destination(output, runs, folder) for output in sample.outputs]
         for method in methods:
             if not _has_too_few(sample, method):
-                yield _standardize_stage(builder.settings, sample, method, in_mask)
+                yield _standardize_stage(builder.settings, sample, method, in_mask, places)
 
 
 def extraction_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
@@ -163,6 +173,6 @@ def extraction_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
             {"table_file": (f"{suffix}_file", OutputName(suffix))},
             destination(_EXTRACTED, sample.entities, sample.outputs, runs.run_name),
             job=SAMPLE_JOB,
-            inputs=participant_ids(sample.outputs),
+            inputs=participant_ids(sample.outputs) | {"runs": [o.run for o in sample.outputs]},
             inputs_from=in_mask if is_map else None,
         )

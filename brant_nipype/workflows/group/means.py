@@ -19,10 +19,10 @@ from brant_nipype.state.samples import Sample, split_samples
 from brant_nipype.workflows.group.builder import (
     MEANS_JOB,
     REFUSALS,
-    RunSet,
     StageBuilder,
     destination,
 )
+from brant_nipype.workflows.group.sets import RunSet
 from brant_nipype.workflows.stages import Stage, StageList
 
 _FEWEST_FOR_QCFC = 5
@@ -45,8 +45,8 @@ def _mask_stage(builder: StageBuilder, runs: RunSet, desc: str, masks: Sequence[
     )
 
 
-def mean_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
-    """Yield the group's masks, and the mean of each map and matrix."""
+def signal_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
+    """Yield the coverage mask and the mean tSNR of a set of single runs."""
     if len(covered := runs.files("coverage_mask")) == len(runs.runs):
         yield _mask_stage(builder, runs, "coverage", covered)
     if ratios := runs.files("tsnr_file"):
@@ -57,6 +57,10 @@ def mean_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
         step = partial(GroupTSNR, **dict(builder.settings.tsnr))
         to = destination("", runs.entities, ratios, runs.run_name)
         yield builder.step("group_tsnr", f"the tSNR of {runs.name}", step, ratios, saved, to)
+
+
+def mean_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
+    """Yield the group's brain mask, and the mean of each map and matrix."""
     in_brain = {}
     if masks := runs.files("mask_file"):
         yield (brain := _mask_stage(builder, runs, "brain", masks))
@@ -64,7 +68,8 @@ def mean_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
     for sample in split_samples(output for output in runs.outputs if output.is_averaged):
         files, first = sample.outputs, sample.outputs[0]
         desc = "mean" + sample.entities.get("desc", "")
-        to = destination("", without(sample.entities, "desc") | {"desc": desc}, files, first.run)
+        entities = without(sample.entities, "desc") | {"desc": desc}
+        to = destination("", entities, files, runs.run_name)
         label, saved = (
             f"the mean of {sample.name}",
             {"out_file": ("mean_file", OutputName(first.suffix))},
@@ -120,14 +125,14 @@ def _regressors(run: RunOutputs, strategy: str) -> Output | None:
     return next((t for t in tables if t.entities["desc"] == (strategy or "confounds")), None)
 
 
-def _qcfc_stage(builder: StageBuilder, sample: Sample, quality_file: Path) -> Stage:
+def _qcfc_stage(builder: StageBuilder, sample: Sample, run_name: str, quality_file: Path) -> Stage:
     return builder.step(
         "qcfc",
         f"the QC-FC of {sample.name}",
         partial(MotionConnectivity, table_file=quality_file, discard_incomplete=True),
         sample.outputs,
         {"qcfc_file": ("qcfc_file", OutputName("qcfc"))},
-        destination("denoising", sample.entities, sample.outputs, sample.outputs[0].run),
+        destination("denoising", sample.entities, sample.outputs, run_name),
         skipped_by=REFUSALS,  # Nobody's motion is known, or it is the same for all.
     )
 
@@ -155,7 +160,7 @@ def _denoising_rows(
         for sample in matrices if len(shared) >= _FEWEST_FOR_QCFC else ():
             facts = [sample.entities.get(key, "") for key in ("stat", "desc", "cond")]
             if facts == ["pearson", strategy, ""]:
-                made = listed.add(_qcfc_stage(builder, sample, quality_file))
+                made = listed.add(_qcfc_stage(builder, sample, runs.run_name, quality_file))
                 files = made.outputs(listed.store.out_dir) if made else []
                 summary = read_sidecar(files[0])["Summary"] if files else {}
                 summaries[sample.entities["seg"]] = summary if made else None

@@ -1,30 +1,45 @@
 """Listing the group's stages. Later ones depend on what earlier ones find, so the list grows.
 
-The quality table decides who is included. The means, the standardised maps and the tables of
-values follow from that, then the tests, and then each contrast's summary.
+The quality table decides who is included. Then runs are combined and put on one grid, where that
+is needed. The means, the standardised maps and the tables of values follow from that, then the
+tests, and then each contrast's summary.
 """
 
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
 
-from brant_nipype.errors import InputError, as_failure
+from brant_nipype.errors import InputError, as_failure, format_list
+from brant_nipype.io.entities import ID
+from brant_nipype.io.participants import SubjectTable
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
-from brant_nipype.state.index import RunOutputs
-from brant_nipype.state.jobs import Launch
+from brant_nipype.state.index import OutputIndex, RunOutputs
+from brant_nipype.state.jobs import Launch, Member
 from brant_nipype.state.results import SubjectResult
 from brant_nipype.workflows.group import derived, means, statistics
-from brant_nipype.workflows.group.builder import (
-    MEANS_JOB,
-    SAMPLE_JOB,
-    RunSet,
-    StageBuilder,
-    destination,
-    split_runs,
+from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB, StageBuilder, destination
+from brant_nipype.workflows.group.covariates import Covariates
+from brant_nipype.workflows.group.enrolment import Enrolment, compares_runs
+from brant_nipype.workflows.group.quality import (
+    Exclusions,
+    apply_exclusions,
+    quality_stage,
+    read_exclusions,
 )
-from brant_nipype.workflows.group.quality import apply_exclusions, quality_stage, read_exclusions
+from brant_nipype.workflows.group.sessions import Grids, Session, find_sessions
+from brant_nipype.workflows.group.sets import RunNames, RunSet, View, split_runs
+from brant_nipype.workflows.participant import StageFactory
 from brant_nipype.workflows.stages import Stage, StageList
-from brant_nipype.workflows.validation.designs import check_designs
+
+_CAVEATS = {
+    Code.GROUP_EARLIER_RELEASE: "Used, though an earlier release made their results",
+    Code.GROUP_SOURCES_UNCHECKED: (
+        "Used, though it could not be checked that their scans and atlases are unchanged"
+    ),
+}
 
 
 def group_jobs(settings: Settings) -> list[str]:
@@ -43,13 +58,37 @@ def _failing(listed: StageList, job: str) -> Iterator[None]:
 
 
 class GroupStages:
-    """The stages of a group, given how each member stands and the runs of those who are done."""
+    """The stages of a group, given what was found of each member, and the results of the usable."""
 
     def __init__(
-        self, launch: Launch, members: Mapping[str, SubjectResult], runs: Sequence[RunOutputs]
+        self,
+        launch: Launch,
+        roster: Mapping[str, Member],
+        members: Mapping[str, SubjectResult],
+        indexes: Sequence[OutputIndex],
     ) -> None:
-        self._launch, self._members, self._runs = launch, members, runs
-        self._builder = StageBuilder(launch)
+        self._launch, self._roster, self._members = launch, roster, members
+        self._builder, self._indexes = StageBuilder(launch), indexes
+        self._left_out = {
+            (name, run): reason
+            for name, member in roster.items()
+            for run, reason in member.left_out.items()
+        }
+        self._runs = [
+            run
+            for index in indexes
+            for run in index.runs
+            if (run.subject_id, run.name) not in self._left_out
+            and run.name not in roster[run.subject_id].unselected
+        ]
+        self._covariates = Covariates(launch, roster)
+        found = [*((run.subject_id, run.name) for run in self._runs), *self._left_out]
+        self._names = RunNames(found, self._covariates.visits, launch.settings)
+        self._sessions: list[Session] = []  # They are found once, as the exclusions are.
+
+    @cached_property
+    def _grids(self) -> Grids:
+        return Grids(self._runs)
 
     def add_to(self, listed: StageList) -> StageList:
         """Add every stage that can be known from those that are up to date."""
@@ -58,63 +97,134 @@ class GroupStages:
         return listed
 
     def _add(self, listed: StageList) -> None:
-        builder, settings, out_dir = self._builder, self._launch.settings, listed.store.out_dir
+        builder, settings = self._builder, self._launch.settings
         if not self._runs:
             raise InputError("No subject has finished, so there is no group. See `brant status`.")
-        if not (quality := listed.add(quality_stage(settings, self._runs))):
+        of_members = {k: v for k, v in self._left_out.items() if not self._roster[k[0]].reason}
+        stage = quality_stage(settings, self._runs, of_members, self._names, self._grids.reference)
+        if not (quality := listed.add(stage)):
             return
-        quality_file = quality.outputs(out_dir)[0].path
+        quality_file = quality.outputs(listed.store.out_dir)[0].path
         exclusions = read_exclusions(quality_file)
         kept = [run for run in self._runs if not exclusions[run.subject_id, run.name]]
-        sets = split_runs(kept)
-        rows = _member_rows(apply_exclusions(self._members, exclusions))
-        label, notes = "the list of subjects", list(dict.fromkeys(self._notes(kept, sets)))
-        to = destination("", {}, [])
+        members = apply_exclusions(self._members, exclusions)
+        label, notes = "the list of subjects", list(dict.fromkeys(self._notes(kept, members)))
+        rows, to = _member_rows(members, kept), destination("", {}, [])
         listed.add(builder.table(label, rows, "subjects", to, job=SAMPLE_JOB, notes=notes))
         if not kept:
             raise InputError(f"{quality_file}: every run is excluded. Loosen [exclude].")
-        check_designs(self._launch, [(run.subject_id, run.name) for run in kept], quality_file)
+        if not (views := self._add_views(listed, kept)):
+            return
+        tested = self._add_summaries(listed, *views)
+        with _failing(listed, MEANS_JOB):
+            skipped = [run for run in self._runs if run.is_skipped]
+            sets = split_runs([*kept, *skipped], self._names.by_run)
+            means.add_denoising_stages(builder, listed, sets, quality_file)
+        if tested is None or not (settings.contrasts or settings.statistics.retest):
+            return
+        enrolment = self._enrolment(views, quality_file, exclusions, members)
+        for contrast in settings.contrasts:
+            with _failing(listed, statistics.contrast_job(contrast)):
+                statistics.add_contrast_stages(builder, listed, contrast, enrolment, tested)
+        if column := settings.statistics.retest:
+            with _failing(listed, statistics.RELIABILITY):
+                statistics.add_reliability_stages(builder, listed, column, enrolment, tested)
 
-        deriving: list[Stage] = []
-        for runs in sets:
-            deriving += derived.standardization_stages(builder, runs)
-            deriving += derived.extraction_stages(builder, runs)
-        listed.add_all(deriving)
-        for runs in sets:
+    def _add_views(self, listed: StageList, kept: Sequence[RunOutputs]) -> tuple[View, View] | None:
+        """Add what combines runs and reslices maps. Returns the sets, once that is up to date."""
+        if not self._sessions:
+            factory, by_subject = StageFactory(self._launch), defaultdict(list)
+            for run in kept:
+                by_subject[run.subject_id].append(run)
+            self._sessions = [
+                session
+                for index in self._indexes
+                for session in find_sessions(
+                    factory, listed.store, index, by_subject[index.plan.subject_id]
+                )
+            ]
+        sessions = [session.finish(listed) for session in self._sessions]
+        on_grid = {
+            run: self._grids.reslice(self._builder, listed, run)
+            for run in dict.fromkeys([*kept, *filter(None, sessions)])
+        }
+        if not (all(sessions) and all(on_grid.values())):
+            return None
+        of_runs, of_sessions = (
+            [done for run in runs if run and run.outputs and (done := on_grid[run])]
+            for runs in (kept, sessions)
+        )
+        return self._names.views(of_runs, of_sessions)
+
+    def _add_summaries(
+        self, listed: StageList, by_run: View, by_session: View
+    ) -> statistics.Tested | None:
+        """Add the means and the derived measures. Returns what is tested, once that is known."""
+        builder, settings = self._builder, self._launch.settings
+        per_run = settings.combine.per_run_tests
+        models = [*(c.columns for c in settings.contrasts), [settings.statistics.retest or ""]]
+        tests_runs = per_run or any(compares_runs(settings, columns) for columns in models)
+        deriving: dict[RunSet, list[Stage]] = {}
+        for runs in dict.fromkeys([*by_session.sets, *(by_run.sets if tests_runs else ())]):
+            is_apart = tests_runs and runs not in by_run.sets
+            deriving[runs] = [
+                *derived.standardization_stages(builder, runs, is_apart),
+                *derived.extraction_stages(builder, runs),
+            ]
+            listed.add_all(deriving[runs])
+        for runs in by_run.sets:
+            listed.add_all(means.signal_stages(builder, runs))
+        for runs in dict.fromkeys([*by_session.sets, *(by_run.sets if per_run else ())]):
             listed.add_all(
                 [*means.mean_stages(builder, runs), *means.network_stages(builder, runs)]
             )
-        with _failing(listed, MEANS_JOB):
-            means.add_denoising_stages(builder, listed, sets, quality_file)
-        if any(stage.name in listed.outdated for stage in deriving):
-            return
+        if any(stage.name in listed.outdated for stages in deriving.values() for stage in stages):
+            return None
+        tested, out_dir = {}, listed.store.out_dir
+        for runs, stages in deriving.items():
+            made = (o for stage in stages for o in listed.current[stage.name].outputs(out_dir))
+            tested[runs] = [output for output in runs.outputs if output.is_tested]
+            tested[runs] += sorted(filter(derived.is_derived_measure, made), key=lambda o: o.name)
+        return tested
 
-        made = [o for stage in deriving for o in listed.current[stage.name].outputs(out_dir)]
-        in_sets = {run for runs in sets for run in runs.runs}
-        tested = [o for run in kept if run in in_sets for o in run.outputs if o.is_tested]
-        tested += sorted(filter(derived.is_derived_measure, made), key=lambda output: output.name)
-        for contrast in settings.contrasts:
-            with _failing(listed, statistics.contrast_job(contrast)):
-                statistics.add_contrast_stages(builder, listed, contrast, tested, quality_file)
-        if column := settings.statistics.retest:
-            with _failing(listed, statistics.RELIABILITY):
-                statistics.add_reliability_stages(builder, listed, column, tested)
+    def _enrolment(
+        self,
+        views: tuple[View, View],
+        quality_file: Path,
+        exclusions: Exclusions,
+        members: Mapping[str, SubjectResult],
+    ) -> Enrolment:
+        quality = {(row[ID], row["run"]): row for row in SubjectTable(quality_file).rows}
+        absent = {name: _why_absent(member) for name, member in members.items()}
+        left_out = self._left_out | dict(exclusions)
+        return Enrolment(self._launch.settings, views, self._covariates, quality, absent, left_out)
 
-    def _notes(self, kept: Sequence[RunOutputs], sets: Sequence[RunSet]) -> Iterator[Note]:
+    def _notes(
+        self, kept: Sequence[RunOutputs], members: Mapping[str, SubjectResult]
+    ) -> Iterator[Note]:
         """Say who is included, and what sets some of them apart."""
-        n_kept, n_runs = len({run.subject_id for run in kept}), len(self._runs)
-        yield Note(f"{n_kept} of {len(self._members)} subjects are included.", Code.GROUP_SIZE)
+        included, n_runs = dict.fromkeys(run.subject_id for run in kept), len(self._runs)
+        yield Note(f"{len(included)} of {len(members)} subjects are included.", Code.GROUP_SIZE)
         if missing := [name for name, member in self._members.items() if member.status != "done"]:
             yield Note(f"Missing: {', '.join(missing)}.", Code.GROUP_MISSING)
+        if lost := [f"{name}_{run}" for name, run in self._left_out if name not in missing]:
+            text = f"Without usable results, and left out: {format_list(lost)}; see quality.tsv."
+            yield Note(text, Code.GROUP_RUNS_LEFT_OUT)
         if len(kept) < n_runs:
             text = f"Excluded: {n_runs - len(kept)} of {n_runs} runs; see quality.tsv."
             yield Note(text, Code.GROUP_EXCLUDED)
+        for code, text in _CAVEATS.items():
+            if named := [name for name in included if code in self._roster[name].caveats]:
+                yield Note(f"{text}: {format_list(named)}.", code)
         if flagged := sorted({run.subject_id for run in kept if Code.POOR_FIT in run.note_codes}):
             yield Note(f"Included with a poor fit: {', '.join(flagged)}.", Code.GROUP_POOR_FITS)
         direct = sorted({run.subject_id for run in kept if _is_registered_directly(run)})
-        if 0 < len(direct) < n_kept:
+        if 0 < len(direct) < len(included):
             text = f"Unlike the others, normalised without a T1w image: {', '.join(direct)}."
             yield Note(text, Code.GROUP_MIXED_REGISTRATION)
+        yield from self._names.notes()
+        yield from filter(None, [self._grids.note])
+        sets = split_runs(kept, self._names.by_run)
         if kept and not sets:
             text = "The runs are not in a standard space, so nothing is averaged."
             yield Note(text, Code.GROUP_NOT_AVERAGED)
@@ -126,11 +236,21 @@ def _is_registered_directly(run: RunOutputs) -> bool:
     return bool(run.find("bold_file") and run.find("inverse_warp_file"))
 
 
-def _member_rows(members: Mapping[str, SubjectResult]) -> list[dict[str, str]]:
-    rows = []
-    for subject_id, member in members.items():
-        is_in = member.status == "done"
-        reason = "" if is_in else member.reason or f"It is still {member.status}."
-        row = {"participant_id": subject_id, "included": "yes" if is_in else "no", "reason": reason}
-        rows.append(row | {"notes": " ".join(member.notes)})
-    return rows
+def _why_absent(member: SubjectResult) -> str:
+    return "" if member.status == "done" else member.reason or f"It is still {member.status}."
+
+
+def _member_rows(
+    members: Mapping[str, SubjectResult], kept: Sequence[RunOutputs]
+) -> list[dict[str, str | int]]:
+    n_runs = Counter(run.subject_id for run in kept)
+    return [
+        {
+            "participant_id": subject_id,
+            "n_runs": n_runs[subject_id],
+            "included": "yes" if member.status == "done" else "no",
+            "reason": _why_absent(member),
+            "notes": " ".join(member.notes),
+        }
+        for subject_id, member in members.items()
+    ]

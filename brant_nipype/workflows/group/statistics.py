@@ -1,14 +1,14 @@
 """The tests of the settings' contrasts, in a study and as a workflow; and reliability."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
 
-from brant_nipype.errors import InputError
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.interfaces import ICC, GroupTest
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.io.participants import SCAN_ENTITIES
@@ -16,15 +16,19 @@ from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.designs import Contrast, Matching
+from brant_nipype.settings.statistics import GroupTestSettings
+from brant_nipype.state.index import RunOutputs
 from brant_nipype.state.jobs import GROUP
 from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName
 from brant_nipype.state.samples import Sample, split_samples
 from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, feed_atlas
 from brant_nipype.workflows.group.builder import REFUSALS, StageBuilder, destination
+from brant_nipype.workflows.group.enrolment import Enrolment, Pool, contrast_inputs
+from brant_nipype.workflows.group.sets import RunSet
 from brant_nipype.workflows.stages import Stage, StageList
-from brant_nipype.workflows.validation.designs import contrast_inputs
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
+Tested = Mapping[RunSet, Sequence[Output]]  # What the contrasts apply to in each set.
 STATISTICS, RELIABILITY = "statistics", "reliability"
 _INPUTS = ("in_files", "table_file", "more_tables", "mask_file", "skip_zeros")
 _OUTPUTS = ("stat_file", "p_file", "p_fdr_file", "p_fwe_file", "summary_file", "files")
@@ -82,14 +86,70 @@ def _split_inputs(builder: StageBuilder, sample: Sample) -> tuple[dict[str, Any]
     return files, {name: value for name, value in inputs.items() if name not in files}
 
 
+def _choose_samples(
+    enrolment: Enrolment, tested: Tested, columns: Sequence[str]
+) -> list[tuple[Pool, Sample]]:
+    """List the samples of a model that reads these columns, each with the scans that it is from."""
+    chosen: dict[str, tuple[Pool, Sample]] = {}
+    for view in enrolment.views_for(columns):
+        pools = enrolment.pools(view, columns)
+        found = [(o, pool) for pool in pools for runs in pool.sets for o in tested[runs]]
+        pool_of = {id(output): pool for output, pool in found}
+        for sample in split_samples((output for output, _ in found), columns):
+            chosen.setdefault(sample.name, (pool_of[id(sample.outputs[0])], sample))
+    return list(chosen.values())
+
+
+def _covariates_stage(
+    builder: StageBuilder, enrolment: Enrolment, columns: Sequence[str], to: Destination, job: str
+) -> Stage:
+    """Make the stage that writes what a model reads of each scan, from all of the tables."""
+    label, rows = f"the covariates of {to.folder}", enrolment.table_for(columns)
+    return builder.table(label, rows, "covariates", to, job=job, notes=enrolment.notes(columns))
+
+
+def _files_of(pool: Pool, sample: Sample) -> list[tuple[RunOutputs, str]]:
+    """Return a sample's files by their scans. A table of everyone's values stands for its set's."""
+    if not sample.outputs[0].subject_id:
+        return [(scan, f"{scan.subject_id}_{scan.name}") for scan in pool.scans]
+    scans = {(scan.subject_id, scan.name): scan for scan in pool.scans}
+    return [(scans[o.subject_id, o.run], o.path.name) for o in sample.outputs]
+
+
+def _enrolment_rows(
+    enrolment: Enrolment, options: GroupTestSettings, chosen: Sequence[tuple[Pool, Sample]]
+) -> Iterator[dict[str, Any]]:
+    """Say who is in each test. A measure gets rows of its own only where its scans differ.
+
+    Raises `InputError` if the design cannot be made for the sample that most participants have.
+    """
+    alike: dict[Pool, dict[Any, list[Sample]]] = defaultdict(lambda: defaultdict(list))
+    for pool, sample in chosen:
+        alike[pool][frozenset((o.subject_id, o.run) for o in sample.outputs)].append(sample)
+    largest = max(alike, key=lambda pool: len({scan.subject_id for scan in pool.scans}))
+    for pool, by_scans in alike.items():
+        usual, *others = sorted(by_scans.values(), key=lambda found: -len(found[0].outputs))
+        for samples in (usual, *others):
+            try:
+                entries = enrolment.enrol(pool, _files_of(pool, samples[0]), options)
+            except InputError:
+                if pool is largest and samples is usual:
+                    raise
+                continue  # Its row of the summary says why it is not tested.
+            for measure in ["all"] if samples is usual else [s.name for s in samples]:
+                yield from ({"sample": pool.name, "measure": measure} | e.row for e in entries)
+
+
 def _test_stage(
-    builder: StageBuilder, contrast: Contrast, sample: Sample, quality_file: Path
+    builder: StageBuilder,
+    contrast: Contrast,
+    parameters: Mapping[str, Any],
+    sample: Sample,
+    table: Stage,
 ) -> Stage:
     launch, atlas = builder.launch, builder.settings.cluster_atlas
-    files, parameters = _split_inputs(builder, sample)
-    parameters = contrast_inputs(launch.settings, contrast) | parameters
-    if launch.table_file:
-        parameters["table_file"] = launch.table_file
+    files, of_sample = _split_inputs(builder, sample)
+    parameters = dict(parameters) | of_sample
     if atlas and sample.takes_atlas(atlas.needs_mni):
         parameters |= cached_atlas(atlas, launch.atlas_folder).model_dump(include=set(ATLAS_FILES))
     only = _OF_TABLES if sample.kind is OutputKind.TABLE else ()
@@ -101,12 +161,13 @@ def _test_stage(
     return builder.step(
         "test",
         f"the contrast {contrast.name} on {sample.name}",
-        partial(GroupTest, **parameters, more_tables=[quality_file]),
+        partial(GroupTest, **parameters),
         sample.outputs,
         {"files": ("files", OutputName("", after_step={}, kind=sample.kind, only=only))},
         to,
         job=contrast_job(contrast),
         inputs=files,
+        inputs_from={table.name: {"table_file": "table_file"}},
         tables=("summary_file",),
         skipped_by=REFUSALS,  # A run that few people have must not stop the other tests.
     )
@@ -116,15 +177,24 @@ def add_contrast_stages(
     builder: StageBuilder,
     listed: StageList,
     contrast: Contrast,
-    outputs: Sequence[Output],
-    quality_file: Path,
+    enrolment: Enrolment,
+    tested: Tested,
 ) -> None:
     """Add a contrast's test of each measure and, once those are done, its summary."""
-    samples = split_samples(outputs, contrast.columns)
-    if not (chosen := [sample for sample in samples if sample.is_selected(contrast.select)]):
-        known = f"They are named like {samples[0].name}" if samples else "The runs share none"
+    samples = _choose_samples(enrolment, tested, enrolment.spanned(contrast))
+    if not (pooled := [pair for pair in samples if pair[1].is_selected(contrast.select)]):
+        known = f"They are named like {samples[0][1].name}" if samples else "The runs share none"
         raise InputError(f"The contrast {contrast.name} fits no measure. {known}.")
-    tests = [listed.add(_test_stage(builder, contrast, s, quality_file)) for s in chosen]
+    folder, job = f"{STATISTICS}/{contrast.name}", contrast_job(contrast)
+    to = Destination(f"{GROUP}/{folder}", entities={"contrast": contrast.name})
+    parameters, chosen = enrolment.parameters(contrast), [sample for _, sample in pooled]
+    options = GroupTestSettings(**parameters)
+    with prefix_errors(f"In the contrast {contrast.name}"):
+        entries = list(_enrolment_rows(enrolment, options, pooled))
+    label = f"the participants of the contrast {contrast.name}"
+    table = _covariates_stage(builder, enrolment, options.columns, to, job)
+    listed.add_all([table, builder.table(label, entries, "participants", to, job=job)])
+    tests = [listed.add(_test_stage(builder, contrast, parameters, s, table)) for s in chosen]
     done = [manifest for manifest in tests if manifest]
     if len(done) < len(tests):
         return
@@ -141,7 +211,6 @@ def add_contrast_stages(
         notes = {"notes": " ".join(summary["notes"])}
         rows += [{"measure": sample.name} | row | notes for row in summary["rows"]]
         made += manifest.outputs(listed.store.out_dir)
-    folder = f"{STATISTICS}/{contrast.name}"
     text = (
         f"{contrast.name} is tested on {n_tested} of {len(chosen)} measures; "
         f"read {folder}/summary.tsv, and its notes."
@@ -150,25 +219,23 @@ def add_contrast_stages(
         f"the summary of the contrast {contrast.name}",
         rows,
         "summary",
-        Destination(f"{GROUP}/{folder}", entities={"contrast": contrast.name}),
-        job=contrast_job(contrast),
+        to,
+        job=job,
         notes=[Note(text, Code.CONTRAST_TESTED)],
         clears=made,
     )
     listed.add(stage)
 
 
-def _icc_stage(builder: StageBuilder, sample: Sample, column: str) -> Stage:
+def _icc_stage(builder: StageBuilder, sample: Sample, column: str, table: Stage) -> Stage:
     options = builder.settings.statistics
     files, of_sample = _split_inputs(builder, sample)
     parameters = options.model_dump(
         include={*Matching.model_fields, "min_share"}, exclude_none=True
     )
     parameters |= of_sample | {"session_column": column, "method": options.retest_method}
-    parameters["discard_incomplete"] = True
+    parameters |= {"discard_incomplete": True, "id_column": None}
     is_in_names = SCAN_ENTITIES.get(column.lower()) in sample.outputs[0].entities
-    if builder.launch.table_file and not is_in_names:
-        parameters["table_file"] = builder.launch.table_file
     to = destination(RELIABILITY, {**sample.entities, "analysis": RELIABILITY}, sample.outputs)
     return builder.step(
         "icc",
@@ -179,16 +246,23 @@ def _icc_stage(builder: StageBuilder, sample: Sample, column: str) -> Stage:
         replace(to, prefix=sample.name),
         job=RELIABILITY,
         inputs=files,
+        inputs_from=None if is_in_names else {table.name: {"table_file": "table_file"}},
         skipped_by=REFUSALS,
     )
 
 
 def add_reliability_stages(
-    builder: StageBuilder, listed: StageList, column: str, outputs: Sequence[Output]
+    builder: StageBuilder, listed: StageList, column: str, enrolment: Enrolment, tested: Tested
 ) -> None:
     """Add each measure's ICC over those who have two sessions or more, and then their summary."""
-    samples = split_samples(outputs, [column.lower()])
-    found = [listed.add(_icc_stage(builder, sample, column)) for sample in samples]
+    columns = [column.lower(), *enrolment.session_column([column.lower()])]
+    samples = [sample for _, sample in _choose_samples(enrolment, tested, columns)]
+    to = Destination(f"{GROUP}/{RELIABILITY}", entities={"analysis": RELIABILITY})
+    table = _covariates_stage(builder, enrolment, [column.lower()], to, RELIABILITY)
+    stages = [_icc_stage(builder, sample, column, table) for sample in samples]
+    if any(stage.inputs_from for stage in stages):
+        listed.add(table)
+    found = list(map(listed.add, stages))
     done = [manifest for manifest in found if manifest]
     if len(done) < len(found):
         return
@@ -205,6 +279,5 @@ def add_reliability_stages(
     if not made:
         reason = rows[0]["notes"] if rows else "There is no measure."
         raise InputError(f"retest under [statistics] fits no measure. {reason}")
-    to = Destination(f"{GROUP}/{RELIABILITY}", entities={"analysis": RELIABILITY})
     label = "the summary of reliability"
     listed.add(builder.table(label, rows, "summary", to, job=RELIABILITY, clears=made))

@@ -14,6 +14,7 @@ from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError, NothingLeftError, as_failure, prefix_errors
 from brant_nipype.io.acquisition import choose_slice_times, header_tr, require_tr, table_tr
 from brant_nipype.io.diffusion import read_scheme, require_dipy
+from brant_nipype.io.entities import join_entities, plain_entities
 from brant_nipype.io.images import Image, open_volume
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.motion_files import read_motion
@@ -36,38 +37,52 @@ _WIDEST_VIEW_MM = 900
 
 
 def validate_subject(subject: Subject, launch: Launch, counts: SourceCounts) -> Plan:
-    """Return a plan with the subject's usable runs, its failures and notes, and no jobs yet."""
+    """Return a plan with the subject's usable runs, its failures and notes, and no jobs yet.
+
+    A deferred run is not checked. The planner keeps it only if it has current results.
+    """
     analysis = analysis_digest(launch.settings)
     plan = Plan(f"sub-{subject.label}", launch.name, launch.scheduler, analysis)
     failures = [Failure(problem, Code.BAD_INPUT) for problem in subject.problems]
-    runs, notes, skipped = [], list(subject.notes), []
     if not (subject.runs or failures):
         wanted = "BOLD run" if subject.source else "func/*_bold.nii[.gz] file"
-        return replace(plan, skipped_because=f"It has no {wanted}.", notes=subject.notes)
-    copies = Counter(scan.run_name for scan in subject.runs)
+        reason = "None of its runs is selected." if subject.unselected else f"It has no {wanted}."
+        return replace(plan, skipped_because=reason, notes=subject.notes)
+    runs, notes, skipped, unusable = [], list(subject.notes), [], {}
+    copies = Counter(map(_plain_name, subject.runs))
     for scan in subject.runs:
+        if scan.is_deferred:
+            runs.append(scan)
+            continue
         try:
-            if copies[scan.run_name] > 1:
+            if scan.problem:
+                raise InputError(scan.problem)
+            if copies[_plain_name(scan)] > 1:
                 raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
             pipeline = RunPipeline.of(scan, bool(subject.t1w), launch.settings, launch.template)
             n_regions, found = _check_scan(scan, pipeline, counts)
+            if t1w := subject.t1w_of(scan):
+                of_t1w = _check_geometry(open_volume(t1w.path))
+                notes += [replace(note, about=t1w.path.name) for note in of_t1w]
         except NothingLeftError as error:
             skipped.append(str(error))
+            unusable[scan.run_name] = f"It was skipped: {error}"
         except InputError as error:
             failures.append(as_failure(error))
+            unusable[scan.run_name] = f"It failed: {error}"
         else:
             runs.append(replace(scan, n_regions=n_regions))
             notes += [replace(note, about=scan.path.name) for note in found]
-    try:
-        notes += _check_t1w(subject) if subject.t1w else []
-    except InputError as error:
-        failures.append(as_failure(error))
-        runs = []
+    plan = replace(plan, failures=tuple(dict.fromkeys(failures)), unusable=unusable)
     if not (runs or failures):
         return replace(plan, skipped_because=" ".join(skipped), notes=tuple(notes))
     notes += [Note(f"Skipped {reason}", Code.RUN_SKIPPED) for reason in skipped]
     usable = replace(subject, runs=tuple(runs)) if runs else None
-    return replace(plan, subject=usable, failures=tuple(failures), notes=tuple(notes))
+    return replace(plan, subject=usable, notes=tuple(dict.fromkeys(notes)))
+
+
+def _plain_name(scan: Scan) -> str:
+    return join_entities(plain_entities(scan.output_entities))
 
 
 def _check_scan(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> tuple[int, list[Note]]:
@@ -83,15 +98,6 @@ def _check_scan(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> tupl
         case ScanKind.BOLD:
             notes += _check_bold(scan, pipeline, counts)
     return n_regions, notes
-
-
-def _check_t1w(subject: Subject) -> list[Note]:
-    path = subject.t1w[0].path
-    notes = _check_geometry(open_volume(path))
-    if len(subject.t1w) > 1:
-        text = f"The first of {len(subject.t1w)} T1w images is used for every run."
-        notes.append(Note(text, Code.SEVERAL_T1W))
-    return [replace(note, about=path.name) for note in notes]
 
 
 def _check_geometry(image: Image) -> list[Note]:

@@ -7,8 +7,8 @@ from pathlib import Path
 from brant_nipype.cl.edge_counter import EdgeCounter
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.voxelwise.edges import EdgeQuery
-from brant_nipype.datasets.discovery import Dataset
-from brant_nipype.datasets.listing import top_folder
+from brant_nipype.datasets.listing import is_pattern, top_folder
+from brant_nipype.datasets.scans import Subject
 from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.external.backends import suite_for
 from brant_nipype.interfaces import FetchAtlas
@@ -16,7 +16,6 @@ from brant_nipype.io.atlases import name_centers, read_atlas, read_labels
 from brant_nipype.io.derivatives import copy_with_sidecar
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
-from brant_nipype.io.subject_tables import add_choices
 from brant_nipype.io.templates import check_bundled_files
 from brant_nipype.settings import Settings
 from brant_nipype.settings.measures import VoxelGraph
@@ -96,25 +95,25 @@ def _prepare_atlases(launch: Launch) -> SourceCounts:
     return counts
 
 
-def validate_subjects(dataset: Dataset, labels: Sequence[str] | None, launch: Launch) -> list[Plan]:
+def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch) -> list[Plan]:
     """Return a plan without jobs for each subject. Raises `InputError` if none could run."""
     counts = _prepare_atlases(launch)
-    plans = [validate_subject(subject, launch, counts) for subject in dataset.subjects(labels)]
-    if not any(plan.subject for plan in plans):
+    plans = [validate_subject(subject, launch, counts) for subject in subjects]
+    if all(run.is_deferred for plan in plans if plan.subject for run in plan.subject.runs):
         failures = dict.fromkeys(str(failure) for plan in plans for failure in plan.failures)
-        why = " ".join([plans[0].skipped_because, *map(str, plans[0].notes)])
+        reason = plans[0].skipped_because or "None of its runs is selected."
+        why = " ".join([reason, *map(str, plans[0].notes)])
         raise InputError(
             "\n".join(failures)
-            or f"{dataset.source}: no subject has a usable run. {plans[0].subject_id}: {why} "
+            or f"{source}: no subject has a usable run. {plans[0].subject_id}: {why} "
             "Check the input, and [input]."
         )
     return plans
 
 
-def check_group_files(launch: Launch, members: Sequence[str]) -> None:
-    """Check the lists, ratings and atlases that the group stage will read."""
+def check_group_files(launch: Launch) -> None:
+    """Check the atlases that the group stage will read."""
     settings = launch.settings
-    add_choices([{"participant_id": name, "run": ""} for name in members], settings.exclude)
     if settings.extract.atlas_file:
         read_atlas(settings.extract.atlas_file, settings.extract.labels_file)
     if settings.contrasts and settings.cluster_atlas:
@@ -122,10 +121,19 @@ def check_group_files(launch: Launch, members: Sequence[str]) -> None:
         read_atlas(str(atlas.atlas_file), atlas.labels_file)
 
 
-def find_table(dataset: Dataset) -> Path | None:
-    """Find the participants' table. Derivatives may lie inside the dataset that has it."""
-    if named := dataset.settings.statistics.table_file:
-        return Path(named)
-    root = top_folder(dataset.source)
-    raw = (folder.parent for folder in list(root.parents)[:2] if folder.name == "derivatives")
-    return next(filter(Path.is_file, (f / "participants.tsv" for f in (root, *raw))), None)
+def find_tables(source: Path, settings: Settings) -> tuple[Path | None, tuple[Path, ...]]:
+    """Find the participants' table, and the folders in which BIDS's other tables may lie.
+
+    Derivatives may lie inside the dataset that has the tables, or hold it in `sourcedata`.
+    """
+    folders = []
+    if source.exists() or is_pattern(source):
+        root = top_folder(source)
+        raw = (folder.parent for folder in list(root.parents)[:2] if folder.name == "derivatives")
+        folders = [root, *raw, root / "sourcedata" / "raw"]
+    if named := settings.statistics.table_file:
+        table: Path | None = Path(named)
+        folders.append(Path(named).parent)
+    else:
+        table = next(filter(Path.is_file, (f / "participants.tsv" for f in folders)), None)
+    return table, tuple(folder for folder in dict.fromkeys(folders) if folder.is_dir())

@@ -1,7 +1,7 @@
 """A subject's methods in words, from what its files' sidecars say was done to them."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.measures import MEASURES
@@ -12,10 +12,22 @@ from brant_nipype.prose import Facts
 from brant_nipype.state.index import step_notes
 from brant_nipype.state.outputs import Output
 
+COMBINATION: dict[str, Callable[[Facts], str]] = {
+    "AverageRuns": lambda facts: (
+        "Where a session had several runs, their results were averaged"
+        + (", weighted by their degrees of freedom" if facts["is_weighted"] else "")
+        + (", with correlations as Fisher z." if facts["has_correlations"] else ".")
+    ),
+    "ConcatenateRuns": lambda facts: (
+        "Where a session had several runs, their series were centred, scaled to one SD and "
+        "concatenated for the measures that do not depend on the order of frames."
+    ),
+}
 SENTENCES = (
     PREPROCESSING
     | {"Denoise": describe_denoising}
     | {step: measure.methods for step, measure in MEASURES.items()}
+    | COMBINATION
 )
 _ORDER = {step: place for place, step in enumerate(SENTENCES)}
 # These have no file of their own in the output folder.
@@ -39,6 +51,14 @@ def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
             "desc": entities["desc"],
             "others": sidecar["Parameters"]["confound_columns"] or others,
         }
+    elif step == "AverageRuns":
+        correlations = sidecar["Parameters"]["correlations"]
+        if entities.get("stat") not in (*correlations, *(f"{stat}z" for stat in correlations)):
+            correlations = ()
+        named["is_weighted"] = output.measure != "ImportMatrix"
+        named["has_correlations"] = bool(correlations)
+    elif step == "ConcatenateRuns" and output.stage != "concatenation":
+        return  # The mean of matrices comes with the runs' series, but is not made of them.
     elif step == "Normalize":
         named["space"] = entities.get("to") or entities.get("space", "")
         if named["space"] in ("T1w", "boldref", "dwiref"):

@@ -1,0 +1,232 @@
+"""Combining a session's runs, and moving maps to a group's grid. Internal to a study."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import InputMultiObject, TraitedSpec, traits
+
+from brant_nipype.core.averages import concatenate_runs, weighted_mean
+from brant_nipype.core.grid import Grid, masked_values
+from brant_nipype.core.resampling import resample_within
+from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    StepInputs,
+    input_files,
+    output_file,
+    output_files,
+    skip_zeros_input,
+)
+from brant_nipype.interfaces.base.step import Step
+from brant_nipype.io.acquisition import CENSORED_MARK
+from brant_nipype.io.data_amount import read_data_amount
+from brant_nipype.io.entities import join_entities
+from brant_nipype.io.image_writer import write_image, write_series
+from brant_nipype.io.images import open_image, open_series, read_volume
+from brant_nipype.io.matrices import read_matrices
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.tables import read_tsv_numbers, write_table
+
+_OF_THE_FIRST = ("Description", "Entities", "RegionCenters")
+_NOT_CARRIED = ("VoxelCount", "FrameCount", "CensoredFrames", "KeptSeconds", "DegreesOfFreedom")
+
+
+def _read_mask(path: str) -> tuple[np.ndarray, Grid]:
+    volume, grid = read_volume(path)
+    return volume > 0.5, grid
+
+
+def _mask_on(path: str, target: Grid) -> np.ndarray:
+    """Return the voxels of `target` at which a map with this mask has a value."""
+    mask, grid = _read_mask(path)
+    return np.isfinite(resample_within(mask, mask, grid, target))
+
+
+def _map_on(path: str, mask_file: str, target: Grid, skip_zeros: bool) -> np.ndarray:
+    """Read a map onto `target`, with NaN where it has no value."""
+    values, (mask, grid) = open_image(path).read(), _read_mask(mask_file)
+    return resample_within(values, mask & (values != 0) if skip_zeros else mask, grid, target)
+
+
+class CombiningStep(Step):
+    """A step that makes one file of several runs' files."""
+
+    def history(self, source: str) -> list[Any]:
+        """Name only the step that made the runs' files. The rest differs from run to run."""
+        last = super().history(source)[-1:]
+        return [{key: step[key] for key in ("Step", "Parameters")} for step in last]
+
+    def shared_metadata(self, paths: Sequence[str]) -> dict[str, Any]:
+        """Return what the runs' sidecars agree on."""
+        first, *others = map(read_sidecar, paths)
+        return {
+            key: value
+            for key, value in first.items()
+            if key not in _NOT_CARRIED
+            and (key in _OF_THE_FIRST or all(other.get(key) == value for other in others))
+        } | {"RunCount": len(paths)}
+
+
+class IntersectMasksInputs(StepInputs):
+    in_files = input_files("Each run's mask.")
+
+
+class OneOutput(TraitedSpec):
+    out_file = output_file("What the runs give together.")
+
+
+class IntersectMasks(CombiningStep):
+    """Find the voxels that all runs have, on the first one's grid."""
+
+    input_spec = IntersectMasksInputs
+    output_spec = OneOutput
+    revision = 1
+
+    def compute(self) -> None:
+        grid = open_image(self.inputs.in_files[0]).grid
+        mask = np.logical_and.reduce([_mask_on(path, grid) for path in self.inputs.in_files])
+        if not mask.any():
+            raise InputError("the runs' masks share no voxel. Check their registration.")
+        about = {"Description": "The voxels that all of the combined runs have."}
+        write_image(self.output("out_file", "mask.nii.gz", about), mask, grid)
+
+
+class RunMaskInputs(StepInputs):
+    run_masks = input_files("For images, each run's mask.", mandatory=False)
+    mask_file = InputFile("For images, the voxels that all runs have.")
+    dof_files = input_files("For each run, a file that tells its degrees of freedom.", False)
+
+
+class AverageRunsInputs(RunMaskInputs):
+    run_files = traits.List(
+        InputMultiObject(InputFile()), mandatory=True, desc="Each run's maps or matrices."
+    )
+    correlations = traits.List(
+        traits.Str, usedefault=True, hash_files=False, desc="Each `stat` that is a correlation."
+    )
+    stat = traits.Str(usedefault=True, desc="The `stat` of a matrix that was made elsewhere.")
+    skip_zeros = skip_zeros_input()
+
+
+class AverageRunsOutputs(TraitedSpec):
+    out_files = output_files("The mean of each map or matrix over the runs that have it.")
+
+
+class AverageRuns(CombiningStep):
+    """Average runs' results, weighted by their degrees of freedom; correlations as Fisher z."""
+
+    input_spec = AverageRunsInputs
+    output_spec = AverageRunsOutputs
+    revision = 1
+
+    def compute(self) -> None:
+        results: dict[str, dict[int, str]] = defaultdict(dict)
+        for run, paths in enumerate(self.inputs.run_files):
+            for path in paths:
+                results[join_entities(read_sidecar(path).get("Entities", {}))][run] = path
+        for name, paths in results.items():
+            self._average(name or "matrix", paths)
+
+    def _weight(self, run: int, path: str) -> float:
+        if dof_files := self.given("dof_files"):
+            return read_data_amount(dof_files[run]).dof
+        return read_sidecar(path).get("DegreesOfFreedom", 1)  # A task model states its own.
+
+    def _average(self, name: str, by_run: Mapping[int, str]) -> None:
+        paths, weights = list(by_run.values()), [self._weight(*item) for item in by_run.items()]
+        facts: dict[str, Any] = self.shared_metadata(paths) | {"RunWeights": weights}
+        stat = facts.get("Entities", {}).get("stat", self.inputs.stat)
+        are_correlations = stat in self.inputs.correlations
+        if not self.given("mask_file"):
+            names, matrices = read_matrices(paths)
+            mean = weighted_mean(list(matrices), weights, are_correlations)
+            write_table(self.output("out_files", f"{name}.tsv", facts, paths[0]), names, mean)
+            return
+        mask, grid = _read_mask(self.inputs.mask_file)
+        maps = [
+            _map_on(path, self.inputs.run_masks[run], grid, self.inputs.skip_zeros)
+            for run, path in by_run.items()
+        ]
+        mean = np.nan_to_num(weighted_mean(maps, weights, are_correlations))
+        mean[~mask] = 0
+        write_image(self.output("out_files", f"{name}.nii.gz", facts, paths[0]), mean, grid)
+
+
+class ConcatenateRunsInputs(RunMaskInputs):
+    in_files = input_files("Each run's denoised image, or table of region series.")
+
+
+class ConcatenateRuns(CombiningStep):
+    """Join runs in time, each with its mean taken out and all at one scale."""
+
+    input_spec = ConcatenateRunsInputs
+    output_spec = OneOutput
+    revision = 1
+
+    def compute(self) -> None:
+        paths = self.inputs.in_files
+        amounts = [read_data_amount(path) for path in self.given("dof_files") or paths]
+        facts: dict[str, Any] = self.shared_metadata(paths) | {
+            "Description": "The runs' series, one after another.",
+            "DegreesOfFreedomInBand": round(sum(amount.dof for amount in amounts), 1),
+        }
+        if not self.given("mask_file"):
+            headers, runs = zip(*map(read_tsv_numbers, paths), strict=True)
+            if any(header != headers[0] for header in headers):
+                raise InputError("the runs do not have the same regions. Give them one atlas.")
+            facts["RunFrames"] = [len(run) for run in runs]
+            path = self.output("out_file", "concatenated.tsv", facts)
+            write_table(path, headers[0], concatenate_runs(runs))
+            return
+        mask, grid = _read_mask(self.inputs.mask_file)
+        series = list(self._read_images(mask, grid))
+        facts["RunFrames"] = [len(run) for run in series]
+        path = self.output("out_file", "concatenated.nii.gz", facts)
+        # The mark keeps steps that need even sampling, such as ALFF, from reading it.
+        tr = facts.get("RepetitionTime")
+        write_series(path, concatenate_runs(series), mask, grid, tr, description=CENSORED_MARK)
+
+    def _read_images(self, mask: np.ndarray, grid: Grid) -> Iterator[np.ndarray]:
+        for path, mask_file in zip(self.inputs.in_files, self.inputs.run_masks, strict=True):
+            image = open_series(path)
+            if image.grid.matches(grid):
+                yield image.read_series(mask).astype(np.float32, copy=False)
+                continue
+            run_mask = _read_mask(mask_file)[0]
+            frames = (resample_within(v, run_mask, image.grid, grid) for v in image.volumes())
+            yield np.array([masked_values(frame, mask) for frame in frames], dtype=np.float32)
+
+
+class ResliceMapsInputs(StepInputs):
+    in_files = input_files("One run's maps and masks.")
+    run_masks = input_files("For each, where it has values. A mask is given as its own.")
+    suffixes = traits.List(traits.Str, mandatory=True, hash_files=False, desc="Each one's suffix.")
+    zero_is_missing = traits.List(traits.Bool, mandatory=True, desc="For each, if 0 is no value.")
+    shape = traits.List(traits.Int, mandatory=True, desc="Of the new grid.")
+    affine = traits.List(traits.List(traits.Float), mandatory=True, desc="Of the new grid.")
+
+
+class ResliceMapsOutputs(TraitedSpec):
+    out_files = output_files("The same images on the group's grid.")
+
+
+class ResliceMaps(Step):
+    """Interpolate a run's maps onto another grid, each from within its mask."""
+
+    input_spec = ResliceMapsInputs
+    output_spec = ResliceMapsOutputs
+    revision = 1
+
+    def compute(self) -> None:
+        inputs = self.inputs
+        grid = Grid(tuple(inputs.shape), np.array(inputs.affine), 4)
+        for path, mask_file, suffix, skip_zeros in zip(
+            inputs.in_files, inputs.run_masks, inputs.suffixes, inputs.zero_is_missing, strict=True
+        ):
+            values = _map_on(path, mask_file, grid, skip_zeros)
+            facts = read_sidecar(path) | {"Suffix": suffix}
+            target = self.output("out_files", "resliced.nii.gz", facts, path)
+            is_mask = path == mask_file
+            write_image(target, np.isfinite(values) if is_mask else np.nan_to_num(values), grid)
