@@ -87,6 +87,8 @@ class Code(StrEnum):
     TISSUE_MASK_OUTSIDE_BRAIN = auto()
     EVENTS_TABLE_EMPTY = auto()
     FRAMES_CENSORED = auto()
+    CENSORING_NOT_CORRECTED = auto()
+    RUN_SHORTENED = auto()
     ICA_WITHOUT_CSF_MASK = auto()
     ICA_COMPONENTS_REMOVED = auto()
 
@@ -136,6 +138,9 @@ class Code(StrEnum):
     COVARIATE_LOOKS_CATEGORICAL = auto()
     COVARIATE_CONSTANT = auto()
     LEVEL_WITH_ONE_SCAN = auto()
+    COVARIATE_COMBINED = auto()
+    SINGLE_SCANS_UNUSED = auto()
+    VOLUMES_MATCHED_BY_ORDER = auto()
 
     # Group tests, corrections and meta-analysis.
     ZEROS_COUNTED = auto()
@@ -146,6 +151,10 @@ class Code(StrEnum):
     LIBERAL_CORRECTION = auto()
     SMOOTHNESS_FROM_MAP = auto()
     SITE_TESTS_DIFFER = auto()
+    VARIANCES_UNEQUAL = auto()
+    EFFECT_CONFOUNDED = auto()
+    DEGREES_OF_FREEDOM_VARY = auto()
+    CLUSTERS_HIDDEN = auto()
 
     # Figures.
     NOTHING_TO_DRAW = auto()

@@ -87,6 +87,22 @@ def alff(
     return amplitude, sums[:, 1] / np.maximum(sums.sum(axis=1), 1e-300)
 
 
+def censoring_gains(
+    imitations: tuple[np.ndarray, np.ndarray],
+    keep: np.ndarray,
+    window: range,
+    bands: Sequence[np.ndarray],
+    detrend: bool,
+) -> np.ndarray:
+    """Return the factors that undo what censoring costs ALFF and fALFF, as 2 × bands × 1.
+
+    `imitations` are the residuals of one noise, regressed with and without censoring.
+    """
+    censored = alff(imitations[0], keep, window, bands, detrend)
+    whole = alff(imitations[1], np.ones_like(keep), window, bands, detrend)
+    return np.mean(whole, axis=2, keepdims=True) / np.mean(censored, axis=2, keepdims=True)
+
+
 def fluctuation(series: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """Return each voxel's mean, mean absolute deviation and variance, as 3 × voxels."""
 

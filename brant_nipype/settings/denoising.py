@@ -128,6 +128,11 @@ class DenoiseSettings(Band):
     min_seconds: Positive | None = Field(
         default=None, description="Skip a run that has less time than this left."
     )
+    target_dof: Annotated[float, Field(ge=2)] | None = Field(
+        default=None,
+        description="Shorten every run until this many effective degrees of freedom are left, and "
+        "skip one that has fewer. Unset: runs keep all that they have.",
+    )
     censoring: Literal["cut", "spikes", "interpolate"] = Field(
         default="cut",
         description="Remove censored frames at the end, regress one indicator for each, or keep "
@@ -153,6 +158,14 @@ class DenoiseSettings(Band):
         for name, off in _NO_REGRESSION.items():
             if self.order == "filter" and getattr(self, name) not in (None, off):
                 raise ValueError(f'order = "filter" regresses nothing, so leave out {name}')
+        return self
+
+    @model_validator(mode="after")
+    def _check_target(self) -> Self:
+        if self.target_dof and self.censoring != "cut":
+            raise ValueError('target_dof removes frames, so set censoring = "cut"')
+        if self.target_dof and (self.ica or STRATEGIES[self.strategy]["ica"]) != "none":
+            raise ValueError("target_dof cannot foresee what ica removes, so leave out one of them")
         return self
 
     def resolved(self) -> "DenoiseSettings":

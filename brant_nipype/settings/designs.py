@@ -1,5 +1,6 @@
 """Who is compared in a group test, and by what model."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -12,6 +13,12 @@ Tail = Annotated[
     Literal["both", "greater", "less"],
     Field(description="Two-sided, or only for effects above or below 0."),
 ]
+Variance = Literal["pooled", "unequal"]
+# The columns that hold a BIDS entity. Their values are labels, even where they look like numbers.
+ENTITY_COLUMNS = (
+    *("ses", "task", "acq", "ce", "rec", "dir", "run", "cond", "desc"),
+    *("session", "session_id", "condition"),
+)
 MetaMethod = Literal["stouffer", "fisher", "friston", "nichols", "fixed", "mixed"]
 
 
@@ -61,12 +68,22 @@ class Model(Section):
         default=(), description="Test this sum of the groups' adjusted means instead."
     )
     paired: bool = Field(
-        default=False, description="The scans of a person are compared with each other."
+        default=False,
+        description="People have several scans, which are compared with each other if the tested "
+        "effect varies within people.",
+    )
+    repeated: Literal["sandwich", "classical"] = Field(
+        default="sandwich",
+        description="For a paired test of over two scans: allow for any covariance among a "
+        "person's scans, or assume sphericity as the classical F does.",
     )
     pair_column: Text | None = Field(
         default=None, description="Who a scan is of. Unset: `paired_t_idx`, or the identifier."
     )
     covariates: Names = Field(default=(), description="Columns that join the model.")
+    continuous: Names = Field(
+        default=(), description="Entities, such as `ses`, whose labels are to be taken as numbers."
+    )
     correlate: Text | None = Field(default=None, description="Test the slope on this column.")
     formula: Text | None = Field(
         default=None, description="Any other model, such as `group * age + site`."
@@ -124,6 +141,8 @@ class Model(Section):
             "whole_blocks belongs to blocks, so set that": self.whole_blocks and not self.blocks,
             "a paired test permutes within people, so leave out blocks and harmonize": self.paired
             and (self.blocks or self.harmonize),
+            "repeated belongs to a paired test, so set paired": self.repeated == "classical"
+            and not self.paired,
             "a group or condition is listed twice": len({*self.groups}) < len(self.groups)
             or len({*self.conditions}) < n_conditions,
         }
@@ -142,6 +161,9 @@ class Model(Section):
         for term in terms:
             if lacking := {term[:n] + term[n + 1 :] for n in range(len(term))} - terms:
                 raise ValueError(f"{term_name(term)} needs {term_name(min(lacking))} too. Add it")
+        for name in self.continuous:
+            if (name.lower(),) not in terms:
+                raise ValueError(f"{name} is listed under continuous, but is not in the model")
         if self.weights and self.tested != [(self.group_column.lower(),)]:
             raise ValueError(f"weights test the groups, so set effect to {self.group_column}")
         if not self.formula and set(self.tested) & set(self._covariate_terms):
@@ -185,6 +207,15 @@ class Model(Section):
         named += filter(None, (self.blocks, self.pair_column))
         return list(dict.fromkeys(name.lower() for name in named))
 
+    def categories(self, listed: Sequence[str]) -> set[str]:
+        """Return the columns whose values are labels whatever they look like, with the `listed`.
+
+        An entity is one, unless its slope is asked for.
+        """
+        slopes = {name.lower() for name in (*self.continuous, self.correlate) if name}
+        named = [*listed, self.harmonize, self.group_column if self.groups else None]
+        return {name.lower() for name in named if name} | set(ENTITY_COLUMNS) - slopes
+
 
 class Contrast(Model):
     """An entry of `contrasts`: a named model, and the measures that it is tested on."""
@@ -194,4 +225,7 @@ class Contrast(Model):
         default=(),
         description="Only the measures whose names hold one of these, with `*` as a wildcard, such "
         "as `reho_norm-z`. Unset: all.",
+    )
+    variance: Variance | None = Field(
+        default=None, description="As under [statistics], for this contrast. Unset: as it is there."
     )

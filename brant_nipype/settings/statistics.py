@@ -4,7 +4,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from brant_nipype.settings.designs import Matching, MetaMethod, Model, Names, Tail, split_names
+from brant_nipype.settings.designs import (
+    Matching,
+    MetaMethod,
+    Model,
+    Names,
+    Tail,
+    Variance,
+    split_names,
+)
 from brant_nipype.settings.regions import Atlas
 from brant_nipype.settings.section import FileName, Neighbors, Positive, Section, Seed, Text
 
@@ -46,10 +54,17 @@ class Presence(Section):
 
 
 class Inference(Clustering, Presence):
-    """The permutations and corrections of a group test."""
+    """The variance, permutations and corrections of a group test."""
 
+    variance: Variance = Field(
+        default="pooled",
+        description="One variance for everyone, as in BRANT; or Welch's statistic, which lets it "
+        "differ between groups, sites and people.",
+    )
     n_permutations: Annotated[int, Field(ge=0, le=1_000_000)] = Field(
-        default=5000, description="For the max-t and cluster corrections; 0 for none."
+        default=5000,
+        description="For the max-t and cluster corrections; 0 for none. If no more exist, "
+        "each is used once.",
     )
     corrections: Annotated[tuple[Correction, ...], BeforeValidator(split_names)] = Field(
         default=("cluster_size", "nbs"),

@@ -97,6 +97,11 @@ class FigureSettings(Section):
     )
 
 
+AllClusters = Annotated[
+    bool, Field(description="Of a test's `cluster_labels`, also show those that do not survive.")
+]
+
+
 class Thresholding(Section):
     """Which values a figure shows."""
 
@@ -132,6 +137,7 @@ class Overlay(Coloring):
     regions: Regions | None = Field(
         default=None, description="Take the image as an atlas, and show only these regions."
     )
+    all_clusters: AllClusters = False
     frame: Count | None = Field(default=None, description="Of a 4D image, counted from 1.")
     opacity: Opacity = Field(default=1.0, description="Of the colours, over the anatomy.")
 
@@ -201,6 +207,7 @@ class ROIMapSettings(GlassSettings):
     regions: Regions | None = Field(
         default=None, description="Show only these: numbers, names, or ranges such as `1:90`."
     )
+    all_clusters: AllClusters = False
 
 
 class NodeSettings(Section):

@@ -126,9 +126,10 @@ def test_the_studentised_range(t, n_groups, df):
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
-def test_repeated_measures():
+def test_the_classical_f_of_repeated_measures():
     frame, values = visits(sessions=("t1", "t2", "t3")), VALUES
     options = {"group_column": "ses", "groups": "t1,t2,t3", "paired": True}
+    options["repeated"] = "classical"
     expected = AnovaRM(frame.assign(y=values[:, 0]), "y", "participant_id", ["ses"]).fit()
     found = results_of(frame, values, **options).iloc[0]
     assert [found.stat, 2, found.df, found.p] == pytest.approx(list(expected.anova_table.iloc[0]))
@@ -137,7 +138,8 @@ def test_repeated_measures():
     assert table(made.results_file).p[0] == pytest.approx(anova_lm(fitted, typ=2)["PR(>F)"].ses)
     assert of_pairs(made)[0].stat == pytest.approx(-fitted.tvalues["ses[T.t2]"])
     assert "age does not vary within people" in " ".join(sidecar(made.stat_file)["Notes"])
-    found = results_of(frame, values, formula="group * ses", effect="group:ses", paired=True)
+    model = {"formula": "group * ses", "effect": "group:ses", "repeated": "classical"}
+    found = results_of(frame, values, paired=True, **model)
     models = (ols(f"participant_id + {rest}", frame) for rest in ("ses", "ses + group:ses"))
     assert found.p[0] == pytest.approx(anova_lm(*models)["Pr(>F)"][1])
 
@@ -147,7 +149,10 @@ def test_a_contrast_between_conditions_and_between_groups():
     change = VALUES[1::2] - VALUES[::2]
     options = {"condition_column": "ses", "conditions": ["post", "pre"]}
     found = results_of(frame, VALUES, groups="b,a", covariates="motion", **options).iloc[0]
-    each = frame.groupby("participant_id").agg({"group": "first", "motion": "mean"}).reset_index()
+    each = frame.groupby("participant_id").agg(
+        {"group": "first", "motion": lambda m: np.diff(m)[0]}
+    )
+    each = each.reset_index()
     assert_t(found, ols("group + motion", each[each.group != "c"], change).t_test([0, 1, 0]))
     paired = results_of(frame, VALUES, group_column="ses", groups="post,pre", paired=True)
     pd.testing.assert_frame_equal(

@@ -139,6 +139,18 @@ def connectivity_matrix(
     return matrix, sources.shrinkage
 
 
+def effective_frames(signals: np.ndarray) -> float:
+    """Return Bartlett's degrees of freedom of frames × signals, from their mean autocorrelation.
+
+    For band-passed series, this is about the number of frames times the band's share.
+    """
+    unit, n_frames = _unit_signals(signals, np.ones(len(signals)))[0], len(signals)
+    power = np.mean(np.abs(np.fft.rfft(unit, 2 * n_frames, axis=0)) ** 2, axis=1)
+    # Each lag's sum has fewer terms than the last, which is undone once for its square.
+    lagged = np.fft.irfft(power)[1:n_frames] ** 2 / (1 - np.arange(1, n_frames) / n_frames)
+    return float(n_frames / (1 + 2 * lagged.sum()))
+
+
 def fisher_z(correlations: np.ndarray) -> np.ndarray:
     """Return Fisher's z; infinite for a correlation of ±1."""
     with np.errstate(divide="ignore"):

@@ -1,7 +1,7 @@
 """Coding a table's covariates and a formula's terms as columns of a design matrix."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,6 +10,7 @@ import numpy as np
 from brant_nipype.core.statistics.sample import Row, level, levels_of, number
 from brant_nipype.errors import InputError, format_list
 from brant_nipype.notes import Code, Notify
+from brant_nipype.settings.designs import ENTITY_COLUMNS
 from brant_nipype.settings.formulas import Term
 
 _LOOKS_CODED = range(3, 9)  # So many whole numbers may well be sites.
@@ -66,20 +67,21 @@ def code_variables(
     terms: Sequence[Term],
     categories: Mapping[str, Sequence[str]],
     note: Notify,
+    uncentered: Collection[str] = (),
 ) -> dict[str, Variable]:
     """Code each variable in the terms as a number or as a category.
 
     `categories` may give the order of their levels.
 
-    All is centred, so that an effect holds at the sample's mean; but a category in an interaction
-    has its levels weigh the same, as in type III tests.
+    All but the `uncentered` is centred, so that an effect holds at the sample's mean; but a
+    category in an interaction has its levels weigh the same, as in type III tests.
     """
     variables = {}
     for name in dict.fromkeys(name for term in terms for name in term):
         if name not in categories and (values := _numbers(rows, name, note)) is not None:
-            variables[name] = Variable(
-                {name: values - values.mean() if np.ptp(values) else 0 * values}
-            )
+            if name not in uncentered:
+                values = values - values.mean() if np.ptp(values) else 0 * values
+            variables[name] = Variable({name: values})
             continue
         found = levels_of(rows, name)
         levels = [
@@ -90,7 +92,8 @@ def code_variables(
                 f"{name} is text, and differs for everyone. Give numbers or categories."
             )
         if any(term.count(name) > 1 for term in terms):
-            raise InputError(f"{name} is a category, and has no powers. Correct the formula.")
+            fix = "List it under continuous" if name in ENTITY_COLUMNS else "Correct the formula"
+            raise InputError(f"{name} is a category, and has no powers. {fix}.")
         sizes = Counter(level(row[name]) for row in rows)
         if lone := [label for label in levels if sizes[label] == 1]:
             note(
@@ -123,7 +126,8 @@ def code_covariates(
     The matrix is rows × centred columns, without an intercept.
     """
     terms = [(name.lower(),) for name in names]
-    variables = code_variables(rows, terms, {name.lower(): () for name in categorical}, note)
+    categories = {name.lower(): () for name in (*categorical, *ENTITY_COLUMNS)}
+    variables = code_variables(rows, terms, categories, note)
     found = [
         (name, x)
         for name, variable in variables.items()

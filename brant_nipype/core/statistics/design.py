@@ -8,13 +8,15 @@ from typing import Any, Literal
 import numpy as np
 
 from brant_nipype.core.statistics.coding import Variable, code_term, code_variables
-from brant_nipype.core.statistics.sample import Row, level
+from brant_nipype.core.statistics.sample import Row, describe_sum, is_within_people, level
 from brant_nipype.errors import InputError
 from brant_nipype.notes import Code, Notify
-from brant_nipype.settings.designs import Model
+from brant_nipype.settings.designs import Model, Variance
 from brant_nipype.settings.formulas import Term, term_name
 
 DEPENDENT = 1e-9  # A singular value of unit columns that is 0, but for rounding.
+WITH_OWN_DF = ("unequal", "sandwich")  # The kinds of `variance` that give each element its own.
+_SMALLEST_CELL = 5  # People. Fewer say too little about a variance, and cost degrees of freedom.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +24,16 @@ class Design:
     rows: Sequence[Row]
     names: list[str]
     terms: list[Term]  # Of each column.
-    matrix: np.ndarray  # If paired, with each person's mean taken out.
+    matrix: np.ndarray  # Within people, with each person's mean taken out.
     contrast: np.ndarray  # One row for t, several for F.
     description: str
     effect_size: Literal["d", "dz", "partial_r", "partial_eta_squared"]
     pairs: dict[tuple[str, str], np.ndarray]  # The post-hoc contrasts of an ANOVA.
-    people: np.ndarray | None  # If paired, each row's, numbered from 0.
+    people: np.ndarray | None  # If the test is within people: each row's, numbered from 0.
     blocks: np.ndarray
     whole_blocks: bool
+    cells: np.ndarray  # Each row's variance group.
+    has_sandwich: bool  # Otherwise the variance is pooled.
 
     @property
     def units(self) -> np.ndarray | None:
@@ -38,8 +42,30 @@ class Design:
 
     @property
     def flips_signs(self) -> bool:
-        """Permuting cannot change a mean, so a test that involves one flips signs instead."""
+        """Permuting cannot change a mean, and would mix up unequal variances."""
+        return self.has_sandwich or self.tests_mean
+
+    @property
+    def tests_mean(self) -> bool:
+        """Whether the values themselves are tested against 0, rather than their differences."""
         return self.terms[0] == () and bool(self.contrast[:, 0].any())
+
+    @property
+    def is_repeated(self) -> bool:
+        """Whether a unit gives several values. Two scans of a person give one difference."""
+        fewest = 1 if self.people is None else 2
+        return self.units is not None and bool(np.bincount(self.units).max() > fewest)
+
+    @property
+    def variance(self) -> str:
+        """The kind of its statistic, as results record it."""
+        if self.has_sandwich:
+            return "sandwich" if self.is_repeated else "unequal"
+        return "classical" if self.is_repeated and self.people is not None else "pooled"
+
+    @property
+    def n_people(self) -> int:
+        return len({row.person for row in self.rows})
 
 
 def numbered(labels: Sequence[str]) -> np.ndarray:
@@ -135,8 +161,7 @@ def _hypothesis(
         text = " and ".join(np.array(names)[is_tested]) if term else "the mean"
         return contrast, f"the slope on {text}" if model.correlate else text, {}
     if model.weights:
-        sums = zip(model.weights, variable.levels, strict=False)
-        text = " ".join(f"{weight:+g} × {label}" for weight, label in sums)
+        text = describe_sum(model.weights, variable.levels)
         return _of_levels(model.weights, term, variable, terms)[None], text, {}
     if len(variable.levels) == 2:
         return contrast, " minus ".join(variable.levels), {}
@@ -163,21 +188,67 @@ def _check_blocks(design: Design, column: str) -> None:
         )
 
 
+def _variance_groups(
+    rows: Sequence[Row], variables: Mapping[str, Variable], model: Model, units: np.ndarray
+) -> np.ndarray:
+    """Return each row's variance group: its levels of the categories that tell people apart.
+
+    The tested categories come first. Others, such as the site, follow while no group gets small.
+    """
+    tested = {name for term in model.tested for name in term}
+    cells, firsts = np.zeros(len(rows), int), np.unique(units, return_index=True)[1]
+    for name in sorted(variables, key=lambda name: (name not in tested, name)):
+        levels = numbered([row[name] for row in rows])
+        if variables[name].levels and (levels == levels[firsts][units]).all():
+            finer = np.unique(cells * len(rows) + levels, return_inverse=True)[1]
+            if np.bincount(finer[firsts]).min() >= (2 if name in tested else _SMALLEST_CELL):
+                cells = finer
+    return cells
+
+
+def _differenced(rows: Sequence[Row], model: Model) -> frozenset[str]:
+    """Return the covariates that are changes, in a test of whether the mean change is 0.
+
+    That asks for the change where they do not change, so they must not be centred.
+    """
+
+    def cancels(weights: Sequence[float]) -> bool:
+        return abs(sum(weights)) <= 1e-3 * max(map(abs, weights), default=0)
+
+    is_of_mean = () in model.tested or not cancels(model.weights)
+    is_change = cancels([weight for _, weight in rows[0].parts])
+    return rows[0].combined if is_of_mean and is_change else frozenset()
+
+
 def make_design(
-    rows: Sequence[Row], model: Model, categorical: Sequence[str], note: Notify
+    rows: Sequence[Row],
+    model: Model,
+    categorical: Sequence[str],
+    note: Notify,
+    variance: Variance = "pooled",
 ) -> Design:
     """Build the design matrix and the contrast of a model, for the given rows."""
     if len(rows) < 2:
         raise InputError(f"{len(rows)} scans are left for the test. Give more.")
-    categories: dict[str, Sequence[str]] = {
-        name.lower(): () for name in (*categorical, model.harmonize) if name
-    }
+    persons = numbered([f"#{row.person}" for row in rows])
+    people = persons if is_within_people(rows, model) else None
+    blocks = persons if model.paired else numbered([row[model.blocks or ""] for row in rows])
+    whole_blocks = model.whole_blocks or (model.paired and people is None)
+    # Two scans give one difference for each person, so nothing is counted twice.
+    is_repeated = model.paired and (people is None or np.bincount(people).max() > 2)
+    has_sandwich = model.repeated != "classical" and bool(is_repeated or variance == "unequal")
+
+    categories: dict[str, Sequence[str]] = dict.fromkeys(model.categories(categorical), ())
     categories |= {model.group_column.lower(): model.groups} if model.groups else {}
-    variables = code_variables(rows, model.terms, categories, note)
-    people = numbered([f"#{row.person}" for row in rows]) if model.paired else None
+    model_terms = model.terms
+    if has_sandwich and model.blocks and not whole_blocks:
+        # Sign flips know no blocks, so the model has to allow for them.
+        categories.setdefault(model.blocks.lower(), ())
+        model_terms = list(dict.fromkeys([*model_terms, (model.blocks.lower(),)]))
+    variables = code_variables(rows, model_terms, categories, note, _differenced(rows, model))
     columns = [
         (term, name, values)
-        for term in ((), *model.terms)
+        for term in ((), *model_terms)
         for name, values in code_term(term, variables, len(rows)).items()
     ]
     terms, names, values = map(list, zip(*_informative(columns, model, people, note), strict=True))
@@ -191,9 +262,8 @@ def make_design(
     contrast, description, pairs = _hypothesis(model, variables, terms, names)
     is_of_means = all(variables[name].levels for name in model.tested[0])
     size: Literal["d", "dz", "partial_r"] = (
-        "partial_r" if not is_of_means else "dz" if model.paired else "d"
+        "partial_r" if not is_of_means else "d" if people is None else "dz"
     )
-    blocks = numbered([row[model.blocks or ""] for row in rows])
     design = Design(
         rows,
         names,
@@ -204,8 +274,10 @@ def make_design(
         size if len(contrast) == 1 else "partial_eta_squared",
         pairs,
         people,
-        blocks if people is None else people,
-        model.whole_blocks,
+        blocks,
+        whole_blocks,
+        _variance_groups(rows, variables, model, blocks if whole_blocks else persons),
+        has_sandwich,
     )
     if len(contrast) > 1 and model.tail != "both":
         raise InputError(f"the test of {description} is an F, with no direction. Leave out tail.")

@@ -5,9 +5,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
 from scipy import special
 
 _SMALLEST = 1e-300
+_DF_NODES = 16
 
 
 def for_each_df(function: Callable[[Any], Any], df: Any) -> np.ndarray:
@@ -82,12 +84,28 @@ def _tukey(t: np.ndarray, n_groups: int, df: float) -> np.ndarray:
     return np.minimum(np.exp(CubicSpline(at, logs - logs[0])(np.arcsinh(np.abs(t)))), 1)
 
 
+def _tukey_by_df(t: np.ndarray, n_groups: int, df: np.ndarray) -> np.ndarray:
+    """Return `_tukey` for each value's own df, interpolating if those are many, as Welch's are."""
+    df = df.round(9)
+    distinct, p = np.unique(df), np.empty(len(t))
+    if len(distinct) <= _DF_NODES:
+        for one_df in distinct:
+            p[df == one_df] = _tukey(t[df == one_df], n_groups, one_df)
+        return p
+    low, high = np.log(distinct[[0, -1]])
+    nodes, places = chebpts2(_DF_NODES), 2 * (np.log(df) - low) / (high - low) - 1
+    shares = chebvander(places, _DF_NODES - 1) @ np.linalg.inv(chebvander(nodes, _DF_NODES - 1))
+    node_dfs = np.exp(low + (high - low) * (nodes + 1) / 2)
+    logs = [np.log(np.maximum(_tukey(t, n_groups, one_df), _SMALLEST)) for one_df in node_dfs]
+    return np.minimum(np.exp((shares * np.transpose(logs)).sum(axis=1)), 1)
+
+
 def pair_p(t: np.ndarray, df: np.ndarray, n_groups: int, method: str) -> np.ndarray:
     """Return the two-sided p of a post hoc t, adjusted for all pairs of the groups."""
     p, n_pairs = t_to_p(t, df, "both"), n_groups * (n_groups - 1) // 2
     if method == "tukey":
-        for one_df in np.unique(df[np.isfinite(t)]):
-            p[df == one_df] = _tukey(t[df == one_df], n_groups, one_df)
+        tested = np.isfinite(t)
+        p[tested] = _tukey_by_df(t[tested], n_groups, df[tested])
     if method == "scheffe":
         return f_to_p(t**2 / (n_groups - 1), n_groups - 1, df)
     if method == "sidak":

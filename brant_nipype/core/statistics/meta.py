@@ -21,6 +21,7 @@ class Site(NamedTuple):
     df: Any
     n: Any  # People.
     scale: Any  # Cohen's d over t; NaN if the effect is a correlation.
+    residual_df: Any = None  # For the effect size, where `df` is Satterthwaite's.
 
 
 def two_samples(first: float, second: float, df: float) -> tuple[float, float, float]:
@@ -37,23 +38,26 @@ class Sites:
     df: np.ndarray
     n: np.ndarray
     scale: np.ndarray | None
+    residual_df: np.ndarray
 
     @classmethod
     def of(cls, sites: Sequence[Site]) -> "Sites":
-        t, df, n, scale = np.array([np.broadcast_arrays(*site) for site in sites]).swapaxes(0, 1)
+        filled = (s._replace(residual_df=s.df) if s.residual_df is None else s for s in sites)
+        t, df, n, scale, left = np.array([np.broadcast_arrays(*s) for s in filled]).swapaxes(0, 1)
         is_slope = np.isnan(scale).all(axis=1)
         if is_slope.any() != is_slope.all():
             raise InputError(
                 "some sites have a correlation, and others a difference. Give one kind."
             )
-        return cls(np.where(np.isfinite(t), t, np.nan), df, n, None if is_slope.all() else scale)
+        t = np.where(np.isfinite(t), t, np.nan)
+        return cls(t, df, n, None if is_slope.all() else scale, left)
 
     def effects(self) -> tuple[np.ndarray, np.ndarray]:
         """Hedges's g or Fisher's z, and its variance."""
         if self.scale is None:
-            variances = 1 / np.maximum(self.df - 1, 1e-9) + 0 * self.t
-            return np.arcsinh(self.t / np.sqrt(self.df)), variances
-        g = self.t * self.scale * (1 - 3 / (4 * self.df - 1))
+            variances = 1 / np.maximum(self.residual_df - 1, 1e-9) + 0 * self.t
+            return np.arcsinh(self.t / np.sqrt(self.residual_df)), variances
+        g = self.t * self.scale * (1 - 3 / (4 * self.residual_df - 1))
         return g, self.scale**2 + g**2 / (2 * self.n)
 
 

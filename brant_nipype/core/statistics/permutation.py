@@ -4,31 +4,20 @@ The residuals have unit length, so a statistic needs only their products with th
 the design. That is one matrix product for many rearrangements, and all elements.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
-from brant_nipype.core.parallel import compiled, over_blocks
+from brant_nipype.core.parallel import compiled
 from brant_nipype.core.statistics.design import DEPENDENT, less_means
 from brant_nipype.core.statistics.linear import Fit, make_bases
-from brant_nipype.core.statistics.shuffling import shuffle
 
-_AT_ONCE, _ELEMENTS_AT_ONCE = 64, 1024
-_LEAST_UNEXPLAINED = 1e-3  # Closer to a perfect fit, float32 cannot rank two statistics.
-_LIMITS = {"both": (-np.inf, np.inf), "greater": (0, np.inf), "less": (-np.inf, 0)}
+_ELEMENTS_AT_ONCE = 1024
+LEAST_UNEXPLAINED = 1e-3  # Closer to a perfect fit, float32 cannot rank two statistics.
+LIMITS = {"both": (-np.inf, np.inf), "greater": (0, np.inf), "less": (-np.inf, 0)}
 
 
 def in_tail(heights: np.ndarray, tail: str) -> np.ndarray:
     """Return the statistics with 0 for what is untested, or on the side that does not count."""
-    return np.clip(np.nan_to_num(heights), *_LIMITS[tail]).astype(np.float32)
-
-
-def observed_heights(fit: Fit, tail: str) -> np.ndarray:
-    """Return the data's t, or root of F, capped as the permuted ones are."""
-    explained, n_tested = (fit.loadings**2).sum(axis=0), len(fit.loadings)
-    sizes = np.sqrt(explained * fit.df / n_tested / np.maximum(1 - explained, _LEAST_UNEXPLAINED))
-    return in_tail(sizes if fit.is_f else sizes * np.sign(fit.loadings[0]), tail)
+    return np.clip(np.nan_to_num(heights), *LIMITS[tail]).astype(np.float32)
 
 
 @compiled
@@ -38,7 +27,7 @@ def _heights(
     """From rearrangements × directions × elements: t, or the root of F."""
     n_draws, n_directions, n_elements = products.shape
     tested, left = np.empty(n_elements, np.float32), np.empty(n_elements, np.float32)
-    least, lowest, highest = np.float32(_LEAST_UNEXPLAINED), np.float32(low), np.float32(high)
+    least, lowest, highest = np.float32(LEAST_UNEXPLAINED), np.float32(low), np.float32(high)
     for draw in range(n_draws):
         left[:] = 1
         for direction in range(n_directions):
@@ -105,6 +94,7 @@ class Permuter:
         bases = make_bases(design, np.ones(n_rows, dtype=bool))
         assert bases
         self._fit, self._tail, self._n_tested = fit, tail, bases.tested.shape[1]
+        self.df = fit.df  # At which clusters form.
         self._scale = np.nan_to_num(fit.df / self._n_tested).astype(np.float32)
         moving, still = bases.nuisance, bases.nuisance[:, :0]
         if not design.flips_signs and moving.size:
@@ -135,6 +125,14 @@ class Permuter:
             self._transforms[number, self._n_tested :][: len(packed), self._n_tested :] = packed
             self._patterns[elements], self._absent[number] = number, ~present
 
+    def observed(self) -> np.ndarray:
+        """Return the data's t, or root of F, capped as the permuted ones are."""
+        fit = self._fit
+        explained = (fit.loadings**2).sum(axis=0)
+        unexplained = np.maximum(1 - explained, LEAST_UNEXPLAINED)
+        sizes = np.sqrt(explained * fit.df / self._n_tested / unexplained)
+        return in_tail(sizes if fit.is_f else sizes * np.sign(fit.loadings[0]), self._tail)
+
     def heights(self, places: np.ndarray, signs: np.ndarray) -> np.ndarray:
         """Rearrangements × elements."""
         residuals, sources = self._fit.residuals, np.argsort(places, axis=1)
@@ -158,25 +156,7 @@ class Permuter:
                     self._transforms,
                 )
             out = np.empty(products.shape[::2], np.float32)
-            low, high = map(float, _LIMITS[self._tail])
+            low, high = map(float, LIMITS[self._tail])
             _heights(products, self._n_tested, self._scale[block], low, high, out)
             result[:, block] = out
         return result
-
-    def collect(
-        self,
-        summarize: Callable[[np.ndarray], dict[str, Any]],
-        count: int,
-        seed: int,
-        n_threads: int,
-    ) -> dict[str, np.ndarray]:
-        """Each summary of `count` rearrangements. They do not depend on the threads."""
-
-        def some(draws: slice) -> dict[str, Any]:
-            rng = np.random.default_rng([seed, draws.start])
-            return summarize(
-                self.heights(*shuffle(self._fit.design, draws.stop - draws.start, rng))
-            )
-
-        parts = over_blocks(some, count, _AT_ONCE, n_threads)
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

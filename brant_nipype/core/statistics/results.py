@@ -29,6 +29,8 @@ class Result:
     values: dict[str, np.ndarray]  # For each element; NaN where it is untested.
     facts: dict[str, Any] = field(default_factory=dict)
     clusters: Clusters | None = None
+    # By correction, each resampling's largest value: resamplings × families.
+    nulls: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def is_tested(self) -> np.ndarray:

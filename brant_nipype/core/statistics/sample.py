@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from brant_nipype.errors import InputError, format_list, suggest
@@ -20,6 +20,7 @@ class Row:
     person: str
     values: Mapping[str, str]  # By lower-case column; empty where it is missing.
     parts: tuple[tuple[int, float], ...]  # The scans that it is a weighted sum of.
+    combined: frozenset[str] = frozenset()  # The columns that are the same sum of their values.
 
     def __getitem__(self, column: str) -> str:
         return self.values.get(column.lower(), "")
@@ -56,6 +57,32 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Ro
     for row in rows:
         groups[key(row)].append(row)
     return groups
+
+
+def varies(rows: Iterable[Row], column: str) -> bool:
+    return len({level(row[column]) for row in rows}) > 1
+
+
+def is_within_people(rows: Sequence[Row], model: Model) -> bool:
+    """Return whether a test compares each person's scans, rather than people with each other."""
+    people = grouped(rows, lambda row: row.person).values()
+    return model.paired and (
+        model.repeated == "classical"
+        or all(any(varies(s, name) for name in term for s in people) for term in model.tested)
+    )
+
+
+def describe_sum(weights: Sequence[float], labels: Sequence[str]) -> str:
+    return " ".join(
+        f"{weight:+g} × {label}" for weight, label in zip(weights, labels, strict=False)
+    )
+
+
+def describe_conditions(model: Model) -> str:
+    """Say how a person's scans are combined, such as "post minus pre"; empty if they are not."""
+    return describe_sum(model.condition_weights, model.conditions) or " minus ".join(
+        model.conditions
+    )
 
 
 class Sampler:
@@ -110,9 +137,12 @@ class Sampler:
         return list(rows)
 
     def one_of_each(
-        self, rows: Sequence[Row], column: str, wanted: Sequence[str]
+        self, rows: Sequence[Row], column: str, wanted: Sequence[str], dropouts: bool = False
     ) -> list[list[Row]]:
-        """Return each participant's scans, one for each of `wanted` and in that order."""
+        """Return each participant's scans, one for each of `wanted` and in that order.
+
+        With `dropouts`, a participant may lack some.
+        """
         complete, broken = [], []
         for person, person_rows in grouped(rows, lambda row: row.person).items():
             scans = grouped(person_rows, lambda row: level(row[column]))
@@ -123,8 +153,8 @@ class Sampler:
                         f"{person} has several scans of {name}: {listed}. "
                         "Give one, or correct the pairs."
                     )
-            if len(scans) == len(wanted):
-                complete.append([scans[level(name)][0] for name in wanted])
+            if dropouts or len(scans) == len(wanted):
+                complete.append([scans[name][0] for name in map(level, wanted) if name in scans])
             else:
                 broken += [row.name for row in person_rows]
         self.leave_out(broken, f"a partner among {format_list(wanted)} is missing for", "Add it")
@@ -137,6 +167,44 @@ class Sampler:
         self.leave_out(alone, "a second scan is missing for", "Add it")
         return [row for scans in people if len(scans) > 1 for row in scans]
 
+    def with_dropouts(self, rows: Sequence[Row], model: Model) -> list[Row]:
+        """Return the rows of a paired test that lets people have any number of scans."""
+        people = grouped(rows, lambda row: row.person).values()
+        if len(people) == len(rows):
+            raise InputError(
+                "nobody has a second scan. Add them, set pair_column, or leave out paired."
+            )
+        if not is_within_people(rows, model):
+            return list(rows)
+        if alone := format_list(scans[0].name for scans in people if len(scans) == 1):
+            self._note(
+                f"Left out, since a single scan shows no change: {alone}.", Code.SINGLE_SCANS_UNUSED
+            )
+        return [row for scans in people if len(scans) > 1 for row in scans]
+
+    def _paired(self, rows: Sequence[Row], model: Model) -> list[Row]:
+        dropouts = model.repeated == "sandwich"
+        if len(model.groups) > 1 and not (model.formula or model.correlate):
+            dropouts &= len(model.groups) > 2
+            people = self.one_of_each(rows, model.group_column, model.groups, dropouts)
+            rows = [row for person_rows in people for row in person_rows]
+        return self.with_dropouts(rows, model) if dropouts and rows else self.repeated(rows)
+
+    def _combined(self, rows: Sequence[Row], model: Model, categorical: Sequence[str]) -> list[Row]:
+        """Return a row for each participant: the weighted sum of their scans and covariates."""
+        weights = model.condition_weights or (1.0, -1.0)[: len(model.conditions)]
+        people = self.one_of_each(rows, model.condition_column, model.conditions)
+        numbers = {name for term in model.terms for name in term} - model.categories(categorical)
+        columns = [name for name in model.columns if name != model.condition_column.lower()]
+        varying = varying_numbers(people, columns, set(columns) - numbers)
+        if varying:
+            self._note(
+                f"Combined as the scans are, as {describe_conditions(model)}: "
+                f"{', '.join(sorted(varying))}.",
+                Code.COVARIATE_COMBINED,
+            )
+        return [combine(scans, weights, varying) for scans in people]
+
     def split(self, rows: Sequence[Row], model: Model) -> dict[str, list[Row]]:
         """By level of the filter."""
         if not model.filter:
@@ -146,7 +214,7 @@ class Sampler:
         wanted = levels_of(rows, column) if model.filter == ALL else model.filter
         return {name: self.within(rows, column, [name]) for name in wanted}
 
-    def take(self, rows: Sequence[Row], model: Model) -> list[Row]:
+    def take(self, rows: Sequence[Row], model: Model, categorical: Sequence[str] = ()) -> list[Row]:
         """Return the rows that a model tests, with each participant's conditions combined.
 
         Their order does not depend on that of the files.
@@ -165,15 +233,9 @@ class Sampler:
         if model.paired or model.conditions:
             rows = self.by_person(rows, model.pair_column)
         if model.conditions:
-            weights = model.condition_weights or (1.0, -1.0)[: len(model.conditions)]
-            scans = self.one_of_each(rows, model.condition_column, model.conditions)
-            columns = set(model.columns) - {model.condition_column.lower()}
-            return [combine(person_rows, weights, columns) for person_rows in scans]
-        if model.paired and len(model.groups) > 1 and not (model.formula or model.correlate):
-            people = self.one_of_each(rows, model.group_column, model.groups)
-            return [row for person_rows in people for row in person_rows]
+            return self._combined(rows, model, categorical)
         if model.paired:
-            return self.repeated(rows)
+            return self._paired(rows, model)
         for person, person_rows in grouped(rows, lambda row: row.person).items():
             if len(person_rows) > 1:
                 listed = format_list(row.name for row in person_rows)
@@ -184,13 +246,29 @@ class Sampler:
         return rows
 
 
-def combine(scans: Sequence[Row], weights: Sequence[float], columns: Iterable[str]) -> Row:
-    """A number that differs between a person's scans, as motion does, becomes its mean."""
-    values = dict(scans[0].values)
-    for column in (name for name in columns if len({level(row[name]) for row in scans}) > 1):
-        numbers = [value for row in scans if (value := number(row[column])) is not None]
-        if len(numbers) < len(scans):
-            raise InputError(f"the scans of {scans[0].person} differ in {column}. Correct that.")
-        values[column] = repr(sum(numbers) / len(numbers))
-    parts = tuple((row.parts[0][0], w) for row, w in zip(scans, weights, strict=True))
-    return Row(", ".join(row.name for row in scans), scans[0].person, values, parts)
+def varying_numbers(
+    people: Sequence[Sequence[Row]], columns: Iterable[str], categories: Collection[str]
+) -> frozenset[str]:
+    """Return the columns that differ between anyone's scans, and refuse one that is no number."""
+    varying = set()
+    for column in columns:
+        if differing := next((scans for scans in people if varies(scans, column)), None):
+            cells = (row[column] for scans in people for row in scans)
+            if column in categories or None in map(number, cells):
+                raise InputError(
+                    f"the scans of {differing[0].person} differ in {column}. Correct that."
+                )
+            varying.add(column)
+    return frozenset(varying)
+
+
+def combine(scans: Sequence[Row], weights: Sequence[float], columns: frozenset[str]) -> Row:
+    """Return the weighted sum of a person's scans, and of their values in `columns`."""
+    terms, values = list(zip(scans, weights, strict=True)), dict(scans[0].values)
+    for column in columns:
+        products = [weight * float(row[column]) for row, weight in terms]
+        # Equal changes have to stay equal, though 0.3 − 0.2 is not 0.2 − 0.1 in binary.
+        largest = max(map(abs, products)) or 1
+        values[column] = repr(round(sum(products), 12 - math.ceil(math.log10(largest))))
+    parts = tuple((row.parts[0][0], weight) for row, weight in terms)
+    return Row(", ".join(row.name for row in scans), scans[0].person, values, parts, columns)

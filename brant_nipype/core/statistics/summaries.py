@@ -11,6 +11,21 @@ from brant_nipype.core.statistics.results import Result
 
 _OF_CLUSTERS = ("p_cluster_size", "p_cluster_mass", "p_grf", "p_monte_carlo", "p_nbs", "p_nbs_mass")
 _MOST_REGIONS = 5
+# The columns of a group test's summary that say how it was done, by the fact that each repeats.
+_OF_METHOD = {
+    "PeopleCount": "n_people",
+    "ScanCount": "n_scans",
+    "Combined": "combined",
+    "Variance": "variance",
+    "Resampling": "resampling",
+    "ResamplingCount": "n_resamplings",
+    "Exhaustive": "exhaustive",
+}
+# A cluster survives by the first of these that was computed.
+_JUDGES = (
+    *("p_cluster_size", "p_cluster_mass", "p_nbs", "p_nbs_mass", "p_tfce"),
+    *("p_grf", "p_monte_carlo", "p_fwe", "p_fdr"),
+)
 
 
 def corrected(result: Result) -> dict[str, np.ndarray]:
@@ -31,7 +46,15 @@ def count_survivors(result: Result, alpha: float) -> dict[str, Any]:
         "n_untested": (~result.is_tested).sum(),
     }
     levels = {"p_uncorrected": result.values["p"]} | corrected(result)
-    return counts | {f"n{name[1:]}": (p <= alpha).sum() for name, p in levels.items()}
+    counts |= {f"n{name[1:]}": (p <= alpha).sum() for name, p in levels.items()}
+    return counts | {name: result.facts[k] for k, name in _OF_METHOD.items() if k in result.facts}
+
+
+def surviving_clusters(result: Result, alpha: float) -> dict[str, Any]:
+    """Return the facts of which clusters have a significant element, and by what correction."""
+    name, labels = next(name for name in _JUDGES if name in result.values), ranked_labels(result)
+    surviving = np.unique(labels[(result.values[name] <= alpha) & (labels > 0)])
+    return {"SurvivingClusters": surviving.tolist(), "SurvivingBy": name, "SurvivingAt": alpha}
 
 
 def ranked_labels(result: Result) -> np.ndarray:

@@ -102,7 +102,11 @@ class Step(KeepsFailure):
         if isdefined(self.inputs.num_threads):
             return self.inputs.num_threads
         # A node that was given no `n_procs` is scheduled as one thread, and tells us nothing.
-        return 1 if (self._folder / "_node.pklz").exists() else available_cores()
+        return 1 if self.is_in_node else available_cores()
+
+    @property
+    def is_in_node(self) -> bool:
+        return (self._folder / "_node.pklz").exists()
 
     def given(self, name: str) -> Any:
         """Return an optional input, or None if it is unset."""

@@ -1,6 +1,8 @@
 """Denoise: nuisance regression, censoring and temporal filtering."""
 
-from dataclasses import dataclass, field
+from bisect import bisect_left
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from nipype.interfaces.base import TraitedSpec
 from brant_nipype.core.denoising import aroma, censoring, compcor, ica, nuisance
 from brant_nipype.core.denoising.cleaning import Cleaning, band_fraction, clean, plan_cleaning
 from brant_nipype.core.denoising.despiking import despike
+from brant_nipype.core.denoising.imitation import effective_dof, estimate_memory
 from brant_nipype.core.grid import masked_values, to_volume
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.resampling import SPLINE_ORDERS
@@ -26,6 +29,7 @@ from brant_nipype.settings.denoising import DenoiseSettings
 
 FEW_DEGREES_OF_FREEDOM = 15
 _LEAST_SHARE_IN_BRAIN = 0.5
+_VOXELS_FOR_MEMORY = 2000
 
 
 class DenoiseOutputs(TraitedSpec):
@@ -83,11 +87,17 @@ class Denoise(SourceReader):
         if options.despike:
             self.findings["DespikedShare"] = round(despike(series, keep, self.n_threads), 5)
         self._take_signals(run, options)
+        if options.target_dof:
+            self._shorten(
+                run, next(iter(options.each_global_signal().values())), options.target_dof
+            )
         components = self._find_motion(run, options) if options.ica != "none" else None
         plans = [self._plan(run, variant) for variant in options.each_global_signal().values()]
         for prefix, (regressors, cleaning) in zip(("", "gsr_"), plans, strict=False):
             self._save(prefix, run, options, regressors, cleaning)
-        mean = to_volume(series.mean(axis=0, where=keep[:, None], dtype=np.float64), voxels.mask)
+        mean = to_volume(
+            series.mean(axis=0, where=run.keep[:, None], dtype=np.float64), voxels.mask
+        )
         write_image(self.output("mean_file", "keptmean.nii.gz"), mean, voxels.grid)
         if components:
             path = self.output("components_file", "components.nii.gz")
@@ -138,9 +148,46 @@ class Denoise(SourceReader):
             raise _too_few(keep)
         if not keep.all():
             self.note(f"Censored {(~keep).sum()} of {len(keep)} frames.", Code.FRAMES_CENSORED)
-        self.findings["CensoredFrames"] = (np.flatnonzero(~keep) + 1).tolist()
-        self.findings["KeptSeconds"] = round(float(seconds), 3)
+        self._record_kept(keep, tr)
         return keep
+
+    def _record_kept(self, keep: np.ndarray, tr: float) -> None:
+        self.findings["CensoredFrames"] = (np.flatnonzero(~keep) + 1).tolist()
+        self.findings["KeptSeconds"] = round(float(keep.sum() * tr), 3)
+
+    def _shorten(self, run: _Run, options: DenoiseSettings, target: float) -> None:
+        """Censor the run's last frames, until its effective degrees of freedom reach the target."""
+        regressors, cleaning = self._plan(run, options)
+        sample = run.series[:, :: 1 + run.series.shape[1] // _VOXELS_FOR_MEMORY]
+        basis = nuisance.nuisance_basis(nuisance.design_matrix(regressors, run.keep))
+        memory = estimate_memory(clean(cleaning.unfiltered, sample, run.keep), run.keep, basis)
+
+        def first_frames(count: int) -> np.ndarray:
+            return run.keep & (np.cumsum(run.keep) <= count)
+
+        @cache
+        def dof_of(count: int) -> float:
+            keep = first_frames(count)
+            if count <= len(regressors) + 2:
+                return 0
+            try:
+                chain = self._plan(replace(run, keep=keep), options)[1].denoised
+            except NothingLeftError:
+                return 0
+            return effective_dof(chain, keep, memory)
+
+        if dof_of(n_kept := int(run.keep.sum())) < target:
+            raise NothingLeftError(
+                f"it has {dof_of(n_kept):.1f} effective degrees of freedom; "
+                f"target_dof is {target:g}."
+            )
+        count = bisect_left(range(n_kept), target, key=dof_of)
+        self.findings["EffectiveDegreesOfFreedom"] = round(dof_of(count), 1)
+        self.findings["EqualizingFrameCount"] = n_kept - count
+        run.keep = first_frames(count)
+        self._record_kept(run.keep, run.tr)
+        if count < n_kept:
+            self.note(f"Cut the last {n_kept - count} frames, for target_dof.", Code.RUN_SHORTENED)
 
     def _take_signals(self, run: _Run, options: DenoiseSettings) -> None:
         """Add the global and tissue mean signals, interpolated over censored frames if asked."""
@@ -215,7 +262,8 @@ class Denoise(SourceReader):
         cleaning: Cleaning,
     ) -> None:
         """Write the unfiltered series, the denoised series and the table of regressors."""
-        keep, in_band = run.keep, round(cleaning.dof_in_band, 1)
+        keep = run.keep
+        in_band = self.findings.get("EffectiveDegreesOfFreedom", round(cleaning.dof_in_band, 1))
         if in_band < FEW_DEGREES_OF_FREEDOM:
             self.note(
                 f"Only about {in_band:.0f} degrees of freedom are left after denoising.",

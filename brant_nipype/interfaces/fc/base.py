@@ -7,7 +7,7 @@ import numpy as np
 
 from brant_nipype.core.conditions import condition_weights
 from brant_nipype.core.grid import masked_values
-from brant_nipype.core.regions.connectivity import sliding_windows
+from brant_nipype.core.regions.connectivity import effective_frames, sliding_windows
 from brant_nipype.core.regions.shapes import listed_centers, sizes_and_centers
 from brant_nipype.core.regions.signals import members, region_signals
 from brant_nipype.errors import InputError
@@ -96,10 +96,16 @@ class ConnectivityStep(Step):
             for label, kind in labels.items()
         }
 
-    def check_freedom(self, options: Connectivity, n_sources: int) -> None:
-        """Note when unshrunk estimates have more regions than degrees of freedom."""
-        freedom = self.metadata().get("DegreesOfFreedomInBand", np.inf)
-        if options.inverts and not options.shrinkage and n_sources > freedom:
+    def check_freedom(self, options: Connectivity, sources: np.ndarray) -> None:
+        """Note when unshrunk estimates have more sources than degrees of freedom.
+
+        `sources` is frames × usable regions. Without a record of their denoising, the degrees of
+        freedom are estimated from them.
+        """
+        if not options.inverts or options.shrinkage or not (n_sources := sources.shape[1]):
+            return
+        freedom = self.metadata().get("DegreesOfFreedomInBand") or effective_frames(sources)
+        if n_sources > freedom:
             self.note(
                 f"{n_sources} regions are controlled for with about {freedom:.0f} degrees of "
                 "freedom, so those values are unreliable. Set shrinkage.",

@@ -60,7 +60,7 @@ class MatrixStep(ConnectivityStep):
         """Write the regional time series, and a matrix for each condition and kind."""
         chosen = select_regions(names, options.sources)
         is_source, self._header = np.isin(list(names), chosen), list(names.values())
-        self.check_freedom(options, int((is_source & np.isfinite(signals[0])).sum()))
+        self.check_freedom(options, signals[:, is_source & np.isfinite(signals[0])])
         found = {
             (condition, kind): connectivity_matrix(
                 signals, frame_weights, kind, is_source, options.shrinkage

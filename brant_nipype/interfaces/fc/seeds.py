@@ -51,7 +51,7 @@ class SeedConnectivity(RegionStep, MapStep):
             for seed, ok in zip(entity_labels(names.values()).items(), usable, strict=True)
             if ok
         ]
-        self.check_freedom(options, len(seeds))
+        self.check_freedom(options, signals[:, usable])
         fitted = {
             (condition, kind): Sources(signals[:, usable], frame_weights, kind, options.shrinkage)
             for condition, frame_weights in weights.conditions.items()

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from brant_nipype.core.alff import alff, band_bins, fluctuation
+from brant_nipype.core.alff import alff, band_bins, censoring_gains, fluctuation
+from brant_nipype.core.denoising.imitation import imitate, regressed_directions
 from brant_nipype.core.grid import masked_values
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, each_window, with_maps
@@ -41,7 +42,7 @@ class ALFF(MapStep):
 
     input_spec = ALFFInputs
     output_spec = ALFFOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
@@ -56,12 +57,36 @@ class ALFF(MapStep):
         windows = [(timeline.window(frames), named) for frames, named in each_window(options)]
         bands = [[band_bins(len(w), tr, *e) for e in options.edges.values()] for w, _ in windows]
         series, voxels = self.read_masked(image)
+        imitations = self._imitate(series, timeline.keep)
         for (window, named), bins in zip(windows, bands, strict=True):
-            maps = alff(series, timeline.keep, window, bins, options.detrend, self.n_threads)
+            how = timeline.keep, window, bins, options.detrend
+            maps = np.array(alff(series, *how, self.n_threads))
+            if imitations:
+                maps *= censoring_gains(imitations, *how)
+                maps[1] = np.minimum(maps[1], 1)
             for (band, edges), *values in zip(options.edges.items(), *maps, strict=True):
                 entities = ({"band": band} if band else {}) | named
                 for name, value in zip(("alff", "falff"), values, strict=True):
                     self.save_map(name, value, voxels, entities, {"Band": edges})
+
+    def _imitate(
+        self, series: np.ndarray, keep: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return noise that shows what the regression of a censored run has cost, if it is one."""
+        if keep.all():
+            return None
+        basis, n_kept = regressed_directions(series, keep), int(keep.sum())
+        # A filter, or voxels that repeat each other, also leave directions without variance.
+        fewest_left = self.metadata().get("DegreesOfFreedom", n_kept / 2)
+        if basis is None or "PassBand" in self.metadata() or n_kept - basis.shape[1] < fewest_left:
+            self.note(
+                "The regression takes more from a censored run, so its ALFF may be too low. To "
+                f"correct that, give the unfiltered series of at least {2 * n_kept} voxels.",
+                Code.CENSORING_NOT_CORRECTED,
+            )
+            return None
+        self.findings["CorrectedForCensoring"] = True
+        return imitate(series, keep, basis)
 
 
 @with_parameters(AmplitudeSettings)

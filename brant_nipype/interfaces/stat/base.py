@@ -42,10 +42,13 @@ class StackStep(GroupStep):
             paths, self.given("mask_file"), subject_masks, self.inputs.skip_zeros, labels_file
         )
 
-    def match(self, stack: Stack, options: Matching) -> list[Row]:
+    def tables(self, options: Matching) -> list[SubjectTable]:
         first, more = self.given("table_file"), self.given("more_tables") or ()
         tables = [SubjectTable(first, options.id_column)] if first else []
-        return match_rows(stack.names, [*tables, *map(SubjectTable, more)], options, self.note)
+        return [*tables, *map(SubjectTable, more)]
+
+    def match(self, stack: Stack, options: Matching) -> list[Row]:
+        return match_rows(stack.names, self.tables(options), options, self.note)
 
     @property
     def table_name(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.statistics.design import WITH_OWN_DF
 from brant_nipype.core.statistics.external_maps import from_statistic
 from brant_nipype.core.statistics.random_fields import Smoothness, estimate_fwhm, standardized
 from brant_nipype.core.statistics.results import Result, correct_by_smoothness
@@ -44,7 +45,7 @@ class MultipleComparisons(ResultStep):
 
     input_spec = MultipleComparisonsInputs
     output_spec = MultipleComparisonsOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, path = self.options(MultipleComparisonsSettings), self.inputs.in_file
@@ -66,6 +67,12 @@ class MultipleComparisons(ResultStep):
             self.note(
                 "Some elements have fewer degrees of freedom. The z file allows for that.",
                 Code.INCOMPLETE_ELEMENTS,
+            )
+        if kind in ("t", "f") and sidecar.get("Variance") in WITH_OWN_DF:
+            self.note(
+                "Each element has its own degrees of freedom, and their median is used. "
+                "The z file allows for them.",
+                Code.DEGREES_OF_FREEDOM_VARY,
             )
         tail = "greater" if kind == "f" or sidecar.get("OneSided") else options.tail
         result = from_statistic(values, kind, df, tail, stack.layout, options, is_masked)

@@ -1,25 +1,30 @@
 """A linear model across people, at every voxel, edge or cell."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.core.statistics.adjacency import Layout
+from brant_nipype.core.statistics.assumptions import confounds, misjudged_error
 from brant_nipype.core.statistics.combat import harmonize
 from brant_nipype.core.statistics.design import Design, make_design, numbered
 from brant_nipype.core.statistics.inference import as_site, infer, post_hoc
-from brant_nipype.core.statistics.linear import Fit, fit_model
+from brant_nipype.core.statistics.linear import Fit, fit_model, require_variance
 from brant_nipype.core.statistics.meta import Sites, combine_sites
-from brant_nipype.core.statistics.sample import Row, Sampler
+from brant_nipype.core.statistics.sample import Row, Sampler, describe_conditions
 from brant_nipype.core.statistics.shuffling import log_arrangements
-from brant_nipype.errors import InputError, prefix_errors
-from brant_nipype.interfaces.base.specs import output_files, with_parameters
+from brant_nipype.errors import InputError, format_list, prefix_errors
+from brant_nipype.interfaces.base.specs import input_files, output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
+from brant_nipype.interfaces.stat.progress import showing_progress
 from brant_nipype.interfaces.stat.results import (
     OUTPUTS,
     AtlasInputs,
@@ -29,6 +34,7 @@ from brant_nipype.interfaces.stat.results import (
 )
 from brant_nipype.io.entities import ID, entity_labels
 from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
+from brant_nipype.io.group_data.volumes import open_as_volumes, rows_in_order
 from brant_nipype.io.tables import as_read, write_table
 from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.statistics import GroupTestSettings
@@ -43,17 +49,29 @@ def plan_designs(
     sampler, designs = Sampler(options.discard_incomplete, note), {}
     for level, level_rows in sampler.split(rows, options).items():
         with prefix_errors(f"for {level}") if level else nullcontext():
+            taken = sampler.take(level_rows, options, options.categorical)
             designs[level] = make_design(
-                sampler.take(level_rows, options), options, options.categorical, note
+                taken, options, options.categorical, note, options.variance
             )
+            require_variance(designs[level])
     if options.meta and len(designs) < 2:
         raise InputError("meta needs two levels of filter or more. Give them.")
+    if set(options.meta) - {"nichols"}:  # A conjunction holds however the levels are related.
+        levels = Counter(name for d in designs.values() for name in {row[ID] for row in d.rows})
+        if twice := format_list(name for name, count in levels.items() if name and count > 1):
+            raise InputError(
+                f"meta takes the levels of {options.filter_column} for separate people, but "
+                f"several have {twice}. Combine a person's scans through conditions."
+            )
     return designs
 
 
 @with_parameters(GroupTestSettings)
 class GroupTestInputs(StackInputs, AtlasInputs):
-    pass
+    in_files = input_files(
+        "A map, matrix or table for each scan; one table with a column `participant_id`; or one 4D "
+        "image, whose volumes are the rows of `table_file` in order."
+    )
 
 
 @with_results(*OUTPUTS.keys() - {"tau_squared", "i_squared", "heterogeneity_p"})
@@ -70,7 +88,7 @@ class GroupTest(StackStep, ResultStep):
 
     input_spec = GroupTestInputs
     output_spec = GroupTestOutputs
-    revision = 1
+    revision = 2
 
     def preload(self) -> None:
         super().preload()
@@ -79,17 +97,17 @@ class GroupTest(StackStep, ResultStep):
     def compute(self) -> None:
         options = self.options(GroupTestSettings)
         self.start_results()
-        stack = self.open(self.inputs.in_files, self.given("labels_file"))
-        rows = self.match(stack, options)
+        stack, rows = self._open_scans(options)
         with prefix_errors(self.table_name):
             designs = plan_designs(rows, options, self.note)
         scans = {scan for d in designs.values() for row in d.rows for scan, _ in row.parts}
         stack.prepare(sorted(scans))
         self.name_regions(stack)
         self._note_unused_corrections(stack, options)
-        sites = []
+        sites, scan_rows = [], {row.parts[0][0]: row for row in rows}
         for label, level in entity_labels(designs).items():
             fit = self._fit(stack, designs[level], options)
+            self._note_assumptions(fit, scan_rows, f" in {level}" if level else "")
             self._save(fit, stack, options, {"filter": label} if level else {})
             sites.append(as_site(fit))
             del fit  # Its residuals are as large as the next level's data.
@@ -97,9 +115,50 @@ class GroupTest(StackStep, ResultStep):
             result = combine_sites(
                 Sites.of(sites), method, stack.layout, options.tail, options.alpha
             )
-            result.facts["Tested"] = designs[level].description
+            result.facts |= _describe_method(designs[level], options) | {
+                "Tested": designs[level].description,
+                "PeopleCount": sum(design.n_people for design in designs.values()),
+                "ScanCount": len(scans),
+                "Variance": designs[level].variance,
+            }
             self.save_result(result, stack, options.alpha, {"meta": method}, "meta_files")
         self.save_summary()
+
+    def _open_scans(self, options: GroupTestSettings) -> tuple[Stack, list[Row]]:
+        """Open the files, and give each scan its row of the tables."""
+        paths, table_file = self.inputs.in_files, self.given("table_file")
+        volumes = open_as_volumes(paths, self.given("mask_file"), self.inputs.skip_zeros)
+        if not volumes:
+            stack = self.open(paths, self.given("labels_file"))
+            return stack, self.match(stack, options)
+        if self.given("own_masks") or (self.given("more_tables") and not table_file):
+            raise InputError(
+                "its volumes have no names, so own_masks fits none, and more_tables needs "
+                "table_file. Give a 3D map for each scan, or leave those out."
+            )
+        if table_file:
+            self.note(
+                f"The {len(volumes.names)} volumes have no names, so they are taken to be the "
+                "table's rows in order. Check that against design.tsv.",
+                Code.VOLUMES_MATCHED_BY_ORDER,
+            )
+        return volumes, rows_in_order(volumes, self.tables(options))
+
+    def _note_assumptions(self, fit: Fit, scans: Mapping[int, Row], where: str) -> None:
+        """Warn where the data contradict the pooled variance, or quality goes with the effect."""
+        if ratio := misjudged_error(fit):
+            self.note(
+                f"People's variances differ{where}, though the test pools them. Its true standard "
+                f'error is about {ratio:.2f} times as large. Set variance = "unequal".',
+                Code.VARIANCES_UNEQUAL,
+            )
+        if found := confounds(fit.design, scans):
+            listed = ", ".join(f"{name} (p = {p:.1g})" for name, p in found.items())
+            self.note(
+                f"The tested effect{where} also shows in the quality of the scans, which may "
+                f"explain any result: {listed}. Add that to covariates, or even it out.",
+                Code.EFFECT_CONFOUNDED,
+            )
 
     def _note_unused_corrections(self, stack: Stack, options: GroupTestSettings) -> None:
         if options.corrections == GroupTestSettings().corrections:
@@ -137,7 +196,11 @@ class GroupTest(StackStep, ResultStep):
     def _save(
         self, fit: Fit, stack: Stack, options: GroupTestSettings, tags: dict[str, str]
     ) -> None:
-        design, result = fit.design, infer(fit, stack.layout, options, self.n_threads)
+        design, title = fit.design, " ".join([self.measure or "GroupTest", *tags.values()])
+        # In a workflow, the terminal belongs to whatever runs that.
+        with showing_progress(title, with_bar=not self.is_in_node) as progress:
+            result = infer(fit, stack.layout, options, self.n_threads, progress)
+        result.facts = _describe_method(design, options) | result.facts
         if count := result.facts["IncompleteCount"]:
             self.note(
                 f"{count} {stack.noun} are missing in some people, and tested in the others.",
@@ -148,7 +211,7 @@ class GroupTest(StackStep, ResultStep):
                 "So few people have too few permutations for a corrected p to be small.",
                 Code.FEW_PERMUTATIONS,
             )
-        if design.whole_blocks:
+        if design.whole_blocks and not design.has_sandwich:
             self.note(
                 "Only the p values from permutations allow for the likeness within blocks.",
                 Code.BLOCKS_IGNORED,
@@ -158,6 +221,7 @@ class GroupTest(StackStep, ResultStep):
         labels = {name: label for label, name in entity_labels(levels).items()}
         for pair, found in post_hoc(fit, stack.layout, options):
             name = {"pair": "Vs".join(labels[level] for level in pair)}
+            found.facts |= _describe_method(design, options)
             self.save_result(found, stack, options.alpha, tags | name, "pair_files")
         self._save_design(design, options, tags)
 
@@ -165,12 +229,16 @@ class GroupTest(StackStep, ResultStep):
         self, design: Design, options: GroupTestSettings, tags: dict[str, str]
     ) -> None:
         unit = "people" if design.people is not None else "blocks" if options.blocks else "all"
+        shuffling = ("signs" if design.flips_signs else "order") + (
+            " of whole blocks" if design.whole_blocks else f" within {unit}"
+        )
+        if design.has_sandwich and not options.whole_blocks:
+            shuffling = "signs of whole people"
         facts = {
             "Tested": design.description,
             "Columns": (columns := [f"x_{name}" for name in design.names]),
             "Contrast": design.contrast.round(12).tolist(),
-            "Shuffling": ("signs" if design.flips_signs else "order")
-            + (" of whole blocks" if design.whole_blocks else f" within {unit}"),
+            "Shuffling": shuffling,
         }
         read = [name for name in options.columns if name != ID]
         rows = (
@@ -187,6 +255,17 @@ class GroupTest(StackStep, ResultStep):
         write_table(self.place("design_file", "design.tsv", tags, facts), header, rows)
 
 
+def _describe_method(design: Design, options: GroupTestSettings) -> dict[str, Any]:
+    """Return what was combined before the test, and the facts of a result without resampling."""
+    return {
+        "Combined": describe_conditions(options),
+        "CombinedCovariates": sorted(design.rows[0].combined),
+        "Resampling": "none",
+        "ResamplingCount": 0,
+        "Exhaustive": False,
+    }
+
+
 @cache
 def _load_loops() -> None:
     """Load the compiled loops by testing tiny data. That takes longer than a small test."""
@@ -198,6 +277,8 @@ def _load_loops() -> None:
     edges = Layout(8, ends=np.argwhere(np.triu(np.ones((5, 5)), 1))[:8])
     for layout, dtype in ((voxels, np.float32), (edges, np.float64)):
         infer(fit_model(values.astype(dtype), design, options.min_share), layout, options, 1)
+    welch = replace(design, has_sandwich=True)
+    infer(fit_model(values, welch, options.min_share), edges, options, 1)
 
 
 def _has_patchy_zeros(values: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.statistics.design import WITH_OWN_DF
 from brant_nipype.core.statistics.meta import Site, Sites, combine_sites, two_samples
 from brant_nipype.core.statistics.sample import number
 from brant_nipype.errors import InputError
@@ -87,6 +88,12 @@ class MetaAnalysis(ResultStep):
                     "`meta` in GroupTest allows for them.",
                     Code.INCOMPLETE_ELEMENTS,
                 )
+            if sidecar.get("Variance") in WITH_OWN_DF:
+                self.note(
+                    f"The elements of {Path(path).name} get the median of their degrees of "
+                    "freedom and effect scales. `meta` in GroupTest uses each one's own.",
+                    Code.DEGREES_OF_FREEDOM_VARY,
+                )
             for key in (k for k in ("Tested", "EffectSize") if sidecar[k] != sidecars[0][k]):
                 self.note(
                     f"The sites differ: one has {sidecar[key]}, and another {sidecars[0][key]}.",
@@ -94,6 +101,9 @@ class MetaAnalysis(ResultStep):
                 )
         keys = "DegreesOfFreedom", "PeopleCount", "EffectScale"
         return [
-            tuple(np.nan if sidecar[key] is None else sidecar[key] for key in keys)
+            (
+                *(np.nan if sidecar[key] is None else sidecar[key] for key in keys),
+                sidecar.get("ResidualDegreesOfFreedom"),
+            )
             for sidecar in sidecars
         ]

@@ -39,7 +39,7 @@ class MotionConnectivity(StackStep):
 
     input_spec = MotionConnectivityInputs
     output_spec = MotionConnectivityOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, stack = self.options(MotionConnectivitySettings), self.open(self.inputs.in_files)

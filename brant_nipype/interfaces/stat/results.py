@@ -54,6 +54,7 @@ OUTPUTS = {
     "clusters": "The clusters or components of both signs, with their peaks.",
     "cluster_labels": "Each element's row of that table.",
     "design": "The rows and columns of the model that was fitted.",
+    "null": "Each permutation's largest value of each correction; for `fwe`, |t| or the root of F.",
 }
 ADJUSTED = ("stat", "p", "p_fdr", "p_fdr_by", "p_bonferroni", "results")
 
@@ -140,7 +141,10 @@ class ResultStep(GroupStep):
         if labels is not None:
             table = summaries.cluster_table(result, stack.layout, self._regions, self._region_names)
             _write_columns(place("clusters", ".tsv"), table)
-            stack.write(place("cluster_labels", stack.extension), labels)
+            surviving = summaries.surviving_clusters(result, alpha)
+            stack.write(place("cluster_labels", stack.extension, **surviving), labels)
+        if result.nulls:
+            _write_columns(place("null", ".tsv"), _null_columns(result, stack))
         for name, p in summaries.corrected(result).items() if stack.is_thresholded else ():
             if (p <= alpha).any():
                 about = {"Description": f"The statistic where {name} is at most {alpha:g}."}
@@ -160,6 +164,15 @@ def write_summary(path: Any, rows: Sequence[Mapping[str, Any]]) -> None:
     """Write a row for each result, with the columns that tell them apart first."""
     tags = {t: "" for t in ("measure", "filter", "pair", "meta") if any(t in r for r in rows)}
     write_rows(path, [{**tags, **row} for row in rows])
+
+
+def _null_columns(result: Result, stack: Stack) -> dict[str, np.ndarray]:
+    """Return a column for each correction. A table's `fwe` has one for each of its measures."""
+    columns = {name: null[:, 0] for name, null in result.nulls.items()}
+    if len(stack.layout.starts) == 1:
+        return columns
+    measures = stack.keys()["measure"][stack.layout.starts]
+    return {f"fwe_{name}": null for name, null in zip(measures, result.nulls["fwe"].T, strict=True)}
 
 
 def _write_columns(path: Any, columns: Mapping[str, Any]) -> None:

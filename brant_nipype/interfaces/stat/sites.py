@@ -7,12 +7,20 @@ from brant_nipype.core.statistics.coding import code_covariates
 from brant_nipype.core.statistics.combat import harmonize
 from brant_nipype.core.statistics.design import numbered, require_independent
 from brant_nipype.core.statistics.reliability import intraclass
-from brant_nipype.core.statistics.sample import Sampler, combine, grouped, level, levels_of
+from brant_nipype.core.statistics.sample import (
+    Sampler,
+    combine,
+    grouped,
+    level,
+    levels_of,
+    varying_numbers,
+)
 from brant_nipype.errors import InputError, format_list, prefix_errors
 from brant_nipype.interfaces.base.specs import output_file, output_files, with_parameters
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.io.entities import to_label
 from brant_nipype.io.files import split_extension
+from brant_nipype.settings.designs import ENTITY_COLUMNS
 from brant_nipype.settings.statistics import ComBatSettings, ICCSettings
 
 
@@ -30,7 +38,7 @@ class ComBat(StackStep):
 
     input_spec = ComBatInputs
     output_spec = ComBatOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, stack = self.options(ComBatSettings), self.open(self.inputs.in_files)
@@ -84,7 +92,7 @@ class ICC(StackStep):
 
     input_spec = ICCInputs
     output_spec = ICCOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, stack = self.options(ICCSettings), self.open(self.inputs.in_files)
@@ -96,7 +104,9 @@ class ICC(StackStep):
                 rows, lambda row: f"{row.person}\t{level(row[options.session_column])}"
             )
             columns = [name.lower() for name in options.covariates]
-            rows = [combine(runs, [1 / len(runs)] * len(runs), columns) for runs in visits.values()]
+            categories = {name.lower() for name in (*options.categorical, *ENTITY_COLUMNS)}
+            varying = varying_numbers(list(visits.values()), columns, categories)
+            rows = [combine(runs, [1 / len(runs)] * len(runs), varying) for runs in visits.values()]
             rows = sampler.repeated(rows)
             if len({row.person for row in rows}) < 2:
                 raise InputError("an ICC needs two people or more, with two sessions each.")

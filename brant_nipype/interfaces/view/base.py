@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar, cast
 
+import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
 from brant_nipype.errors import InputError
@@ -67,6 +68,23 @@ class FigureStep(Step):
         """Give a note, and write it in the figure too, which may travel without its notes."""
         self.note(reason, code)
         layout.line(reason, style="italic")
+
+    def surviving(self, labels: np.ndarray) -> tuple[np.ndarray, list[tuple[str, Code]]]:
+        """Return a test's `cluster_labels` without those that do not survive, and a remark on that.
+
+        Any other image is returned as it is.
+        """
+        facts = self.metadata()
+        if "SurvivingClusters" not in facts:
+            return labels, []
+        kept, n_all = facts["SurvivingClusters"], int(labels.max())
+        self.findings["ShownClusters"] = kept
+        remark = (
+            f"{len(kept)} of {n_all} clusters survive at {facts['SurvivingBy']} ≤ "
+            f"{facts['SurvivingAt']:g}, and only those are shown."
+        )
+        remarks = [(remark, Code.CLUSTERS_HIDDEN)] if len(kept) < n_all else []
+        return np.where(np.isin(labels, kept), labels, 0), remarks
 
     def read_surface(self, name: str, options: Scene) -> tuple["Surface", Scene]:
         """Return the surface, and the options without the views of a hemisphere that it lacks."""

@@ -171,7 +171,7 @@ class ThresholdPlot(ComparisonFigure):
     """
 
     input_spec = ThresholdPlotInputs
-    revision = 1
+    revision = 2
     test_of_several = "F test"
 
     def compute(self) -> None:
@@ -205,7 +205,7 @@ class GroupPlot(ComparisonFigure):
     """
 
     input_spec = GroupPlotInputs
-    revision = 1
+    revision = 2
     test_of_several = "Tukey's test"
 
     def compute(self) -> None:

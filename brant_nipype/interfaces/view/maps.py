@@ -54,18 +54,22 @@ class MapFigure(FigureStep):
         if frame > image.n_frames or (image.n_frames > 1 and not options.frame):
             raise InputError(f"it has {image.n_frames} volumes. Choose one of them with frame.")
         (values,) = image.volumes(frame - 1, frame)
+        remarks: list[tuple[str, Code]] = []
+        if not (options.regions or options.all_clusters):
+            values, remarks = self.surviving(values)
+        is_filtered = bool(remarks)
         if options.regions:
             atlas = read_atlas(image.path, self.given("labels_file"))
             chosen = select_regions(atlas.names, options.regions)
             values = np.where(np.isin(atlas.labels, chosen), atlas.labels, 0.0)
         shown = shown_values(values, options)
         label = options.colorbar_label or value_label(image.path, image.description)
-        remarks = [] if image.grid.space_code else [(NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)]
+        remarks += [] if image.grid.space_code else [(NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)]
         self.findings["ShownVoxelCount"] = int((~np.isnan(shown)).sum())
         if np.isnan(shown).all():
             if np.nan_to_num(values).any():
                 remarks.append(("No voxel passes the threshold.", Code.NOTHING_ABOVE_THRESHOLD))
-            else:
+            elif not is_filtered:
                 remarks.append(("The image has no values.", Code.NOTHING_TO_DRAW))
             return _Map(shown, image.grid, None, remarks)
         if options.discrete or options.regions or self.given("labels_file"):
@@ -106,7 +110,7 @@ class SliceMap(MapFigure):
     """Draw a map on slices of an anatomy. The subject's left is on the left."""
 
     input_spec = SliceMapInputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.plotting.slices import draw_slices
@@ -179,7 +183,7 @@ class SurfaceMap(MapFigure):
     """Paint a map on a shaded surface. The built-in ones need a map in MNI space."""
 
     input_spec = SurfaceMapInputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.core.resampling import values_at

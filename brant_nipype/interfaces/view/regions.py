@@ -30,7 +30,7 @@ class ROIMap(FigureStep):
 
     input_spec = ROIMapInputs
     output_spec = ROIMapOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.core.view.meshes import enclose
@@ -39,9 +39,13 @@ class ROIMap(FigureStep):
 
         options, (labels, grid) = self.options(ROIMapSettings), read_volume(self.inputs.in_file)
         names: dict[int, str] = {}
+        remarks: list[tuple[str, Code]] = []
         if labels.any():
             atlas = read_atlas(self.inputs.in_file, self.given("labels_file"))
-            labels, present = atlas.labels, set(np.unique(atlas.labels))
+            labels = atlas.labels
+            if not (options.regions or options.all_clusters):
+                labels, remarks = self.surviving(labels)
+            present = set(np.unique(labels))
             chosen = select_regions(atlas.names, options.regions)
             names = {number: atlas.names[number] for number in chosen if number in present}
             if absent := [atlas.names[n] for n in chosen if n not in present and options.regions]:
@@ -57,7 +61,9 @@ class ROIMap(FigureStep):
             draw_regions(layout, surface, meshes, colors, options)
             if options.legend:
                 layout.key(Categories(names, colors))
-            if not names:
+            for remark, code in remarks:
+                self.say_empty(layout, remark, code)
+            if not (names or remarks):
                 self.say_empty(layout, "The image has no regions.", Code.NOTHING_TO_DRAW)
             if not grid.space_code:
                 self.say_empty(layout, NO_ORIENTATION, Code.ORIENTATION_UNCERTAIN)

@@ -54,8 +54,11 @@ class MapStack(Stack):
             raise InputError(
                 f"{self.names[scans[0]]}: it is empty, like all of the others. Check them."
             )
+        self._take(mask)
+
+    def _take(self, mask: np.ndarray) -> None:
         self._mask, self._voxels = mask, np.flatnonzero(mask.T)
-        self.layout = Layout(len(self._voxels), mask=mask, grid=grid)
+        self.layout = Layout(len(self._voxels), mask=mask, grid=self._grid)
 
     def _read_scan_mask(self, scan: int) -> np.ndarray:
         """Read the mask that goes with one scan."""

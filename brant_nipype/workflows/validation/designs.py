@@ -25,8 +25,9 @@ _NAMED_LATER = ("cond", "desc")  # Entities that results have, and runs do not.
 
 
 def contrast_inputs(settings: Settings, contrast: Contrast) -> dict[str, Any]:
-    """Return GroupTest's parameters for a contrast."""
+    """Return GroupTest's parameters for a contrast, whose own win over those of [statistics]."""
     values = dict(settings.statistics) | dict(contrast)
+    values["variance"] = contrast.variance or settings.statistics.variance
     return {name: values[name] for name in GroupTestSettings.model_fields}
 
 
