@@ -1,8 +1,9 @@
 """How often each correction finds anything, over random splits that have nothing to find.
 
 python benchmarks/error_rates.py [--abide FOLDER] [--frames BOLD MASK] [--splits 500]
+python benchmarks/error_rates.py --untidy [PART OF A STUDY'S NAME ...]
 
-With neither of the first two, it splits simulated maps.
+With none of those, it splits simulated maps.
 """
 
 import argparse
@@ -18,10 +19,12 @@ import numpy as np
 import pandas as pd
 from nilearn.image import index_img, smooth_img
 from scipy.stats import binom
+from untidy_studies import BLOB, LAYOUT, STUDIES
 
 from brant_nipype.core.grid import Grid, masked_values
 from brant_nipype.core.networks.analysis import analyze, areas
 from brant_nipype.core.networks.weights import make_connectome
+from brant_nipype.core.regions.connectivity import effective_frames
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.core.statistics.summaries import corrected
@@ -99,6 +102,42 @@ def split_of_abide(folder: Path, seed: int) -> Findings:
     return found
 
 
+def untidy_study(name: str, seed: int) -> dict[str, bool]:
+    """What a study finds without an effect and with one; and what max-t finds if it is naive."""
+    study = STUDIES[name](np.random.default_rng(seed))
+    options = study.model | {"n_permutations": SHUFFLES, "seed": seed, "cluster_p": 0.01}
+    naive_maps = study.maps if study.naive_maps is None else study.naive_maps
+    effect = np.outer(study.planted, BLOB)
+
+    def finds(maps: np.ndarray, where: Any, **more: Any) -> dict[str, bool]:
+        result = run_test(maps.copy(), study.people, LAYOUT, **options | {"corrections": ()} | more)
+        return {k: np.nanmin(p[where]) <= LEVEL for k, p in corrected(result).items()}
+
+    found = finds(study.maps, ..., corrections="cluster_size,cluster_mass,tfce")
+    return {name: found[name] for name in BY_PERMUTATION[:4]} | {
+        "power": finds(study.maps + effect, BLOB)["p_fwe"],
+        "naive": finds(naive_maps, ..., **study.naive)["p_fwe"],
+        "naive power": finds(naive_maps + effect, BLOB, **study.naive)["p_fwe"],
+    }
+
+
+def partial_correlations(seed: int) -> dict[str, bool]:
+    """Whether band-passed series with about 50 degrees of freedom count as too many."""
+    spectrum = np.fft.rfft(np.random.default_rng(seed).normal(size=(540, 58)), axis=0)
+    frequency = np.fft.rfftfreq(540, 2)
+    spectrum[(frequency < 0.01) | (frequency > 0.08)] = 0
+    series = np.fft.irfft(spectrum, axis=0)[180:360]
+    return {f"{n} regions": n > effective_frames(series[:, :n]) for n in (30, 58)}
+
+
+def report_untidy(parts: list[str], n_studies: int) -> None:
+    cases = {name: partial(untidy_study, name) for name in STUDIES}
+    for name, case in (cases | {"Partial correlations, noted": partial_correlations}).items():
+        if any(part in name for part in parts or [""]):
+            shares = pd.DataFrame(map(case, range(n_studies))).mean()
+            print_row(name, *(f"{column} {share:.3f}" for column, share in shares.items()))
+
+
 def report(split: Callable[[int], Findings], n_splits: int) -> None:
     counts = Counter[tuple[str, str]]()
     with ProcessPoolExecutor() as pool:
@@ -115,11 +154,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--abide", type=Path, help="its CC200 series, with participants.tsv")
     parser.add_argument("--frames", type=Path, nargs=2, help="a preprocessed run, and its mask")
+    parser.add_argument("--untidy", nargs="*", help="simulated studies of these kinds, or of all")
     parser.add_argument("--splits", type=int, default=500)
     arguments = parser.parse_args()
     if arguments.abide:
         report(partial(split_of_abide, arguments.abide), arguments.splits)
     if arguments.frames:
         report(partial(split_of_frames, *arguments.frames), arguments.splits)
-    if not (arguments.abide or arguments.frames):
+    if arguments.untidy is not None:
+        report_untidy(arguments.untidy, arguments.splits)
+    elif not (arguments.abide or arguments.frames):
         report(split_of_maps, arguments.splits)

@@ -39,4 +39,6 @@ def run_test(
         for n, own in enumerate(cells)
     ]
     design = plan_designs(rows, settings, lambda text, code: None)[""]
+    if [row.parts for row in design.rows] != [row.parts for row in rows]:
+        values = np.array([sum(w * values[scan] for scan, w in row.parts) for row in design.rows])
     return infer(fit_model(values, design, settings.min_share), layout, settings)

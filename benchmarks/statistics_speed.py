@@ -1,6 +1,6 @@
-"""Permutation tests against nilearn and bctpy, on one thread each; and the memory of a large test.
+"""Permutation tests against their peers, on one thread each; and the memory of a large test.
 
-python benchmarks/statistics_speed.py [peers] [memory]
+python benchmarks/statistics_speed.py [peers] [sandwich] [memory]
 """
 
 import sys
@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from brant_nipype.core.grid import Grid, to_volume
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.io.tables import write_table
-from measure import describe_machine, measure, print_row
+from measure import against, describe_machine, measure, print_row
 from simulated_groups import ball, run_test, smooth_maps
 
 LARGE_TEST = """
@@ -93,6 +93,48 @@ def compare_with_peers() -> None:
         report("NBS", "bctpy", 100, our_nbs, their_nbs, 11)
 
 
+def compare_with_pooled() -> None:
+    """The wild bootstrap against the pooled test's permutations, in processor time."""
+    rng, mask = np.random.default_rng(0), ball(50_000)
+    layout = Layout(50_000, mask=mask, grid=Grid(mask.shape, np.eye(4)))
+    maps = smooth_maps(rng, mask, 96, fwhm=3)
+    gappy = maps.copy()
+    for person in range(10):
+        gappy[person, rng.random(50_000) < 0.01] = np.nan
+    people = {"group": np.arange(60) % 4 == 0, "three": np.arange(60) % 3}
+    people |= dict(zip(("age", "motion"), rng.normal(size=(2, 60)), strict=True))
+    person, visit = np.divmod(np.arange(96), 4)
+    visits = {"person": person, "group": person % 2, "ses": visit, "time": visit}
+    two, welch = {"groups": "True,False"}, ({}, {"variance": "unequal"})
+    covariates, repeated = {"covariates": "age,motion"}, ({"repeated": "classical"}, {})
+    paired = {"paired": True, "pair_column": "person"}
+    cases = {
+        "Two groups": (maps[:60], people, two, welch),
+        "With two covariates": (maps[:60], people, two | covariates, welch),
+        "And missing voxels": (gappy[:60], people, two | covariates, welch),
+        "Three groups": (maps[:60], people, {"groups": "0,1,2", "group_column": "three"}, welch),
+    }
+    cases["With two covariates, F"] = (
+        maps[:60],
+        people,
+        cases["Three groups"][2] | covariates,
+        welch,
+    )
+    for name in ("time", "ses"):
+        model = paired | {"formula": f"group * {name}", "effect": f"group:{name}"}
+        cases[f"Group × {name}, four visits"] = (maps, visits, model, repeated)
+    print_row("5,000 permutations", "Pooled, s", "Sandwich, s", "Ratio")
+    for name, (values, table, model, kinds) in cases.items():
+        times = []
+        for kind in kinds:
+            with threadpool_limits(1):
+                run_test(values.copy(), table, layout, n_permutations=1, **model, **kind)
+                start = time.process_time()
+                run_test(values.copy(), table, layout, **model, **kind)
+                times.append(time.process_time() - start)
+        print_row(name, *(f"{t:.1f}" for t in times), against(times[1] / times[0], 3))
+
+
 def fit_a_thousand() -> None:
     """One person in ten lacks a slice."""
     rng, mask = np.random.default_rng(0), ball(230_000)
@@ -113,5 +155,6 @@ def fit_a_thousand() -> None:
 
 if __name__ == "__main__":
     print(describe_machine())
-    for part in sys.argv[1:] or ("peers", "memory"):
-        {"peers": compare_with_peers, "memory": fit_a_thousand}[part]()
+    parts = {"peers": compare_with_peers, "sandwich": compare_with_pooled, "memory": fit_a_thousand}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -8,6 +8,7 @@ from scipy import signal
 import oracles
 from brant_nipype import InputError
 from brant_nipype.core.denoising.censoring import bridge
+from brant_nipype.errors import NothingLeftError
 from brant_nipype.interfaces import ALFF, Amplitude, Denoise, ReHo, ROIConnectivity
 from helpers import (
     BOLD,
@@ -86,6 +87,52 @@ def test_alff_is_unbiased_with_a_quarter_of_the_frames_censored(memory, stretch)
     for name in ("alff", "falff"):
         ratio = load(getattr(found, name)).mean() / load(getattr(whole, name)).mean()
         assert ratio == pytest.approx(1, abs=0.03)
+
+
+def under_the_default_model(share, stretch, **options):
+    """Denoise 512 voxels of AR(1) noise, of which jerks censor a share."""
+    random, n = np.random.default_rng(0), 200
+    noise = signal.lfilter([1], [1, -0.4], random.normal(size=(8, 8, 8, n)))
+    drift = np.cumsum(random.normal(size=(n, 6)), 0) * [0.01, 0.01, 0.01, 2e-4, 2e-4, 2e-4]
+    bad = np.repeat(
+        np.r_[False, random.permutation(n // stretch - 1) < share * n / stretch], stretch
+    )
+    np.savetxt("rp.txt", drift + np.outer(np.cumsum(bad) % 2, [0.8, 0, 0, 0, 0, 0]))
+    tissues = {
+        f"{name}_mask": save(f"{name}.nii", np.indices((8, 8, 8))[0] == x)
+        for name, x in (("wm", 0), ("csf", 7))
+    }
+    files = {"in_file": save("bold.nii", 1000 + 10 * noise), "motion_file": "rp.txt"}
+    return outputs(Denoise, **files, **tissues, fd_threshold=0.5, **options)
+
+
+@pytest.mark.parametrize("stretch", [2, 10])
+def test_alff_is_unbiased_under_the_default_model_even_without_a_sidecar(stretch, tmp_path):
+    means = []
+    for share in (0, 0.3):
+        path = under_the_default_model(share, stretch).unfiltered_file
+        next(tmp_path.glob("*residuals.json")).unlink()
+        found = outputs(ALFF, in_file=path)
+        means.append([load(found.alff).mean(), load(found.falff).mean()])
+    np.testing.assert_allclose(means[1], means[0], rtol=0.03)
+
+
+def test_alff_says_when_it_cannot_correct_for_the_regression():
+    found = outputs(ALFF, in_file=censored(SIGNALS, KEEP, trend_order=2).unfiltered_file)
+    assert "censoring_not_corrected" in sidecar(found.alff)["NoteCodes"]
+
+
+def test_a_target_gives_whole_and_censored_runs_the_same_chance_correlations():
+    def freedom(*censoring, **options):
+        made = under_the_default_model(*censoring, **options)
+        r = np.corrcoef(load(made.out_file).reshape(512, -1))
+        return 1 / r[np.triu_indices(512, 1)].var()
+
+    assert freedom(0, 2) > 1.2 * freedom(0.3, 2)
+    found = [freedom(*censoring, target_dof=25) for censoring in ((0, 2), (0.3, 2), (0.3, 10))]
+    np.testing.assert_allclose(found, 25, rtol=0.06)
+    with pytest.raises(NothingLeftError, match="degrees of freedom; target_dof is 45"):
+        under_the_default_model(0.3, 2, target_dof=45)
 
 
 def test_amplitudes_ignore_bridged_frames():

@@ -187,3 +187,18 @@ def test_a_bad_events_table_is_named(text, message):
     Path("events.tsv").write_text(text)
     with pytest.raises(InputError, match=rf"events\.tsv: .*{message}"):
         connect(SIGNALS, conditions=["block"], events_file="events.tsv", tr=2)
+
+
+@pytest.mark.parametrize(
+    ("n_regions", "high", "is_noted"), [(58, 0.08, True), (30, 0.08, False), (58, 1, False)]
+)
+def test_ready_made_series_with_too_little_freedom_for_partial_correlations(
+    n_regions, high, is_noted
+):
+    spectrum = np.fft.rfft(np.random.default_rng(0).normal(size=(540, n_regions)), axis=0)
+    frequency = np.fft.rfftfreq(540, 2)
+    spectrum[(frequency < 0.01) | (frequency > high)] = 0
+    series = np.fft.irfft(spectrum, axis=0)[180:360]
+    np.savetxt("series.txt", series + 0.003 * np.random.default_rng(1).normal(size=series.shape))
+    made = outputs(SeriesConnectivity, in_file="series.txt", kind="partial")
+    assert ("shrinkage_needed" in sidecar(made.matrix_file)["NoteCodes"]) == is_noted

@@ -131,9 +131,7 @@ def test_max_t_against_nilearn_and_an_exact_test():
     )
     np.testing.assert_allclose(found.p_fwe, 10 ** -theirs["logp_max_t"][0], atol=0.03)
     few = np.abs(values[:5, :1])  # Two of the 32 flips give this |t| again, and have to count.
-    assert results_of(frame[:5], few, n_permutations=5000).p_fwe[0] == pytest.approx(
-        2 / 32, abs=0.01
-    )
+    assert results_of(frame[:5], few, n_permutations=5000).p_fwe[0] == 2 / 32
 
 
 def smooth_noise(rng, shape, n=None):

@@ -81,7 +81,7 @@ def confounds(design: Design, scans: Mapping[int, Row]) -> dict[str, float]:
         return {}
     fit = fit_model(np.column_stack(list(columns.values())), design, min_share=0.5)
     if fit.is_f:
-        p = f_to_p(fit.statistic, len(design.contrast), fit.test_df[0])
+        p = f_to_p(fit.statistic, fit.numerator_df, fit.test_df[0])
     else:
         p = t_to_p(fit.statistic, fit.test_df[0], "both")
     return {name: own for name, own in zip(columns, p, strict=True) if own <= _LEVEL / len(columns)}

@@ -44,7 +44,7 @@ def t_to_z(t: np.ndarray, df: Any) -> np.ndarray:
     return np.sign(t) * p_to_z(special.stdtr(df, -np.abs(t)))
 
 
-def f_to_p(f: np.ndarray, n_tested: float, df: Any) -> np.ndarray:
+def f_to_p(f: np.ndarray, n_tested: Any, df: Any) -> np.ndarray:
     """Return the upper-tail p of F, with `n_tested` and `df` degrees of freedom."""
     return special.fdtrc(n_tested, df, f)
 

@@ -85,11 +85,15 @@ def _describe_sample(design: Design) -> dict[str, Any]:
 
 def parametric(fit: Fit, layout: Layout, tail: str, alpha: float) -> Result:
     """Return a fit's t or F, effect size and parametric p, with FDR and Bonferroni."""
-    n_tested, df = len(fit.loadings), fit.test_df[0]
+    n_tested: float = len(fit.loadings)
+    df = fit.test_df[0]
     if fit.is_f:
-        p = distributions.f_to_p(fit.statistic, n_tested, df)
+        p = distributions.f_to_p(fit.statistic, fit.numerator_df, df)
         values = {"stat": fit.statistic, "effect_size": (fit.loadings**2).sum(axis=0)}
         values["z"] = distributions.p_to_z(p)
+        if fit.design.variance == "sandwich":
+            values["df_numerator"] = fit.numerator_df + 0 * df
+            n_tested = round(float(np.nanmedian(values["df_numerator"])), 2)
     else:
         values, p = _of_estimate(fit, 0, alpha), distributions.t_to_p(fit.statistic, df, tail)
         values["z"] = distributions.t_to_z(fit.statistic, df)

@@ -76,9 +76,9 @@ def require_variance(design: Design) -> None:
 def _sandwich_tests(
     sandwich: Sandwich, bases: Bases, data: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
-    """Return the statistics and their degrees of freedom, each (1 + pairs) × elements."""
+    """Return the three parts of a `Test`, each (1 + pairs) × elements."""
     pairs = bases.estimators[:, 1:] / np.linalg.norm(bases.estimators[:, 1:], axis=0)
-    tests = np.full((2, 1 + pairs.shape[1], data.shape[1]), np.nan)
+    tests = np.full((3, 1 + pairs.shape[1], data.shape[1]), np.nan)
     for index, directions in enumerate([bases.tested, *pairs.T[:, :, None]]):
         if np.isfinite(directions).all():
             tests[:, index] = sandwich.test(directions, data, residuals)
@@ -97,6 +97,7 @@ class Fit:
     scales: np.ndarray  # Their pooled standard errors over `sd`.
     statistics: np.ndarray  # The t or F of the hypothesis, and then the pairs' t × elements.
     test_df: np.ndarray  # Their degrees of freedom; for F, the denominator's.
+    numerator_df: np.ndarray  # Of F. With repeated scans, it shrinks as sphericity fails.
     # Of the model without what is tested: rows × elements, of unit length and 0 where missing.
     residuals: np.ndarray
     loadings: np.ndarray  # Those residuals along the tested directions.
@@ -127,6 +128,7 @@ def fit_model(values: np.ndarray, design: Design, min_share: float) -> Fit:
     n_rows, n_elements = values.shape
     n, is_tested = np.zeros(n_elements), np.zeros(n_elements, dtype=bool)
     df, sd = np.full((2, n_elements), np.nan)
+    numerator_df = np.full(n_elements, float(len(design.contrast)))
     estimates, scales, statistics, test_df = np.full((4, 1 + len(design.pairs), n_elements), np.nan)
     loadings, incomplete = np.full((len(design.contrast), n_elements), np.nan), []
     residuals = values if values.dtype == np.float32 else np.zeros(values.shape, np.float32)
@@ -149,7 +151,8 @@ def fit_model(values: np.ndarray, design: Design, min_share: float) -> Fit:
             if sandwich:
                 tests = _sandwich_tests(sandwich, bases, data, left)
                 varies &= np.isfinite(tests[0, 0])
-                statistics[:, block[varies]], test_df[:, block[varies]] = tests[..., varies]
+                statistics[:, block[varies]], test_df[:, block[varies]] = tests[:2, :, varies]
+                numerator_df[block[varies]] = tests[2, 0, varies]
             testable = block[varies]
             is_tested[testable], df[testable] = True, bases.df
             sd[testable] = np.sqrt(unexplained[varies] / bases.df)
@@ -168,5 +171,16 @@ def fit_model(values: np.ndarray, design: Design, min_share: float) -> Fit:
             explained = (loadings**2).sum(axis=0)
             statistics[0] = explained / np.maximum(1 - explained, 1e-15) * df / len(loadings)
     return Fit(
-        design, n, df, sd, estimates, scales, statistics, test_df, residuals, loadings, incomplete
+        design,
+        n,
+        df,
+        sd,
+        estimates,
+        scales,
+        statistics,
+        test_df,
+        numerator_df,
+        residuals,
+        loadings,
+        incomplete,
     )

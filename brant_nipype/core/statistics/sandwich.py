@@ -2,8 +2,12 @@
 
 The estimate is that of least squares. Its variance is the sandwich of Bell and McCaffrey (2002),
 known as HC2 for single scans and as CR2 for several of each person. The degrees of freedom are
-Satterthwaite's, from each variance group's share of that variance. Without covariates, this gives
-Welch's t, Welch's ANOVA and, for repeated measures, Hotelling's T².
+Satterthwaite's, from each variance group's share of that variance. Without covariates, t is
+Welch's.
+
+With one value for each person, F is Johansen's (1980), which extends Welch's ANOVA. Repeated scans
+have too many covariances to invert in a small sample, so their F is the ANOVA-type statistic of
+Brunner, Dette and Munk (1997), which extends Greenhouse and Geisser's test.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +18,12 @@ _NO_RESIDUAL = 1e-8  # One minus a leverage that is 1, but for rounding.
 _SINGULAR = 1e-12  # Of a variance's smallest eigenvalue, over the residuals' mean square.
 
 
-class Wald(NamedTuple):
+class Test(NamedTuple):
     """The test of a hypothesis at each element; NaN where its variance is singular."""
 
     statistic: np.ndarray  # t, or F.
     df: np.ndarray  # Of t, or of F's denominator.
+    numerator_df: np.ndarray
 
 
 def unit_slots(units: np.ndarray) -> np.ndarray:
@@ -33,6 +38,14 @@ def _second_moment(matrices: np.ndarray) -> np.ndarray:
     """Return tr(M²) + tr(M)², the total variance of a Wishart estimate of M times its df."""
     squared = np.einsum("...st,...ts->...", matrices, matrices)
     return squared + np.einsum("...ss->...", matrices) ** 2
+
+
+def _johansen(noise: Any, q: int) -> tuple[Any, Any]:
+    """Return the factor from Wald's statistic to F, and F's denominator degrees of freedom.
+
+    `noise` is half the total variance of the variance's estimate, relative to itself.
+    """
+    return 1 / (q + 2 * noise - 6 * noise / (q + 2)), q * (q + 2) / (3 * noise)
 
 
 class Sandwich:
@@ -52,7 +65,7 @@ class Sandwich:
     ) -> None:
         """Take the design's orthonormal basis, and every row's unit and variance group."""
         self._present, self._slots = present, unit_slots(units)
-        self._is_repeated = is_repeated
+        self.is_repeated = is_repeated
         self._cells = np.eye(cells.max() + 1)[cells[self._slots[:, 0]]].T  # Groups × units.
         self.basis = self.by_unit(basis)
         identity = np.eye(self._slots.shape[1])
@@ -96,34 +109,31 @@ class Sandwich:
         spread = (with_all * fitted).sum(axis=(1, 2)) - _second_moment(shared) + _second_moment(own)
         return np.tensordot(self._cells, own, 1), self._cells @ spread
 
-    def _reference(self, noise: Any, n_tested: int) -> tuple[Any, Any]:
-        """Return the factor from Wald's statistic to F, and F's denominator degrees of freedom.
-
-        `noise` is half the total variance of the variance's estimate, relative to itself.
-        """
-        q = n_tested
-        if not self._is_repeated:  # Johansen's (1980), which is Welch's.
-            return 1 / (q + 2 * noise - 6 * noise / (q + 2)), q * (q + 2) / (3 * noise)
-        wishart_df = np.maximum(q * (q + 1) / (2 * noise), q - 1 + 1e-3)  # Hotelling's.
-        return (wishart_df - q + 1) / (wishart_df * q), wishart_df - q + 1
-
     def expected_reference(self, directions: np.ndarray) -> tuple[float, float]:
-        """Return that factor and those degrees of freedom, as the design alone gives them."""
-        return self._reference(self._group_moments(directions)[1].sum() / 2, directions.shape[1])
+        """Return F's factor and denominator degrees of freedom, as the design alone gives them."""
+        q, noise = directions.shape[1], self._group_moments(directions)[1].sum() / 2
+        return (1, q**2 * (q + 1) / (2 * noise)) if self.is_repeated else _johansen(noise, q)
 
-    def test(self, directions: np.ndarray, data: np.ndarray, residuals: np.ndarray) -> Wald:
+    def test(self, directions: np.ndarray, data: np.ndarray, residuals: np.ndarray) -> Test:
         """Test a hypothesis, given the data and the model's residuals as rows × elements."""
-        n_tested, estimates = directions.shape[1], (directions.T @ data).T
+        q, estimates = directions.shape[1], (directions.T @ data).T
         scores = self.weights(directions)[0].swapaxes(1, 2) @ self.by_unit(residuals)
         parts = np.array([np.einsum("use,ute->est", *[scores[c > 0]] * 2) for c in self._cells])
-        variance = parts.sum(axis=0)
-        is_regular = np.linalg.eigvalsh(variance)[:, 0] > _SINGULAR * (residuals**2).mean(axis=0)
-        precision = np.linalg.inv(np.where(is_regular[:, None, None], variance, np.eye(n_tested)))
-        precision[~is_regular] = np.nan
-
+        variance, least = parts.sum(axis=0), _SINGULAR * (residuals**2).mean(axis=0)
         expected, spread = self._group_moments(directions)
         inverse_df = spread / np.maximum(_second_moment(expected), 1e-20)
-        factor, df = self._reference(inverse_df @ _second_moment(precision @ parts) / 2, n_tested)
-        if n_tested == 1:
-            return Wald(estimates[:, 0] * np.sqrt(precision[:, 0, 0]), df)
-        return Wald(factor * np.einsum("es,est,et->e", estimates, precision, estimates), df)
+        if q == 1 or self.is_repeated:
+            total = np.einsum("ess->e", variance)
+            total = np.where(total > least, total, np.nan)
+            f = (estimates**2).sum(axis=1) / total
+            return Test(
+                estimates[:, 0] / np.sqrt(total) if q == 1 else f,
+                total**2 / (inverse_df @ (parts**2).sum(axis=(2, 3))),
+                total**2 / (variance**2).sum(axis=(1, 2)),
+            )
+        is_regular = np.linalg.eigvalsh(variance)[:, 0] > least
+        precision = np.linalg.inv(np.where(is_regular[:, None, None], variance, np.eye(q)))
+        precision[~is_regular] = np.nan
+        factor, df = _johansen(inverse_df @ _second_moment(precision @ parts) / 2, q)
+        wald = np.einsum("es,est,et->e", estimates, precision, estimates)
+        return Test(factor * wald, df, np.full(len(df), q))

@@ -58,7 +58,7 @@ def plan_designs(
         raise InputError("meta needs two levels of filter or more. Give them.")
     if set(options.meta) - {"nichols"}:  # A conjunction holds however the levels are related.
         levels = Counter(name for d in designs.values() for name in {row[ID] for row in d.rows})
-        if twice := format_list(name for name, count in levels.items() if name and count > 1):
+        if twice := format_list(sorted(name for name, n in levels.items() if name and n > 1)):
             raise InputError(
                 f"meta takes the levels of {options.filter_column} for separate people, but "
                 f"several have {twice}. Combine a person's scans through conditions."
