@@ -45,6 +45,12 @@ def unequal_groups(rng: np.random.Generator) -> Study:
     return Study(maps, {"group": is_patient}, 1.5 * is_patient, model, {"variance": "pooled"})
 
 
+def skewed_groups(rng: np.random.Generator) -> Study:
+    """The same groups with one variance, and χ² noise whose skewness is 1."""
+    maps = sum(noise(rng, 60) ** 2 for _ in range(8)) / 4
+    return unequal_groups(rng)._replace(maps=np.asarray(maps))
+
+
 def unequal_sites(rng: np.random.Generator) -> Study:
     """Three groups at three sites. Most of the first is at the noisy site."""
     group, site = np.repeat([0, 1, 2], [15, 20, 25]), np.arange(60) % 3
@@ -161,6 +167,7 @@ def one_group_censored(rng: np.random.Generator, measure: str, naive: str) -> St
 
 STUDIES: dict[str, Callable[[np.random.Generator], Study]] = {
     "15 against 45": unequal_groups,
+    "Skewed values": skewed_groups,
     "Three groups, a noisy site": unequal_sites,
     "Group × time": lambda rng: four_visits(rng, "time"),
     "Group × visit": lambda rng: four_visits(rng, "ses"),

@@ -152,6 +152,7 @@ class Code(StrEnum):
     SMOOTHNESS_FROM_MAP = auto()
     SITE_TESTS_DIFFER = auto()
     VARIANCES_UNEQUAL = auto()
+    RESIDUALS_SKEWED = auto()
     EFFECT_CONFOUNDED = auto()
     DEGREES_OF_FREEDOM_VARY = auto()
     CLUSTERS_HIDDEN = auto()

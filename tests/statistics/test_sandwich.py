@@ -208,6 +208,17 @@ def test_the_pooled_test_warns_where_variances_differ(sd, n_measures):
     assert (Code.VARIANCES_UNEQUAL in codes) == (sd != 1)
 
 
+@pytest.mark.parametrize(("n_first", "is_skewed"), [(15, True), (15, False), (30, True)])
+def test_welchs_test_warns_of_skewed_values_in_unequal_groups(n_first, is_skewed):
+    frame, rng = (
+        people(n=60).assign(group=np.where(np.arange(60) < n_first, "a", "b")),
+        np.random.default_rng(0),
+    )
+    values = rng.gamma(4, size=(60, 100)) if is_skewed else rng.normal(size=(60, 100))
+    codes = sidecar(run_on_values(frame, values, groups="a,b", **WELCH).stat_file)["NoteCodes"]
+    assert (Code.RESIDUALS_SKEWED in codes) == (is_skewed and n_first == 15)
+
+
 def test_a_contrast_overrides_the_variance_of_its_study():
     contrasts = [{"name": "x"}, {"name": "y", "variance": "pooled"}]
     settings = Settings(statistics=WELCH, contrasts=contrasts)

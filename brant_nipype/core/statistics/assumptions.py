@@ -1,4 +1,4 @@
-"""Checks of what a group test assumes: equal variances, and scans of comparable quality."""
+"""Checks of what a group test assumes: equal variances, symmetry, and comparable scans."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from brant_nipype.core.statistics.design import Design
 from brant_nipype.core.statistics.distributions import f_to_p, t_to_p
-from brant_nipype.core.statistics.linear import Fit, fit_model, make_bases
+from brant_nipype.core.statistics.linear import Bases, Fit, fit_model, make_bases
 from brant_nipype.core.statistics.sample import Row, number
 
 # The columns of `quality.tsv` that bias measures of connectivity and amplitude.
@@ -14,21 +14,49 @@ QUALITY_COLUMNS = ("percent_censored", "kept_seconds", "dof", "mean_fd_power", "
 
 _LEVEL = 0.01  # Of each check as a whole, so that few sound tests get a warning.
 _MOST_ELEMENTS = 4096
+_MOST_SKEW = 0.08  # Of the estimate. At 0.15, the familywise error rate was doubled.
 _MOST_ERROR_RATIO, _MOST_GROUP_RATIO = 1.1, 2.0  # Of variances; less hardly moves the error rate.
 
 
-def _spreads(fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return each row's relative variance over complete elements, and its weight in the test."""
+def _residuals(fit: Fit) -> tuple[np.ndarray, Bases] | None:
+    """Return rows × some complete elements of the model's residuals, each of unit length."""
     complete = np.flatnonzero(np.isfinite(fit.df) & (fit.n == len(fit.residuals)))
     bases = make_bases(fit.design, np.ones(len(fit.residuals), dtype=bool))
     if not (bases and len(complete)):
         return None
     chosen = complete[:: 1 + len(complete) // _MOST_ELEMENTS]
-    squares = (fit.residuals[:, chosen] - bases.tested @ fit.loadings[:, chosen]) ** 2
+    residuals = fit.residuals[:, chosen] - bases.tested @ fit.loadings[:, chosen]
+    return residuals / np.maximum(np.linalg.norm(residuals, axis=0), 1e-300), bases
+
+
+def _spreads(fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each row's relative variance over the elements, and its weight in the test."""
+    if not (found := _residuals(fit)):
+        return None
+    residuals, bases = found
     weights = (bases.tested**2).sum(axis=1)
     left = (1 if fit.design.people is None else 0.5) - weights - (bases.nuisance**2).sum(axis=1)
-    shares = (squares / np.maximum(squares.sum(axis=0), 1e-300)).mean(axis=1)
-    return shares * bases.df / np.where(left > 1e-6, left, np.nan), weights
+    return (residuals**2).mean(axis=1) * bases.df / np.where(left > 1e-6, left, np.nan), weights
+
+
+def harmful_skew(fit: Fit) -> float | None:
+    """Return the residuals' skewness, if it breaks the symmetry that the wild bootstrap assumes.
+
+    It cancels between groups of one size, and fades as they grow.
+    """
+    if (
+        not fit.design.has_sandwich
+        or fit.design.units is not None
+        or not (found := _residuals(fit))
+    ):
+        return None
+    (residuals, bases), n_rows = found, len(fit.residuals)
+    cubes = (residuals**3).mean(axis=1) * n_rows**1.5
+    lopsided = np.linalg.norm(np.einsum("is,it,iu->stu", *[bases.tested] * 3))
+    if abs(cubes.mean()) * lopsided / np.sqrt(bases.tested.shape[1]) < _MOST_SKEW:
+        return None
+    t = cubes.mean() / np.sqrt(cubes.var(ddof=1) / n_rows)
+    return float(cubes.mean()) if t_to_p(t, n_rows - 1, "both") <= _LEVEL else None
 
 
 def misjudged_error(fit: Fit) -> float | None:

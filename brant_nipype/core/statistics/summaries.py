@@ -19,7 +19,6 @@ _OF_METHOD = {
     "Variance": "variance",
     "Resampling": "resampling",
     "ResamplingCount": "n_resamplings",
-    "Exhaustive": "exhaustive",
 }
 # A cluster survives by the first of these that was computed.
 _JUDGES = (
@@ -47,7 +46,10 @@ def count_survivors(result: Result, alpha: float) -> dict[str, Any]:
     }
     levels = {"p_uncorrected": result.values["p"]} | corrected(result)
     counts |= {f"n{name[1:]}": (p <= alpha).sum() for name, p in levels.items()}
-    return counts | {name: result.facts[k] for k, name in _OF_METHOD.items() if k in result.facts}
+    counts |= {name: result.facts[k] for k, name in _OF_METHOD.items() if k in result.facts}
+    if "Exhaustive" in result.facts:
+        counts["exhaustive"] = "yes" if result.facts["Exhaustive"] else "no"
+    return counts
 
 
 def surviving_clusters(result: Result, alpha: float) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.core.statistics.adjacency import Layout
-from brant_nipype.core.statistics.assumptions import confounds, misjudged_error
+from brant_nipype.core.statistics.assumptions import confounds, harmful_skew, misjudged_error
 from brant_nipype.core.statistics.combat import harmonize
 from brant_nipype.core.statistics.design import Design, make_design, numbered
 from brant_nipype.core.statistics.inference import as_site, infer, post_hoc
@@ -145,12 +145,18 @@ class GroupTest(StackStep, ResultStep):
         return volumes, rows_in_order(volumes, self.tables(options))
 
     def _note_assumptions(self, fit: Fit, scans: Mapping[int, Row], where: str) -> None:
-        """Warn where the data contradict the pooled variance, or quality goes with the effect."""
+        """Warn where the data contradict the test, or their quality goes with the effect."""
         if ratio := misjudged_error(fit):
             self.note(
                 f"People's variances differ{where}, though the test pools them. Its true standard "
                 f'error is about {ratio:.2f} times as large. Set variance = "unequal".',
                 Code.VARIANCES_UNEQUAL,
+            )
+        if skew := harmful_skew(fit):
+            self.note(
+                f"The residuals{where} have a skewness of {skew:.1f}. In this design, Welch's test "
+                "then finds too much. Transform the values, or compare with the pooled test.",
+                Code.RESIDUALS_SKEWED,
             )
         if found := confounds(fit.design, scans):
             listed = ", ".join(f"{name} (p = {p:.1g})" for name, p in found.items())
