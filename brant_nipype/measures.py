@@ -32,6 +32,9 @@ class Measure:
     zero_is_missing: bool = False
     correlations: tuple[str, ...] = ()  # Each `stat` that runs are averaged in as Fisher z.
     concatenates: bool = False  # Whether it may be taken of runs that are joined in time.
+    # What a voxel's value depends on: itself; its neighbours; some region; its mirror image; or
+    # the whole mask. The group needs that to make maps comparable where masks differ.
+    reach: Literal["voxel", "neighbors", "region", "mirror", "mask"] | None = None
 
     @property
     def is_postprocessing(self) -> bool:
@@ -165,6 +168,7 @@ _DECLARED = (
         labels={"alff": "ALFF", "falff": "fALFF"},
         cost=_ONE_PASS,
         methods=_describe_alff,
+        reach="voxel",
     ),
     Measure(
         step="ReHo",
@@ -178,6 +182,7 @@ _DECLARED = (
             f"neighbouring voxels{_frames(facts)}."
         ),
         concatenates=True,
+        reach="neighbors",
     ),
     Measure(
         step="Amplitude",
@@ -189,6 +194,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"The amplitude, SD and variance of each voxel were mapped{_frames(facts)}."
         ),
+        reach="voxel",
     ),
     Measure(
         step="PerAF",
@@ -201,6 +207,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"The percent amplitude of fluctuation (Jia et al., 2020) was mapped{_frames(facts)}."
         ),
+        reach="voxel",
     ),
     Measure(
         step="VMHC",
@@ -215,6 +222,7 @@ _DECLARED = (
         zero_is_missing=True,  # On the midline, and where a voxel has no partner.
         correlations=("vmhc",),
         concatenates=True,
+        reach="mirror",
     ),
     Measure(
         step="FCD",
@@ -236,6 +244,7 @@ _DECLARED = (
             f"with {_edges(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="DegreeCentrality",
@@ -248,6 +257,7 @@ _DECLARED = (
             f"Degree centrality (Buckner et al., 2009) was computed with {_edges(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="EigenvectorCentrality",
@@ -260,6 +270,7 @@ _DECLARED = (
             f"Eigenvector centrality (Wink et al., 2012) was mapped{_frames(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="VoxelCorrelation",
@@ -281,6 +292,7 @@ _DECLARED = (
             f"mapped{_frames(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="SeedConnectivity",
@@ -292,6 +304,7 @@ _DECLARED = (
         methods=lambda facts: _describe_connectivity(facts, "of each voxel with {}"),
         correlations=CORRELATIONS,
         concatenates=True,
+        reach="region",
     ),
     Measure(
         step="Smooth",
@@ -346,6 +359,7 @@ _DECLARED = (
         labels={"effect": "Effect, %", "t": "t", "z": "z", "variance": "Variance"},
         cost=Cost("standard", 60, 0.5, masked_copies=2.5),
         methods=_describe_first_level,
+        reach="region",
     ),
     Measure(
         step="Morphometry",

@@ -69,6 +69,7 @@ class Code(StrEnum):
     GROUP_OUT_OF_DATE = auto()
     GROUP_NAMES_POOLED = auto()
     GROUP_RESLICED = auto()
+    GROUP_COMMON_GROUND = auto()
     GROUP_COVARIATES = auto()
     GROUP_POOR_FITS = auto()
     GROUP_MIXED_REGISTRATION = auto()

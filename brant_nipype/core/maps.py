@@ -7,6 +7,9 @@ from scipy.special import ndtr
 from brant_nipype.core.parallel import over_blocks
 from brant_nipype.core.resampling import FWHM_PER_SIGMA
 
+# A smoothed value counts as reached by voxels that have more than this share of its kernel.
+_NEGLIGIBLE_WEIGHT = 1e-3
+
 
 def divide_by_mean(values: np.ndarray) -> np.ndarray:
     """Return the m map: the values over their mean, or all zero when the mean is."""
@@ -66,3 +69,29 @@ def smooth(
             result /= ndimage.correlate1d(np.ones(volume.shape[2]), kernel, mode="constant")
     result[missing] = np.nan
     return np.where(inside, result, 0)
+
+
+def beyond_reach(mask: np.ndarray, whole: np.ndarray, n_voxels: int) -> np.ndarray:
+    """Return the voxels of a mask that are over `n_voxels` from those of `whole` that it lacks."""
+    lacking = whole & ~mask
+    if n_voxels:
+        lacking = ndimage.binary_dilation(lacking, np.ones((3, 3, 3)), n_voxels)
+    return whole & ~lacking
+
+
+def smooth_where_whole(
+    volume: np.ndarray, spacing: np.ndarray, fwhm: float, whole: np.ndarray
+) -> np.ndarray:
+    """Smooth within the mask `whole`. What its NaN voxels would reach is NaN, as is the outside."""
+    lacking = whole & np.isnan(volume)
+    result = smooth(volume, spacing, fwhm, whole)
+    if lacking.any():
+        result[smooth(lacking * 1.0, spacing, fwhm) > _NEGLIGIBLE_WEIGHT] = np.nan
+    return np.where(whole, result, np.nan)
+
+
+def normalize_by(values: np.ndarray, reference: np.ndarray, norm: str) -> np.ndarray:
+    """Return an m or a z map whose mean and SD are those of the `reference` values."""
+    mean = reference.mean(dtype=np.float64)
+    scale = mean if norm == "m" else reference.std(ddof=1, dtype=np.float64)
+    return (values - (0 if norm == "m" else mean)) / scale if scale else 0 * values

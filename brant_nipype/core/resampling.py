@@ -39,20 +39,22 @@ def resample(
     return _transform(volume, linear, offset, target.shape, order)
 
 
-def resample_within(volume: np.ndarray, mask: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+def resample_within(
+    volume: np.ndarray, mask: np.ndarray, grid: Grid, target: Grid, least: float = 0.5
+) -> np.ndarray:
     """Interpolate a 3D or 4D map linearly from the voxels of its mask alone.
 
-    The zeros around a map would otherwise lower its edge. It is NaN where the mask has under half
-    of the weight.
+    The zeros around a map would otherwise lower its edge. It is NaN where the mask has less than
+    the `least` share of the weight.
     """
     if volume.ndim == 4:
-        frames = (resample_within(v, mask, grid, target) for v in np.moveaxis(volume, 3, 0))
+        frames = (resample_within(v, mask, grid, target, least) for v in np.moveaxis(volume, 3, 0))
         return np.stack(list(frames), axis=3)
     if grid.matches(target):
         return np.where(mask, volume, np.nan)
     share = resample(mask.astype(np.float64), grid, target)
     total = resample(np.where(mask, volume, 0).astype(np.float64), grid, target)
-    return np.where(share > 0.5 - 1e-6, total / np.maximum(share, 1e-6), np.nan)
+    return np.where(share > least - 1e-6, total / np.maximum(share, 1e-6), np.nan)
 
 
 def _transform(

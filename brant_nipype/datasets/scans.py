@@ -106,6 +106,11 @@ class Scan:
                 return fitting[-1]
         return None
 
+    def without_sidecars(self) -> "Scan":
+        """Return it as it can be described when its dataset is no longer there."""
+        fieldmap = tuple(scan.without_sidecars() for scan in self.fieldmap)
+        return replace(self, sidecars=(), fieldmap=fieldmap[:2])  # No echo time is read then.
+
     def read_metadata(self) -> dict[str, Any]:
         stated = {key: value for path in self.sidecars for key, value in read_json(path).items()}
         return stated | ({"RepetitionTime": self.tr} if self.tr else {})
@@ -138,6 +143,10 @@ class Subject:
         """Return the T1w image that a run is registered to, if any."""
         needs_none = run.space or run.kind.is_table
         return self.t1w[run.t1w_index] if self.t1w and not needs_none else None
+
+    def without_sidecars(self) -> "Subject":
+        runs, t1w = (tuple(s.without_sidecars() for s in scans) for scans in (self.runs, self.t1w))
+        return replace(self, runs=runs, t1w=t1w)
 
     @property
     def all_problems(self) -> list[str]:

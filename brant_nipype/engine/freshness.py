@@ -48,9 +48,7 @@ def check_runs(
     """
     if not factory:
         return None
-    if not has_scans:
-        runs = tuple(map(_without_sidecars, subject.runs))
-        subject = replace(subject, runs=runs, t1w=tuple(map(_without_sidecars, subject.t1w)))
+    subject = subject if has_scans else subject.without_sidecars()
     found, reasons, passed = Freshness(), dict[str, str](), set[str]()
     newer: dict[str, str] = {}
     try:
@@ -82,10 +80,6 @@ def check_runs(
     if not has_scans and subject.runs:
         found.caveats.add(Code.GROUP_SOURCES_UNCHECKED)
     return found
-
-
-def _without_sidecars(scan: Scan) -> Scan:
-    return replace(scan, sidecars=(), fieldmap=tuple(map(_without_sidecars, scan.fieldmap)))
 
 
 def _out_of_date(cause: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
+from brant_nipype import interfaces
 from brant_nipype.core.grid import Grid
 from brant_nipype.cost_models import (
     INTERPRETER_GB,
@@ -22,6 +23,7 @@ from brant_nipype.engine.reports import PAGE_GB
 from brant_nipype.engine.tasks import TASK_JOB, TaskStage, sized_node
 from brant_nipype.io.images import open_image
 from brant_nipype.io.spaces import output_grid
+from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.nodes import StepNode
 from brant_nipype.nodes.costs import cost_of
 from brant_nipype.nodes.requests import make_request, wants_gpu
@@ -36,6 +38,7 @@ from brant_nipype.workflows.stages import FORMAT_1, NEVER_RUN, QUALITY, StageLis
 
 # Beside the largest step, each further core can then run a small one.
 _GB_PER_FURTHER_CPU = 0.5
+_SHARE_OF_ESTIMATE = 0.25  # One step's estimate has a margin that many together do not need.
 _GROUP_GB, _GROUP_SECONDS_PER_RUN = 1.0, 5.0
 _USUAL_CONDITIONS, _USUAL_SITES, _RESULTS_PER_MEASURE = 10, 3, 12
 
@@ -246,14 +249,35 @@ class Planner:
         n_passes = len(settings.denoisings) * (1 + extracts + len(settings.standardize.methods))
         seconds = _GROUP_SECONDS_PER_RUN * len(scans) * n_passes
         memory_gb = _GROUP_GB + _GB_PER_FURTHER_CPU * (cpus - 1)
+        gpu = False
+        if job in (GROUP, SAMPLE_JOB) and (steps := self._repeated_steps(members)):
+            size = self._sizes(next(s for s in scans if s.kind is ScanKind.BOLD), None)["standard"]
+            costs = [cost_of(node.interface) for node in steps]
+            seconds += len(scans) * sum(cost.seconds(size) for cost in costs) * _SHARE_OF_ESTIMATE
+            memory_gb += max(cost.memory_gb(size) for cost in costs)
+            gpu = self._wants_gpu(steps)
         if scans and job not in (GROUP, SAMPLE_JOB, MEANS_JOB):
-            size = len(scans), self._n_elements(scans[0])
+            shape = len(scans), self._n_elements(scans[0])
             by_site = any(c.filter and contrast_job(c) == job for c in settings.contrasts)
             n_tests = _RESULTS_PER_MEASURE * len(settings.measures) * n_passes
             n_fits = n_tests * (_USUAL_SITES if by_site else 1)
-            seconds += n_fits * contrast_seconds(settings.statistics, *size)
-            memory_gb = _GROUP_GB + cpus * contrast_memory_gb(*size, 1)  # A test on each core.
-        return make_request(cpus, memory_gb, seconds, False, self._cluster)
+            seconds += n_fits * contrast_seconds(settings.statistics, *shape)
+            memory_gb = _GROUP_GB + cpus * contrast_memory_gb(*shape, 1)  # A test on each core.
+        return make_request(cpus, memory_gb, seconds, gpu, self._cluster)
+
+    def _repeated_steps(self, members: Sequence[Plan]) -> list[StepNode]:
+        """Return the steps that the group may repeat for each run, within a common mask."""
+        settings = self._launch.settings
+        derives = settings.standardize.methods or settings.extract.atlas_file
+        runs = (run for member in members if member.subject for run in member.subject.runs)
+        has_images = any(run.kind is ScanKind.BOLD for run in runs)
+        if not (has_images and (settings.contrasts or settings.statistics.retest or derives)):
+            return []
+        return [
+            StepNode(getattr(interfaces, MAIN_STEPS[name].step)(**dict(options)), name)
+            for name in settings.measures * len(settings.denoisings)
+            if MAIN_STEPS[name].reach and (options := getattr(settings, name))
+        ]
 
     def _n_elements(self, scan: Scan) -> int:
         """Estimate the largest measure: the brain's voxels, or the cells of a matrix or table."""

@@ -1,4 +1,4 @@
-"""Combining a session's runs, and moving maps to a group's grid. Internal to a study."""
+"""Combining a session's runs. Internal to a study."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,30 +24,14 @@ from brant_nipype.io.acquisition import CENSORED_MARK
 from brant_nipype.io.data_amount import read_data_amount
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.image_writer import write_image, write_series
-from brant_nipype.io.images import open_image, open_series, read_volume
+from brant_nipype.io.images import open_image, open_series
+from brant_nipype.io.masked import read_map_onto, read_mask_onto, read_own_mask
 from brant_nipype.io.matrices import read_matrices
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import read_tsv_numbers, write_table
 
 _OF_THE_FIRST = ("Description", "Entities", "RegionCenters")
 _NOT_CARRIED = ("VoxelCount", "FrameCount", "CensoredFrames", "KeptSeconds", "DegreesOfFreedom")
-
-
-def _read_mask(path: str) -> tuple[np.ndarray, Grid]:
-    volume, grid = read_volume(path)
-    return volume > 0.5, grid
-
-
-def _mask_on(path: str, target: Grid) -> np.ndarray:
-    """Return the voxels of `target` at which a map with this mask has a value."""
-    mask, grid = _read_mask(path)
-    return np.isfinite(resample_within(mask, mask, grid, target))
-
-
-def _map_on(path: str, mask_file: str, target: Grid, skip_zeros: bool) -> np.ndarray:
-    """Read a map onto `target`, with NaN where it has no value."""
-    values, (mask, grid) = open_image(path).read(), _read_mask(mask_file)
-    return resample_within(values, mask & (values != 0) if skip_zeros else mask, grid, target)
 
 
 class CombiningStep(Step):
@@ -86,7 +70,7 @@ class IntersectMasks(CombiningStep):
 
     def compute(self) -> None:
         grid = open_image(self.inputs.in_files[0]).grid
-        mask = np.logical_and.reduce([_mask_on(path, grid) for path in self.inputs.in_files])
+        mask = np.logical_and.reduce([read_mask_onto(path, grid) for path in self.inputs.in_files])
         if not mask.any():
             raise InputError("the runs' masks share no voxel. Check their registration.")
         about = {"Description": "The voxels that all of the combined runs have."}
@@ -144,13 +128,15 @@ class AverageRuns(CombiningStep):
             mean = weighted_mean(list(matrices), weights, are_correlations)
             write_table(self.output("out_files", f"{name}.tsv", facts, paths[0]), names, mean)
             return
-        mask, grid = _read_mask(self.inputs.mask_file)
+        mask, grid = read_own_mask(self.inputs.mask_file)
         maps = [
-            _map_on(path, self.inputs.run_masks[run], grid, self.inputs.skip_zeros)
+            read_map_onto(path, self.inputs.run_masks[run], grid, self.inputs.skip_zeros)
             for run, path in by_run.items()
         ]
-        mean = np.nan_to_num(weighted_mean(maps, weights, are_correlations))
-        mean[~mask] = 0
+        mean = weighted_mean(maps, weights, are_correlations)
+        if not facts.get("CommonGround"):  # Those maps alone have NaN for no value.
+            mean = np.nan_to_num(mean)
+            mean[~mask] = 0
         write_image(self.output("out_files", f"{name}.nii.gz", facts, paths[0]), mean, grid)
 
 
@@ -180,7 +166,7 @@ class ConcatenateRuns(CombiningStep):
             path = self.output("out_file", "concatenated.tsv", facts)
             write_table(path, headers[0], concatenate_runs(runs))
             return
-        mask, grid = _read_mask(self.inputs.mask_file)
+        mask, grid = read_own_mask(self.inputs.mask_file)
         series = list(self._read_images(mask, grid))
         facts["RunFrames"] = [len(run) for run in series]
         path = self.output("out_file", "concatenated.nii.gz", facts)
@@ -194,39 +180,6 @@ class ConcatenateRuns(CombiningStep):
             if image.grid.matches(grid):
                 yield image.read_series(mask).astype(np.float32, copy=False)
                 continue
-            run_mask = _read_mask(mask_file)[0]
+            run_mask = read_own_mask(mask_file)[0]
             frames = (resample_within(v, run_mask, image.grid, grid) for v in image.volumes())
             yield np.array([masked_values(frame, mask) for frame in frames], dtype=np.float32)
-
-
-class ResliceMapsInputs(StepInputs):
-    in_files = input_files("One run's maps and masks.")
-    run_masks = input_files("For each, where it has values. A mask is given as its own.")
-    suffixes = traits.List(traits.Str, mandatory=True, hash_files=False, desc="Each one's suffix.")
-    zero_is_missing = traits.List(traits.Bool, mandatory=True, desc="For each, if 0 is no value.")
-    shape = traits.List(traits.Int, mandatory=True, desc="Of the new grid.")
-    affine = traits.List(traits.List(traits.Float), mandatory=True, desc="Of the new grid.")
-
-
-class ResliceMapsOutputs(TraitedSpec):
-    out_files = output_files("The same images on the group's grid.")
-
-
-class ResliceMaps(Step):
-    """Interpolate a run's maps onto another grid, each from within its mask."""
-
-    input_spec = ResliceMapsInputs
-    output_spec = ResliceMapsOutputs
-    revision = 1
-
-    def compute(self) -> None:
-        inputs = self.inputs
-        grid = Grid(tuple(inputs.shape), np.array(inputs.affine), 4)
-        for path, mask_file, suffix, skip_zeros in zip(
-            inputs.in_files, inputs.run_masks, inputs.suffixes, inputs.zero_is_missing, strict=True
-        ):
-            values = _map_on(path, mask_file, grid, skip_zeros)
-            facts = read_sidecar(path) | {"Suffix": suffix}
-            target = self.output("out_files", "resliced.nii.gz", facts, path)
-            is_mask = path == mask_file
-            write_image(target, np.isfinite(values) if is_mask else np.nan_to_num(values), grid)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from brant_nipype.core.grid import Grid, to_volume, voxel_indices
+from brant_nipype.core.resampling import resample_within
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.images import Image
+from brant_nipype.io.images import Image, open_image, read_volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +50,21 @@ def read_masked(
         series = series[:, :n_usable]
     n_constant, n_not_finite = int((finite & ~usable).sum()), int((~finite).sum())
     return series, Voxels(to_volume(usable, mask), image.grid, n_constant, n_not_finite)
+
+
+def read_own_mask(path: StrPath) -> tuple[np.ndarray, Grid]:
+    """Read one of our masks, and its grid."""
+    volume, grid = read_volume(path)
+    return volume > 0.5, grid
+
+
+def read_mask_onto(path: StrPath, target: Grid) -> np.ndarray:
+    """Return the voxels of `target` at which a map with this mask has a value."""
+    mask, grid = read_own_mask(path)
+    return mask if grid.matches(target) else np.isfinite(resample_within(mask, mask, grid, target))
+
+
+def read_map_onto(path: StrPath, mask_file: StrPath, target: Grid, skip_zeros: bool) -> np.ndarray:
+    """Read a map onto `target`, with NaN where it has no value."""
+    values, (mask, grid) = open_image(path).read(), read_own_mask(mask_file)
+    return resample_within(values, mask & (values != 0) if skip_zeros else mask, grid, target)

@@ -10,8 +10,8 @@ from brant_nipype.interfaces.combination import (
     AverageRuns,
     ConcatenateRuns,
     IntersectMasks,
-    ResliceMaps,
 )
+from brant_nipype.interfaces.common_ground import CommonMasks, MapsOnGround, ResliceMaps
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
@@ -67,6 +67,8 @@ COSTS: dict[type, Cost] = {
     AverageRuns: Cost("standard", 10, 0.2),
     ConcatenateRuns: Cost("standard", 20, 0.3, masked_copies=2.2),
     ResliceMaps: Cost("standard", 20, 0.2),
+    CommonMasks: Cost("standard", 60, 0.1),
+    MapsOnGround: Cost("standard", 10, 0.2),
     steps.Standardize: Cost("standard", 120, 0.15),
     steps.DrawROIs: Cost("standard", 2, 0.1),
     steps.MergeROIs: Cost("standard", 20, 0.4),

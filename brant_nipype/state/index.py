@@ -55,7 +55,7 @@ class OutputIndex:
 
     def __init__(self, store: JobStore, plan: Plan, stages: Iterable[str] | None = None) -> None:
         """`stages` replaces the plan's own."""
-        self.out_dir, self.plan = store.out_dir, plan
+        self.store, self.out_dir, self.plan = store, store.out_dir, plan
         confirmed = [name for result in store.read_results(plan).values() for name in result.stages]
         pending = {name for job in plan.jobs for name in job.stages}.difference(confirmed)
         self.manifests: dict[str, StageManifest] = {}

@@ -14,7 +14,8 @@ from brant_nipype.state.outputs import Entities, Output, OutputKind, without
 Item = TypeVar("Item")
 
 # The `analysis` entity of the group's copies of participants' results.
-STANDARDIZED, COMBINED, RESLICED = COPIES = "standardized", "combined", "resliced"
+STANDARDIZED, COMBINED, RESLICED, COMMON = "standardized", "combined", "resliced", "common"
+COPIES = (STANDARDIZED, COMBINED, RESLICED, COMMON)
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Sample:
         if self.kind is OutputKind.MAP:
             masks = [str(output.mask) for output in self.outputs if output.mask]
             inputs["min_share"] = mask_fraction
-            inputs["skip_zeros"] = self.outputs[0].zero_is_missing or not masks
+            marks_missing = masks or self.outputs[0].stage == COMMON  # Those maps have NaN.
+            inputs["skip_zeros"] = self.outputs[0].zero_is_missing or not marks_missing
             if masks:
                 inputs["own_masks"] = masks
         return inputs

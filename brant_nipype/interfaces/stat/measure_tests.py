@@ -13,7 +13,8 @@ from brant_nipype.interfaces.stat.results import write_summary
 from brant_nipype.notes import Code
 from brant_nipype.settings.statistics import GroupTestSettings
 from brant_nipype.state.index import look_up
-from brant_nipype.state.samples import Sample, split_samples
+from brant_nipype.state.outputs import Output, without
+from brant_nipype.state.samples import COMBINED, COMMON, RESLICED, Sample, split_samples
 
 _ATLAS = ("atlas_file", "labels_file")
 
@@ -35,10 +36,7 @@ class MeasureTests(GroupStep):
     revision = 1
 
     def compute(self) -> None:
-        outputs = [
-            output if "sub" in output.entities else replace(output, entities={})
-            for output in look_up(self.inputs.in_files)
-        ]
+        outputs = [replace(o, entities=_tested_as(o)) for o in look_up(self.inputs.in_files)]
         samples = split_samples(outputs, self.options(GroupTestSettings).columns)
         chosen = [s for s in samples if s.is_selected(self.inputs.select, _prefix(s))]
         if not chosen:
@@ -68,6 +66,14 @@ class MeasureTests(GroupStep):
         if is_from_a_study and not sample.takes_atlas(self.inputs.atlas_needs_mni):
             return {name: value for name, value in inputs.items() if name not in _ATLAS}
         return inputs
+
+
+def _tested_as(output: Output) -> dict[str, str]:
+    """Return the entities by which a file is sorted. The group's copy stands for its original."""
+    if "sub" not in output.entities:
+        return {}
+    is_copy = output.entities.get("analysis") in (COMBINED, COMMON, RESLICED)
+    return without(output.entities, "analysis") if is_copy else output.entities
 
 
 def _prefix(sample: Sample) -> str:

@@ -4,13 +4,13 @@ A participant's own combination of runs is used if it is of just the runs that a
 Otherwise the group makes it again, in `group/combined`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from brant_nipype.core.grid import Grid, commonest_grid
-from brant_nipype.interfaces.combination import ResliceMaps
+from brant_nipype.interfaces.common_ground import ResliceMaps
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.records import digest
 from brant_nipype.notes import Code, Note
@@ -60,14 +60,14 @@ def _with_outputs(
 
 
 def find_sessions(
-    factory: StageFactory, store: JobStore, index: OutputIndex, kept: Sequence[RunOutputs]
+    factory: StageFactory, index: OutputIndex, kept: Sequence[RunOutputs]
 ) -> Iterator[Session]:
     """Yield a participant's sessions, each of those of its runs that are kept."""
     subject, alone = index.plan.subject, {run.name: run for run in kept}
     assert subject
     for combination in find_combinations(subject.runs, factory.settings) if kept[1:] else ():
         scans = tuple(scan for scan in combination.runs if scan.run_name in alone)
-        known = StageList(store, index.plan, current=dict(index.manifests))
+        known = StageList(index.store, index.plan, current=dict(index.manifests))
         stages = list(
             factory.combination_stages(replace(combination, runs=scans), subject, known.is_usable)
         )
@@ -85,36 +85,42 @@ def find_sessions(
             yield Session(result, list(_as_group_stages(stages, index)))
         else:
             manifests = [known.current[s.name] for s in stages if s.name in known.current]
-            yield Session(_with_outputs(result, manifests, store))
+            yield Session(_with_outputs(result, manifests, index.store))
     yield from map(Session, alone.values())
 
 
 def _as_group_stages(stages: Sequence[Stage], index: OutputIndex) -> Iterator[Stage]:
-    """Turn a participant's stages into the group's. They read the others' saved files."""
-    subject_id = index.plan.subject_id
     names = {stage.name: stage_name(COMBINED, stage.name) for stage in stages}
-    for stage in stages:
-        saved = {name: fields for name, fields in stage.inputs_from.items() if name not in names}
-        inputs = {
-            here: index.manifests[name].port_value(there, index.out_dir)
-            for name, fields in saved.items()
-            for here, there in fields.items()
-        }
-        launches = digest({name: index.manifests[name].launch for name in saved})
-        (to,) = stage.destinations
-        entities = {"analysis": COMBINED, **to.entities}
-        yield replace(
-            stage,
-            name=names[stage.name],
-            label=f"{subject_id}_{stage.label}",
-            inputs=inputs,
-            input_digests={**stage.input_digests, "the runs' results": launches},
-            inputs_from={names[n]: fields for n, fields in stage.inputs_from.items() if n in names},
-            destinations=[
-                replace(to, folder=f"{GROUP}/{COMBINED}/{subject_id}", entities=entities)
-            ],
-            job=SAMPLE_JOB,
-        )
+    return (as_group_stage(stage, index, COMBINED, names) for stage in stages)
+
+
+def as_group_stage(
+    stage: Stage, index: OutputIndex, folder: str, names: Mapping[str, str]
+) -> Stage:
+    """Turn a participant's stage into one of the group's, whose files go to a folder there.
+
+    `names` gives the group's own stage for each that it reads. The others' saved files are read.
+    """
+    subject_id = index.plan.subject_id
+    saved = {name: fields for name, fields in stage.inputs_from.items() if name not in names}
+    inputs = {
+        here: index.manifests[name].port_value(there, index.out_dir)
+        for name, fields in saved.items()
+        for here, there in fields.items()
+    }
+    launches = digest({name: index.manifests[name].launch for name in saved})
+    (to,) = stage.destinations
+    entities = {"analysis": folder, **to.entities}
+    return replace(
+        stage,
+        name=stage_name(folder, stage.name),
+        label=f"{subject_id}_{stage.label} in {GROUP}/{folder}",
+        inputs={**stage.inputs, **inputs},
+        input_digests={**stage.input_digests, "the participant's results": launches},
+        inputs_from={names[n]: fields for n, fields in stage.inputs_from.items() if n in names},
+        destinations=[replace(to, folder=f"{GROUP}/{folder}/{subject_id}", entities=entities)],
+        job=SAMPLE_JOB,
+    )
 
 
 def describe_grids(grids: Sequence[Grid]) -> Note | None:

@@ -1,12 +1,12 @@
 """Listing the group's stages. Later ones depend on what earlier ones find, so the list grows.
 
 The quality table decides who is included. Then runs are combined and put on one grid, where that
-is needed. The means, the standardised maps and the tables of values follow from that, then the
-tests, and then each contrast's summary.
+is needed, and the means are made. Where masks differ, maps are made again within a common one. The
+standardised maps and the tables of values follow, then the tests, and then each contrast's summary.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -18,9 +18,12 @@ from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.state.index import OutputIndex, RunOutputs
 from brant_nipype.state.jobs import Launch, Member
+from brant_nipype.state.outputs import OutputKind
 from brant_nipype.state.results import SubjectResult
+from brant_nipype.state.samples import split_samples
 from brant_nipype.workflows.group import derived, means, statistics
 from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB, StageBuilder, destination
+from brant_nipype.workflows.group.common_ground import CommonGround, with_new_maps
 from brant_nipype.workflows.group.covariates import Covariates
 from brant_nipype.workflows.group.enrolment import Enrolment, compares_runs
 from brant_nipype.workflows.group.quality import (
@@ -90,6 +93,10 @@ class GroupStages:
     def _grids(self) -> Grids:
         return Grids(self._runs)
 
+    @cached_property
+    def _ground(self) -> CommonGround:
+        return CommonGround(self._builder, self._indexes, self._grids.reference)
+
     def add_to(self, listed: StageList) -> StageList:
         """Add every stage that can be known from those that are up to date."""
         with _failing(listed, SAMPLE_JOB):
@@ -113,13 +120,22 @@ class GroupStages:
         listed.add(builder.table(label, rows, "subjects", to, job=SAMPLE_JOB, notes=notes))
         if not kept:
             raise InputError(f"{quality_file}: every run is excluded. Loosen [exclude].")
-        if not (views := self._add_views(listed, kept)):
+        if not (sessions := self._add_sessions(listed, kept)):
             return
-        tested = self._add_summaries(listed, *views)
+        if not (on_grid := self._add_reslicing(listed, [*kept, *sessions])):
+            return
+        views = self._views(kept, sessions, on_grid.__getitem__)
+        self._add_means(listed, *views)
         with _failing(listed, MEANS_JOB):
             skipped = [run for run in self._runs if run.is_skipped]
             sets = split_runs([*kept, *skipped], self._names.by_run)
             means.add_denoising_stages(builder, listed, sets, quality_file)
+        measures = _compared_measures(settings, views)
+        made = self._ground.remake(listed, kept, sessions, measures, self._compared_by)
+        if made is None:
+            return
+        views = self._views(kept, sessions, lambda scan: with_new_maps(on_grid[scan], made))
+        tested = self._add_derived(listed, *views)
         if tested is None or not (settings.contrasts or settings.statistics.retest):
             return
         enrolment = self._enrolment(views, quality_file, exclusions, members)
@@ -130,40 +146,61 @@ class GroupStages:
             with _failing(listed, statistics.RELIABILITY):
                 statistics.add_reliability_stages(builder, listed, column, enrolment, tested)
 
-    def _add_views(self, listed: StageList, kept: Sequence[RunOutputs]) -> tuple[View, View] | None:
-        """Add what combines runs and reslices maps. Returns the sets, once that is up to date."""
+    def _add_sessions(self, listed: StageList, kept: Sequence[RunOutputs]) -> list[RunOutputs]:
+        """Add what combines runs. Returns each session's results, once all are up to date."""
         if not self._sessions:
             factory, by_subject = StageFactory(self._launch), defaultdict(list)
             for run in kept:
                 by_subject[run.subject_id].append(run)
-            self._sessions = [
-                session
-                for index in self._indexes
-                for session in find_sessions(
-                    factory, listed.store, index, by_subject[index.plan.subject_id]
-                )
-            ]
-        sessions = [session.finish(listed) for session in self._sessions]
-        on_grid = {
-            run: self._grids.reslice(self._builder, listed, run)
-            for run in dict.fromkeys([*kept, *filter(None, sessions)])
-        }
-        if not (all(sessions) and all(on_grid.values())):
-            return None
-        of_runs, of_sessions = (
-            [done for run in runs if run and run.outputs and (done := on_grid[run])]
-            for runs in (kept, sessions)
-        )
-        return self._names.views(of_runs, of_sessions)
+            for index in self._indexes:
+                self._sessions += find_sessions(factory, index, by_subject[index.plan.subject_id])
+        found = [session.finish(listed) for session in self._sessions]
+        if not all(found):
+            return []
+        if not (sessions := [session for session in found if session and session.outputs]):
+            raise InputError(
+                'nobody\'s runs could be combined. Set method = "none" under [combine].'
+            )
+        return sessions
 
-    def _add_summaries(
+    def _add_reslicing(
+        self, listed: StageList, scans: Sequence[RunOutputs]
+    ) -> dict[RunOutputs, RunOutputs]:
+        """Add what reslices maps. Returns each scan on the group's grid, once all are there."""
+        found = {s: self._grids.reslice(self._builder, listed, s) for s in dict.fromkeys(scans)}
+        on_grid = {scan: resliced for scan, resliced in found.items() if resliced}
+        return on_grid if len(on_grid) == len(found) else {}
+
+    def _views(
+        self,
+        runs: Sequence[RunOutputs],
+        sessions: Sequence[RunOutputs],
+        change: Callable[[RunOutputs], RunOutputs],
+    ) -> tuple[View, View]:
+        return self._names.views(list(map(change, runs)), list(map(change, sessions)))
+
+    def _compared_by(self, run: RunOutputs) -> dict[str, str]:
+        """Return what the runs that any test compares with this one have in common."""
+        task = self._names.by_run[run.subject_id, run.name].get("task")
+        is_compared = any("task" in columns for columns in _models(self._launch.settings))
+        return {"task": task} if task and not is_compared else {}
+
+    def _add_means(self, listed: StageList, by_run: View, by_session: View) -> None:
+        builder, per_run = self._builder, self._launch.settings.combine.per_run_tests
+        for runs in by_run.sets:
+            listed.add_all(means.signal_stages(builder, runs))
+        for runs in dict.fromkeys([*by_session.sets, *(by_run.sets if per_run else ())]):
+            listed.add_all(
+                [*means.mean_stages(builder, runs), *means.network_stages(builder, runs)]
+            )
+
+    def _add_derived(
         self, listed: StageList, by_run: View, by_session: View
     ) -> statistics.Tested | None:
-        """Add the means and the derived measures. Returns what is tested, once that is known."""
+        """Add the standardised maps and regional values. Returns what is tested, once known."""
         builder, settings = self._builder, self._launch.settings
-        per_run = settings.combine.per_run_tests
-        models = [*(c.columns for c in settings.contrasts), [settings.statistics.retest or ""]]
-        tests_runs = per_run or any(compares_runs(settings, columns) for columns in models)
+        tests_runs = settings.combine.per_run_tests
+        tests_runs |= any(compares_runs(settings, columns) for columns in _models(settings))
         deriving: dict[RunSet, list[Stage]] = {}
         for runs in dict.fromkeys([*by_session.sets, *(by_run.sets if tests_runs else ())]):
             is_apart = tests_runs and runs not in by_run.sets
@@ -172,12 +209,6 @@ class GroupStages:
                 *derived.extraction_stages(builder, runs),
             ]
             listed.add_all(deriving[runs])
-        for runs in by_run.sets:
-            listed.add_all(means.signal_stages(builder, runs))
-        for runs in dict.fromkeys([*by_session.sets, *(by_run.sets if per_run else ())]):
-            listed.add_all(
-                [*means.mean_stages(builder, runs), *means.network_stages(builder, runs)]
-            )
         if any(stage.name in listed.outdated for stages in deriving.values() for stage in stages):
             return None
         tested, out_dir = {}, listed.store.out_dir
@@ -230,6 +261,27 @@ class GroupStages:
             yield Note(text, Code.GROUP_NOT_AVERAGED)
         for runs in sets:
             yield from derived.standardization_notes(self._launch.settings, runs)
+
+
+def _models(settings: Settings) -> list[list[str]]:
+    """Return the columns that each contrast reads, and that of reliability."""
+    retest = [[settings.statistics.retest.lower()]] if settings.statistics.retest else []
+    return [*(contrast.columns for contrast in settings.contrasts), *retest]
+
+
+def _compared_measures(settings: Settings, views: Sequence[View]) -> set[str]:
+    """Return the measures whose maps are compared between participants."""
+    maps = [o for v in views for runs in v.sets for o in runs.outputs if o.kind is OutputKind.MAP]
+    if not (
+        settings.statistics.retest or settings.standardize.methods or settings.extract.atlas_file
+    ):
+        maps = [
+            sample.outputs[0]
+            for contrast in settings.contrasts
+            for sample in split_samples(maps, contrast.columns)
+            if sample.is_selected(contrast.select)
+        ]
+    return {output.declaration.name for output in maps if output.declaration}
 
 
 def _is_registered_directly(run: RunOutputs) -> bool:

@@ -23,6 +23,7 @@ from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputNa
 from brant_nipype.state.samples import Sample, split_samples
 from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, feed_atlas
 from brant_nipype.workflows.group.builder import REFUSALS, StageBuilder, destination
+from brant_nipype.workflows.group.embedded import OnCommonGround
 from brant_nipype.workflows.group.enrolment import Enrolment, Pool, contrast_inputs
 from brant_nipype.workflows.group.sets import RunSet
 from brant_nipype.workflows.stages import Stage, StageList
@@ -43,8 +44,8 @@ def contrast_job(contrast: Contrast) -> str:
 def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) -> Workflow:
     """Test each of `settings.contrasts`. No node takes more than `n_procs` threads.
 
-    Files in a study's output folder are tested just as by its group stage, each within its
-    participant's own mask.
+    Files in a study's output folder are tested just as by its group stage: where their
+    masks differ, maps are made again within a common one.
 
     inputnode: `in_files`, of one measure or, if they have BIDS names, of several; `table_file`,
     unless `[statistics]` gives it; optionally `more_tables`, `mask_file` and `skip_zeros`.
@@ -62,6 +63,10 @@ def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) 
     inputnode.inputs.skip_zeros = False
     if settings.statistics.table_file:
         inputnode.inputs.table_file = settings.statistics.table_file
+    compares_tasks = any("task" in contrast.columns for contrast in settings.contrasts)
+    remake = OnCommonGround(fraction=settings.group_mask.fraction, compares_tasks=compares_tasks)
+    ground = step(remake, "common_ground")
+    connect(wf, inputnode, ground, "in_files")
     tests = []
     for contrast in settings.contrasts:
         interface = MeasureTests(
@@ -71,7 +76,8 @@ def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) 
             atlas_needs_mni=bool(atlas and atlas.needs_mni),
         )
         tests.append(node := step(interface, f"test_{contrast.name}"))
-        connect(wf, inputnode, node, *_INPUTS)
+        connect(wf, inputnode, node, *_INPUTS[1:])
+        connect(wf, ground, node, ("out_files", "in_files"))
         connect(wf, node, outputnode, *((field, f"{field}_{contrast.name}") for field in _OUTPUTS))
     connect(wf, tests[0], outputnode, *_OUTPUTS)
     if atlas:  # All of its regions name clusters, as in a study.
