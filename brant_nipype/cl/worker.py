@@ -58,6 +58,8 @@ class Worker:
 
 
 def _first_line(error: Exception) -> str:
+    if "unknown target CPU" in str(error):  # As the PoCL of pip says on AMD's Zen 5.
+        return "it is too old for this processor; install a newer PoCL, such as pocl-opencl-icd"
     return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
 
 

@@ -41,7 +41,8 @@ def test_a_map_serves_the_runs_that_it_names(link):
         subject.notes[0]
     )
     (skipping,) = find_subjects("bids", skip=["fieldmap"])
-    assert (skipping.runs[0].fieldmap, skipping.notes) == ((), ())
+    assert not skipping.runs[0].fieldmap
+    assert [note.code for note in skipping.notes] == ["scan_unused"]
 
 
 @pytest.mark.parametrize(

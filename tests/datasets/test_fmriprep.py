@@ -63,7 +63,7 @@ def test_the_space_is_chosen_by_name():
 )
 def test_what_cannot_be_used_is_named(ending, message):
     make("d", ending)
-    assert message in find_subjects("d")[0].problems[0]
+    assert message in find_subjects("d")[0].all_problems[0]
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_an_unchanged_group_computes_nothing_and_a_new_contrast_only_itself(coho
 
     contrasts.append({"name": "age", "correlate": "age", "select": "pearsonz"})
     added = group(cohort.raw, OF_IMAGES, contrasts)
-    assert (added.n_computed, added.n_cached) == (3, first.n_computed)  # Two tests, and a summary.
+    assert (added.n_computed, added.n_cached) == (5, first.n_computed)  # Two tests, three tables.
     changed = [path.name for path, time in times.items() if path.stat().st_mtime_ns != time]
     assert changed == ["settings.toml"]
 

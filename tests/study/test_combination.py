@@ -63,7 +63,7 @@ def test_everyone_is_tested_once_whatever_their_runs_and_sessions_are_called():
     found = table(one("group/statistics/g/task-rest_seg-a_stat-pearsonz/results.tsv"))
     difference = expected[::2].mean(0) - expected[1::2].mean(0)
     np.testing.assert_allclose(found.effect, difference, atol=1e-9)
-    entries = table("out/group/statistics/g/participants.tsv").query("sample == 'task-rest'")
+    entries = table("out/group/statistics/g/participants.tsv").query("sample == 'task-rest_seg-a'")
     assert entries.n_runs.tolist() == [1, 1, 2, 2, 1, 2]
 
     # An excluded run leaves the combination, and no participant is computed again.

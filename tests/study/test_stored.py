@@ -51,7 +51,7 @@ def test_its_subjects_are_done_and_count_for_the_group(tmp_path):
     assert "Dropped 3" in result.subjects["01"].notes[0]
     store = JobStore(out)
     index = OutputIndex(store, store.read_plan("sub-01"))
-    assert {output.path.parent.name for output in index.anatomy} == {"anat"}
+    assert {output.path.parent.name for output in index.runs[0].anatomy} == {"anat"}
     assert {output.path.parent.name for output in index.runs[0].outputs} == {"func"}
 
     (tmp_path / "raw/sub-01/func").mkdir(parents=True)
