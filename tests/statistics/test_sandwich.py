@@ -159,6 +159,8 @@ def test_each_wild_draw_against_a_refit(name):
         expected *= q + 2 * noise * q * (q - 1)
         expected *= found[0] ** 2 / expected[0]
     np.testing.assert_allclose(found**2 if fit.is_f else found, expected, rtol=2e-3, atol=1e-4)
+    alone = Bootstrap(fit_model(values[:, :1].copy(), design, 0), "both").heights(places, signs)
+    np.testing.assert_allclose(alone, found[:, :1], atol=1e-4)  # Complete data take a shorter way.
     if design.units is not None:
         assert (
             signs == signs[:, np.unique(design.units, return_index=True)[1]][:, design.units]

@@ -110,7 +110,7 @@ def test_every_other_arrangement_is_used_once(scores):
     assert (np.sort(places) == np.arange(len(scores))).all()
     found = sorted(map(tuple, np.array(scores)[places].tolist()))
     assert found == sorted(set(permutations(scores)) - {tuple(scores)})
-    assert not Shuffles(design, shuffles.count - 1, 0).is_exhaustive
+    assert not Shuffles(design, shuffles.count, 0).is_exhaustive
 
 
 def test_few_permutations_give_scipys_exact_p():
@@ -200,6 +200,7 @@ def test_a_4d_image_is_tested_as_its_volumes_in_the_order_of_the_table():
         outputs(GroupTest, in_files=save("few.nii", volumes[:4]), **inputs)
 
 
+@pytest.mark.slow
 def test_a_figure_of_clusters_shows_those_that_survive():
     volumes = np.random.default_rng(0).normal(size=(10, 10, 10, 20))
     volumes[2:5, 2:5, 2:5] += 2

@@ -186,10 +186,18 @@ class Bootstrap:
         """Return draws × elements. No row changes its place."""
         unit_signs = np.ascontiguousarray(signs[:, self._slots[:, 0]].T)
         result = np.empty((len(places), len(self._patterns)), np.float32)
+        # For complete elements with a row for each unit, it is faster to sign the weights.
+        signed = (self._weights[0, :, 0].T[..., None] * unit_signs[:, None]).reshape(
+            len(unit_signs), -1
+        )
         for block in self._blocks:
             patterns = self._patterns[block]
-            terms = _unit_terms(self._residuals(block), patterns, self._weights)
-            sums = (terms.reshape(-1, len(unit_signs)) @ unit_signs).reshape(*terms.shape[:2], -1)
+            if self._fit.design.units is None and not patterns.any():
+                sums = self._fit.residuals[:, block].T @ signed
+            else:
+                terms = _unit_terms(self._residuals(block), patterns, self._weights)
+                sums = terms.reshape(-1, len(unit_signs)) @ unit_signs
+            sums = sums.reshape(len(patterns), -1, len(places))
             variances = _variances(sums, self._first[block], patterns, self._quadratics)
             if self._inverts:
                 walds = _by_inverse(sums, variances, self._least[block], self._n_tested)

@@ -81,12 +81,12 @@ def log_arrangements(design: Design) -> float:
 
 
 class Shuffles:
-    """The rearrangements of a test: every other one than the data's own if they are few enough."""
+    """The rearrangements of a test: all but the data's own if they are few, or else a sample."""
 
     def __init__(self, design: Design, most: int, seed: int) -> None:
         self._design, self._seed = design, seed
-        n_others = count_arrangements(design, design.matrix) - 1
-        self.is_exhaustive, self.count = n_others <= most, min(n_others, most)
+        n_all = count_arrangements(design, design.matrix)
+        self.is_exhaustive, self.count = n_all <= most, min(n_all - 1, most)
 
     def draw(self, draws: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return some of them, as `shuffle` does."""

@@ -132,6 +132,8 @@ class ComparisonFigure(StackStep, FigureStep):
             covariates = ", ".join(options.covariates)
             allowed = f", allowing for {covariates}" if options.covariates else ""
             paired = " within people" if options.paired else ""
+            if options.paired and len(found.values) > 2:
+                paired += ", without assuming sphericity"
             caption += f" {test}{paired}{allowed}, {_CORRECTIONS[options.significance]}: {levels}."
         layout.line(caption)
         summaries = {group: found.summary(group) for group in found.values}
