@@ -35,6 +35,7 @@ class Measure:
     # What a voxel's value depends on: itself; its neighbours; some region; its mirror image; or
     # the whole mask. The group needs that to make maps comparable where masks differ.
     reach: Literal["voxel", "neighbors", "region", "mirror", "mask"] | None = None
+    primary: str = ""  # The one result that `brant init` suggests testing, as `select` takes it.
 
     @property
     def is_postprocessing(self) -> bool:
@@ -64,10 +65,13 @@ def _frames(facts: Facts) -> str:
 def _describe_alff(facts: Facts) -> str:
     bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
     band = listed(bands) or band_of(facts["high_pass"], facts["low_pass"]) or "all frequencies"
-    return (
+    text = (
         f"ALFF (Zang et al., 2007) and fALFF (Zou et al., 2008) were computed in {band}"
-        f"{_frames(facts)}, from the series without band-pass filtering."
+        f"{_frames(facts)}, from the series without band-pass filtering"
     )
+    if facts.get("is_corrected"):
+        text += ", and corrected for what the regression takes from a censored run"
+    return f"{text}."
 
 
 def _edges(facts: Facts) -> str:
@@ -169,6 +173,7 @@ _DECLARED = (
         cost=_ONE_PASS,
         methods=_describe_alff,
         reach="voxel",
+        primary="stat-alff_norm-z_fwhm",
     ),
     Measure(
         step="ReHo",
@@ -183,6 +188,7 @@ _DECLARED = (
         ),
         concatenates=True,
         reach="neighbors",
+        primary="stat-reho_norm-z_fwhm",
     ),
     Measure(
         step="Amplitude",
@@ -245,6 +251,7 @@ _DECLARED = (
         ),
         concatenates=True,
         reach="mask",
+        primary="stat-gfcd_norm-z_fwhm",
     ),
     Measure(
         step="DegreeCentrality",
@@ -334,6 +341,7 @@ _DECLARED = (
         directed=_DIRECTED,
         correlations=CORRELATIONS,
         concatenates=True,
+        primary="stat-pearsonz",
     ),
     Measure(
         step="SeriesConnectivity",
@@ -373,6 +381,7 @@ _DECLARED = (
             f"Jacobian (Ashburner and Friston, 2000), with a smoothing of {facts['fwhm']:g} mm "
             "FWHM."
         ),
+        primary="stat-gmvolume_fwhm",
     ),
     Measure(
         step="FitTensor",
@@ -384,6 +393,7 @@ _DECLARED = (
         methods=lambda _: (
             "Tensors were fitted by weighted least squares with DIPY (Garyfallidis et al., 2014)."
         ),
+        primary="stat-fa",
     ),
     Measure(
         step="FitODF",
@@ -446,6 +456,7 @@ _DECLARED = (
         cost=NETWORK_COST,
         methods=_describe_networks,
         not_tested={"net": ("resilience",)},  # Its rows differ between participants.
+        primary="net-globalauc",
     ),
 )
 

@@ -154,6 +154,7 @@ class Code(StrEnum):
 
     # Group tests, corrections and meta-analysis.
     ZEROS_COUNTED = auto()
+    MASKS_DIFFER = auto()
     INCOMPLETE_ELEMENTS = auto()
     FEW_PERMUTATIONS = auto()
     BLOCKS_IGNORED = auto()

@@ -1,6 +1,8 @@
 """Lists, numbers and frequency bands in words, for the sentences of the methods text."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,3 +34,24 @@ def band_of(low: float, high: float) -> str:
     if low:
         return f"frequencies above {low:g} Hz"
     return f"frequencies below {high:g} Hz" if high else ""
+
+
+def as_setting(name: str, value: Any) -> str:
+    """Write an option as a settings file has it."""
+    return f"{name} = {json.dumps(value, ensure_ascii=False)}"
+
+
+def with_every_option(describe: Callable[[Facts], str], facts: Facts, defaults: Facts) -> str:
+    """Return a description, and name each option that was changed and that it does not show.
+
+    An option is shown if the text would be another with its default.
+    """
+    text, unstated = describe(facts), []
+    for name, default in defaults.items():
+        if name not in facts or as_setting(name, facts[name]) == as_setting(name, default):
+            continue
+        with suppress(ValueError):  # That default does not go with the other options.
+            if describe(facts | {name: default}) != text:
+                continue
+        unstated.append(as_setting(name, facts[name]))
+    return f"{text[:-1]} (with {'; '.join(unstated)})." if text and unstated else text

@@ -15,11 +15,13 @@ from brant_nipype.core.statistics.sample import number
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import Dataset, open_dataset
 from brant_nipype.datasets.folders import images_in, split_runs
+from brant_nipype.datasets.region_tables import MATRICES
 from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError, NameClashError, format_list
 from brant_nipype.io.acquisition import find_tr
 from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.participants import SubjectTable
+from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.notes import Code
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.validation.study import find_tables
@@ -48,7 +50,11 @@ _COVARIATES = ("age", "sex", "gender", "site")
 class _Advice:
     remarks: list[str] = field(default_factory=list)
     chosen: dict[str, Any] = field(
-        default_factory=lambda: {"input": {}, "combine": {"per_run_tests": False}}
+        default_factory=lambda: {
+            "input": {},
+            "combine": {"per_run_tests": False},
+            "statistics": {"variance": "unequal"},
+        }
     )
     sections: list[str] = field(default_factory=lambda: list(_ALWAYS))
 
@@ -147,10 +153,14 @@ def _contrast(dataset: Dataset, advice: _Advice) -> list[str]:
                 for n in example["covariates"]
                 if n != "age" and all(number(r[n]) is not None for r in table.rows)
             ]
-            advice.chosen |= {"statistics": {"categorical": numbers}} if numbers else {}
+            advice.chosen["statistics"] |= {"categorical": numbers} if numbers else {}
+    if dataset.layout != MATRICES:  # Their names are the user's.
+        measures = Settings(**advice.chosen).measures
+        example["select"] = [MAIN_STEPS[name].primary for name in measures]
     keys = (f"# {assignment(name, value)}" for name, value in example.items())
     return [
         *comment("For `brant run INPUT OUT group`: the first group minus the second."),
+        *comment("`select` takes one result of each measure. Without it, every map is tested."),
         "# [[contrasts]]",
         *keys,
     ]

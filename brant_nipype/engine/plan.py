@@ -29,6 +29,7 @@ from brant_nipype.nodes.costs import cost_of
 from brant_nipype.nodes.requests import make_request, wants_gpu
 from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import GROUP, Job, Launch, Plan, workflow_name
+from brant_nipype.state.samples import JOINT
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB
 from brant_nipype.workflows.group.stages import GroupStages, group_jobs
@@ -203,6 +204,8 @@ class Planner:
             listed = self.stage_lister(plan, members)(())
             busy = {listed.stages[name].job for name in listed.outdated}.union(listed.failures)
             needed = names if SAMPLE_JOB in busy else [name for name in names if name in busy]
+        if JOINT in names and JOINT not in needed and set(needed) - {MEANS_JOB}:
+            needed.append(JOINT)  # It cannot be listed before the tests are done.
         if listed.outdated.get(QUALITY) == NEVER_RUN and self._has_format_1_group():
             listed.outdated[QUALITY] = FORMAT_1
         if not needed:
@@ -216,7 +219,7 @@ class Planner:
             jobs = [
                 Job(
                     name,
-                    after=() if name in first else first,
+                    after=tuple(needed[:-1]) if name == JOINT else () if name in first else first,
                     request=self._group_request(plan, name),
                 )
                 for name in needed
@@ -256,7 +259,7 @@ class Planner:
             seconds += len(scans) * sum(cost.seconds(size) for cost in costs) * _SHARE_OF_ESTIMATE
             memory_gb += max(cost.memory_gb(size) for cost in costs)
             gpu = self._wants_gpu(steps)
-        if scans and job not in (GROUP, SAMPLE_JOB, MEANS_JOB):
+        if scans and job not in (GROUP, SAMPLE_JOB, MEANS_JOB, JOINT):
             shape = len(scans), self._n_elements(scans[0])
             by_site = any(c.filter and contrast_job(c) == job for c in settings.contrasts)
             n_tests = _RESULTS_PER_MEASURE * len(settings.measures) * n_passes

@@ -25,7 +25,7 @@ from brant_nipype.plotting.reports.records import Overview, make_stamp, read_sta
 from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles, by_field
 from brant_nipype.settings import Settings
 from brant_nipype.state.index import OutputIndex
-from brant_nipype.state.jobs import GROUP, Plan
+from brant_nipype.state.jobs import GROUP, Plan, analysis_digest
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.connectivity import cached_atlas
 from brant_nipype.workflows.pipeline import study_template
@@ -165,6 +165,7 @@ class ReportWriter:
                 [RunFiles.of_combination(*item) for item in index.combined.items()],
                 _template_of(self._settings),
                 index.outputs,
+                self._settings if plan.analysis == analysis_digest(self._settings) else None,
             )
             overview = write_subject_page(files, self._out_dir, _subject_stamp(plan, status))
             write_record(overview_file, overview)

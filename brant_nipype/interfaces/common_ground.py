@@ -170,7 +170,7 @@ class MapsOnGround(Step):
 
     def _save(self, source: str, facts: dict[str, Any], values: np.ndarray) -> None:
         """Write a map, and its smoothed copy."""
-        facts = {**facts, "CommonGround": True}
+        facts = {**facts, "CommonGround": True, "VoxelCount": int(self._ground.sum())}
         versions, grid = [(facts, values)], self._grid
         if fwhm := self.inputs.fwhm:
             frames = np.moveaxis(values.reshape(*grid.shape, -1), 3, 0)

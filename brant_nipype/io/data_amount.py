@@ -33,5 +33,5 @@ def read_data_amount(path: StrPath) -> DataAmount:
     return DataAmount(
         facts.get("DegreesOfFreedomInBand", n_frames - n_censored - 1),
         facts.get("KeptSeconds", (n_frames - n_censored) * (tr or np.nan)),
-        100 * n_censored / n_frames,
+        100 * (n_censored - facts.get("EqualizingFrameCount", 0)) / n_frames,
     )

@@ -16,6 +16,7 @@ from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.masks import LimitMask
+from brant_nipype.interfaces.stat.joint import JointCorrection
 from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.interfaces.stat.tables import DenoisingCost, WriteTable
@@ -85,6 +86,7 @@ COSTS: dict[type, Cost] = {
     MeanMatrix: _TABLE,
     StackTables: _TABLE,
     WriteTable: _TABLE,
+    JointCorrection: _TABLE,
     DenoisingCost: _TABLE,
     steps.MetaAnalysis: _GROUP,
     steps.ComBat: _GROUP,

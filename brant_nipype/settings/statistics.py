@@ -88,6 +88,10 @@ class StatisticsSettings(Inference, Matching):
         description="Names the clusters; written as an entry of `atlases`. Unset: the first of "
         "those that is an image with names.",
     )
+    joint: Names = Field(
+        default=(),
+        description='Also correct across all measures of these contrasts; `"all"` for every one.',
+    )
     retest: Text | None = Field(
         default=None, description="Also give each measure's ICC across this, such as `ses`."
     )

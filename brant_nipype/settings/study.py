@@ -247,6 +247,9 @@ class Settings(Section):
             for name in names:
                 if names.count(name) > 1:
                     raise ValueError(f"In {key}, two are called '{name}'. Give each its own name")
+        for name in self.statistics.joint:
+            if name not in ("all", *(contrast.name for contrast in self.contrasts)):
+                raise ValueError(f"joint under [statistics] names '{name}', which is no contrast")
         if bool(self.seeds) != ("seed_connectivity" in self.measures):
             raise ValueError('seeds and the measure "seed_connectivity" go together, so set both')
         if self.atlases and self.draw_rois != DrawROIsSettings():
@@ -291,6 +294,12 @@ class Settings(Section):
     def cluster_atlas(self) -> Atlas | None:
         named = (atlas for atlas in self.atlases if atlas.is_fetched or atlas.labels_file)
         return self.statistics.atlas or next(named, None)
+
+    @property
+    def joint_contrasts(self) -> list[str]:
+        """The names of the contrasts that are corrected together."""
+        joint = self.statistics.joint
+        return [c.name for c in self.contrasts if c.name in joint or "all" in joint]
 
     def regions_of(self, measure: str) -> tuple[Atlas, ...]:
         if measure == "roi_connectivity" or (

@@ -15,7 +15,8 @@ Item = TypeVar("Item")
 
 # The `analysis` entity of the group's copies of participants' results.
 STANDARDIZED, COMBINED, RESLICED, COMMON = "standardized", "combined", "resliced", "common"
-COPIES = (STANDARDIZED, COMBINED, RESLICED, COMMON)
+JOINT = "joint"
+COPIES = (STANDARDIZED, COMBINED, RESLICED, COMMON, JOINT)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def write_twins(labels_and_cuts, n_runs=1):
         for run in range(1, n_runs + 1):
 
             def change(data, mask, cut=cut, run=run):
-                noise = np.random.default_rng(run).normal(size=data.shape)
+                noise = np.random.default_rng(0).normal(size=data.shape)[..., :: (-1) ** run]
                 data[:] = 1000 + 100 * ndimage.gaussian_filter(noise, (0.7, 0.7, 0.7, 0))
                 data *= np.linspace(1, 2, 10)[:, None]
                 if cut:

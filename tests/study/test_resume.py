@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -108,14 +109,19 @@ def test_a_changed_input_outdates_what_follows_from_it(demo, tmp_path, capfd, ch
     if changed.endswith(".json"):
         (raw / changed).write_text(json.dumps({"RepetitionTime": 2.5}))
     else:
-        os.utime(raw / changed)
+        image = nib.load(raw / changed)
+        nib.Nifti1Image(image.get_fdata() + 1, image.affine, image.header).to_filename(
+            raw / changed
+        )
     assert statuses(run(raw, out, dry_run=True)) == {"01": "done", "02": "planned"}
     assert f"sub-02: {n_stages} of 11 stages to compute" in capfd.readouterr().out
 
 
 def test_changed_confounds_outdate_their_run(pair, out, tmp_path):
     raw = shutil.copytree(pair.raw, tmp_path / "moved")
-    os.utime(next(raw.glob("sub-02/func/*.tsv")))
+    os.utime(path := next(raw.glob("sub-02/func/*.tsv")))
+    assert statuses(run(raw, out, dry_run=True)) == {"01": "done", "02": "done"}
+    path.write_text(path.read_text().replace("3", "4"))
     assert statuses(run(raw, out, dry_run=True)) == {"01": "done", "02": "planned"}
 
 

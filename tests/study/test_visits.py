@@ -176,7 +176,7 @@ def test_an_untidy_study_goes_from_one_command_to_a_planted_change_in_one_group(
     contrast = {"name": "g", "formula": "group * ses", "effect": "group:ses", "paired": True}
     settings = IMAGES | {
         "measures": ["alff", "roi_connectivity"],
-        "contrasts": [contrast | {"select": ["stat-alff_norm-z", "pearsonz"]}],
+        "contrasts": [contrast | {"select": ["stat-alff", "pearsonz"]}],
         "exclude": {"subjects_file": "list.tsv"},
         "combine": {"per_run_tests": False},
     }
@@ -186,10 +186,11 @@ def test_an_untidy_study_goes_from_one_command_to_a_planted_change_in_one_group(
     assert "10 × 10 × 10 voxels of 14 × 14 × 14 mm" in before_the_work
     assert f"12 participants, with {scans.total()} runs" in before_the_work
     assert not verdicts()
-    for measure in ("stat-alff_norm-z", "pearsonz"):
+    for measure in ("stat-alff", "pearsonz"):
         design = table(one(f"group/statistics/g/task-rest_space*{measure}/design.tsv"))
         assert sorted(zip(design.participant_id, design.ses, strict=True)) == sorted(scans)
     assert set(sizes()) == {"task-rest"}
-    p = load(one("group/statistics/g/*stat-alff_norm-z/p.nii.gz"))
-    assert np.median(p[1:3, 1:8, 1:8]) < 0.05
+    p = load(one("group/statistics/g/*stat-alff/p.nii.gz"))
+    assert np.median(p[1:3, 1:8, 1:8]) < 0.01
+    assert np.median(p[6:9, 1:8, 1:8]) > 0.3
     assert table(one("group/statistics/g/*pearsonz/results.tsv")).p_fdr.min() > 0.05

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -32,10 +32,13 @@ from brant_nipype.interfaces.stat.results import (
     ResultStep,
     with_results,
 )
+from brant_nipype.io.derivatives import is_ours
 from brant_nipype.io.entities import ID, entity_labels
 from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
 from brant_nipype.io.group_data.volumes import open_as_volumes, rows_in_order
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import as_read, write_table
+from brant_nipype.measures import MEASURES
 from brant_nipype.notes import Code, Notify
 from brant_nipype.settings.statistics import GroupTestSettings
 
@@ -104,6 +107,7 @@ class GroupTest(StackStep, ResultStep):
         stack.prepare(sorted(scans))
         self.name_regions(stack)
         self._note_unused_corrections(stack, options)
+        self._note_differing_masks(stack, min(scans), len(scans))
         sites, scan_rows = [], {row.parts[0][0]: row for row in rows}
         for label, level in entity_labels(designs).items():
             fit = self._fit(stack, designs[level], options)
@@ -164,6 +168,23 @@ class GroupTest(StackStep, ResultStep):
                 f"The tested effect{where} also shows in the quality of the scans, which may "
                 f"explain any result: {listed}. Add that to covariates, or even it out.",
                 Code.EFFECT_CONFOUNDED,
+            )
+
+    def _note_differing_masks(self, stack: Stack, first: int, n_scans: int) -> None:
+        """Point out maps of ours that depend on their masks, where those were not the same."""
+        if not isinstance(stack, MapStack) or len(self.inputs.in_files) < n_scans:
+            return
+        sidecars = list(map(_our_sidecar, self.inputs.in_files))
+        facts = sidecars[first]
+        measure = MEASURES.get(facts.get("Step", ""))
+        depends = {"norm", "fwhm"} & {*facts.get("Entities", ())}
+        depends_too = measure and measure.reach in ("neighbors", "mask")
+        sizes = {each.get("VoxelCount") for each in sidecars}
+        if (depends or depends_too) and len(sizes) > 1 and not facts.get("CommonGround"):
+            self.note(
+                "These maps depend on their masks, which differ, so they can differ even where "
+                "everyone has data. Make them again with one mask_file for all.",
+                Code.MASKS_DIFFER,
             )
 
     def _note_unused_corrections(self, stack: Stack, options: GroupTestSettings) -> None:
@@ -259,6 +280,13 @@ class GroupTest(StackStep, ResultStep):
         )
         header = [ID, "file", *read, *(["person"] if options.paired else []), *columns]
         write_table(self.place("design_file", "design.tsv", tags, facts), header, rows)
+
+
+def _our_sidecar(path: str) -> dict[str, Any]:
+    """Read a file's sidecar, if we wrote it. Another program's may hold anything."""
+    with suppress(InputError):
+        return facts if is_ours(facts := read_sidecar(path)) else {}
+    return {}
 
 
 def _describe_method(design: Design, options: GroupTestSettings) -> dict[str, Any]:

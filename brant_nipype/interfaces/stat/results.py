@@ -153,7 +153,8 @@ class ResultStep(GroupStep):
                 path = self.place(field or "thresholded_files", ending, tags, about)
                 stack.write(path, np.where(p <= alpha, result.values["stat"], 0))
         which = {"measure": self.measure} if self.measure else {}
-        self.summary_rows.append({**which, **tags, **summaries.count_survivors(result, alpha)})
+        counts = summaries.count_survivors(result, alpha) | {"n_families": len(stack.layout.starts)}
+        self.summary_rows.append({**which, **tags, **counts})
 
     def save_summary(self) -> None:
         self.measure = ""

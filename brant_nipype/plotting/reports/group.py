@@ -13,14 +13,14 @@ from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.reports import charts, viewer
 from brant_nipype.plotting.reports.charts import Chart
-from brant_nipype.plotting.reports.methods.group import describe_group
+from brant_nipype.plotting.reports.methods.group import GroupFacts, count_families, describe_group
 from brant_nipype.plotting.reports.page import drawing
 from brant_nipype.plotting.reports.pictures import Picture
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table, typed
 from brant_nipype.settings import Settings
 from brant_nipype.state.outputs import Output, OutputKind, without
-from brant_nipype.state.samples import STANDARDIZED
+from brant_nipype.state.samples import COMMON, JOINT, RESLICED, STANDARDIZED
 
 # The first that a result has is the one that its viewer opens with.
 CORRECTIONS = {
@@ -69,6 +69,8 @@ class Group:
     tables: list[Table] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
     reliability: Table | None = None
+    n_families: int = 0
+    joint: Table | None = None
     means: list[Picture] = field(default_factory=list)
     shared: dict[str, viewer.Packed] = field(default_factory=dict)  # What viewers have in common.
     methods: list[str] = field(default_factory=list)
@@ -108,6 +110,18 @@ def _smallest_p(path: Path, alpha: float) -> Table:
     return replace(from_records("Smallest p values", shown, caption), marked=marked)
 
 
+def _joint_table(rows: Sequence[dict[str, Any]], alpha: float) -> Table:
+    ranked = sorted(rows, key=lambda row: (row["least_p_joint"], row["least_p"]))
+    kept = [row for place, row in enumerate(ranked) if row["n_joint"] or place < _MOST_ROWS]
+    shown = [{k: v for k, v in row.items() if v is not None} for row in kept[:_MOST_SURVIVING_ROWS]]
+    caption = (
+        f"{len(shown)} of {len(rows)} rows of group/joint/summary.tsv. Those in bold have something "
+        f"that survives at α = {alpha:g} across all families."
+    )
+    marked = {place for place, row in enumerate(shown) if row["n_joint"]}
+    return replace(from_records("Joint correction", shown, caption), marked=marked)
+
+
 class GroupReader:
     """Reads the group's outputs into what the study's page shows."""
 
@@ -125,7 +139,7 @@ class GroupReader:
         self._group = Group(settings.statistics.alpha)
         # Each result's files by suffix, keyed by its contrast, test and tags.
         self._tests: dict[tuple[str, ...], dict[str, Output]] = defaultdict(dict)
-        for output in outputs:
+        for output in (output for output in outputs if output.stage != JOINT):
             key = tuple(output.entities.get(name, "") for name in ("contrast", "test", *_TAGS))
             self._tests[key][output.suffix] = output
 
@@ -156,12 +170,30 @@ class GroupReader:
             if self._settings.statistics.retest:
                 group.reliability = self._table("summary", analysis="reliability")
         with drawing("The group's methods", self._tell):
-            included = [row["included"] for row in self._records("subjects")]
-            counts = included.count("yes"), len(included)
             for row in self._records("quality"):
                 group.exclusions[row["participant_id"], row["run"]] = row["reason"] or ""
-            group.methods = list(describe_group(self._settings, counts, summaries))
+            group.n_families = count_families(summaries)
+            joint = self._records("summary", analysis=JOINT)
+            group.joint = _joint_table(joint, group.alpha) if joint else None
+            group.methods = list(describe_group(self._settings, self._facts(summaries, joint)))
         return group
+
+    def _facts(
+        self, summaries: Mapping[str, list[dict[str, Any]]], joint: Sequence[Mapping[str, Any]]
+    ) -> GroupFacts:
+        included = [row["included"] for row in self._records("subjects")]
+        entries = [
+            row for name in summaries for row in self._records("participants", contrast=name)
+        ]
+        return GroupFacts(
+            included.count("yes"),
+            len(included),
+            summaries,
+            combines_runs=any(row["included"] == "yes" and row["n_runs"] > 1 for row in entries),
+            reslices=any(output.entities.get("analysis") == RESLICED for output in self._outputs),
+            has_common_mask=any(output.stage == COMMON for output in self._outputs),
+            n_joint=sum(row["correction"] == "bonferroni" for row in joint),
+        )
 
     def _outline(self, contrast: str, row: dict[str, Any]) -> TestResult:
         """Make a result's heading, from its row of the summary."""
@@ -169,10 +201,11 @@ class GroupReader:
         files = self._tests[contrast, test, *(tags.get(tag, "") for tag in _TAGS)]
         entities = next((output.entities for output in files.values()), {})
         parts = [test]
+        row["sample"] = join_entities({k: v for k, v in entities.items() if k in _OF_THE_RUN})
         if "stat" in entities:
             parts = [title_of(without(entities, "contrast", "test", "analysis", *_TAGS))]
             parts.append("standardised" if entities.get("analysis") == STANDARDIZED else "")
-            parts.append(join_entities({k: v for k, v in entities.items() if k in _OF_THE_RUN}))
+            parts.append(row["sample"])
         title = ", ".join(filter(None, (*parts, *(f"{k} {v}" for k, v in tags.items()))))
         counts = {
             name: int(row[f"n_{name}"]) for name in CORRECTIONS if row.get(f"n_{name}") is not None

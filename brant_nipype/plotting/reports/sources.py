@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.notes import Note
+from brant_nipype.settings import Settings
 from brant_nipype.state.index import RunOutputs
 from brant_nipype.state.outputs import Output
 
@@ -69,3 +70,4 @@ class SubjectFiles:
     combinations: Sequence[RunFiles]
     template: TemplateFiles
     outputs: Sequence[Output]  # All of them. A single step's belong to no run.
+    settings: Settings | None = None  # Unless the folder has had others since.

@@ -58,7 +58,9 @@ def _rows(members: Sequence[Member], exclusions: Mapping[tuple[str, str], str]) 
 
 
 def _methods(members: Sequence[Member], group: Group | None) -> list[str]:
-    done = [m.overview for m in members if m.status == "done" and m.overview]
+    tested = {name for (name, _), why in group.exclusions.items() if not why} if group else ()
+    used = (m for m in members if m.status == "done" or m.subject_id in tested)
+    done = [member.overview for member in used if member.overview]
     if not any(overview.methods for overview in done):
         return []
     subjects = "1 subject" if len(done) == 1 else f"{len(done)} subjects"

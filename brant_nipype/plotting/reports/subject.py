@@ -180,7 +180,8 @@ def write_subject_page(subject: SubjectFiles, out_dir: Path, stamp: str) -> Over
     page.draw()
     if subject.runs:
         with drawing("The methods", page.faults.append):
-            methods, versions = describe_subject(subject.outputs), _versions(subject.outputs)
+            methods = describe_subject(subject.outputs, subject.settings)
+            versions = _versions(subject.outputs)
     quality: list[dict[str, Any]] = [
         {"Run": section.name} | {c.title: section.quality.get(c.key) for c in COLUMNS}
         for section in page.sections

@@ -20,7 +20,7 @@ from brant_nipype.state.index import OutputIndex, RunOutputs
 from brant_nipype.state.jobs import Launch, Member
 from brant_nipype.state.outputs import OutputKind
 from brant_nipype.state.results import SubjectResult
-from brant_nipype.state.samples import split_samples
+from brant_nipype.state.samples import JOINT, split_samples
 from brant_nipype.workflows.group import derived, means, statistics
 from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB, StageBuilder, destination
 from brant_nipype.workflows.group.common_ground import CommonGround, with_new_maps
@@ -46,9 +46,10 @@ _CAVEATS = {
 
 
 def group_jobs(settings: Settings) -> list[str]:
-    """List the jobs that the group's stages belong to. All others follow the first."""
+    """List the jobs that the group's stages belong to. All others follow the first; JOINT is last."""
     jobs = [SAMPLE_JOB, MEANS_JOB, *map(statistics.contrast_job, settings.contrasts)]
-    return [*jobs, statistics.RELIABILITY] if settings.statistics.retest else jobs
+    jobs += [statistics.RELIABILITY] if settings.statistics.retest else []
+    return [*jobs, JOINT] if settings.joint_contrasts else jobs
 
 
 @contextmanager
@@ -139,9 +140,14 @@ class GroupStages:
         if tested is None or not (settings.contrasts or settings.statistics.retest):
             return
         enrolment = self._enrolment(views, quality_file, exclusions, members)
+        results = {}
         for contrast in settings.contrasts:
             with _failing(listed, statistics.contrast_job(contrast)):
-                statistics.add_contrast_stages(builder, listed, contrast, enrolment, tested)
+                found = statistics.add_contrast_stages(builder, listed, contrast, enrolment, tested)
+                if found and contrast.name in settings.joint_contrasts:
+                    results[contrast.name] = found
+        if results and len(results) == len(settings.joint_contrasts):
+            listed.add(statistics.joint_stage(builder, results))
         if column := settings.statistics.retest:
             with _failing(listed, statistics.RELIABILITY):
                 statistics.add_reliability_stages(builder, listed, column, enrolment, tested)

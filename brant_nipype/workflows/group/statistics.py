@@ -10,9 +10,11 @@ from nipype import Workflow
 
 from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.interfaces import ICC, GroupTest
+from brant_nipype.interfaces.stat import joint
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.io.participants import SCAN_ENTITIES
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.tables import MISSING
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.designs import Contrast, Matching
@@ -20,7 +22,7 @@ from brant_nipype.settings.statistics import GroupTestSettings
 from brant_nipype.state.index import RunOutputs
 from brant_nipype.state.jobs import GROUP
 from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName
-from brant_nipype.state.samples import Sample, split_samples
+from brant_nipype.state.samples import JOINT, Sample, split_samples
 from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, feed_atlas
 from brant_nipype.workflows.group.builder import REFUSALS, StageBuilder, destination
 from brant_nipype.workflows.group.embedded import OnCommonGround
@@ -29,11 +31,13 @@ from brant_nipype.workflows.group.sets import RunSet
 from brant_nipype.workflows.stages import Stage, StageList
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
+Results = tuple[list[dict[str, Any]], list[Output]]  # A contrast's summary, and its files.
 Tested = Mapping[RunSet, Sequence[Output]]  # What the contrasts apply to in each set.
 STATISTICS, RELIABILITY = "statistics", "reliability"
 _INPUTS = ("in_files", "table_file", "more_tables", "mask_file", "skip_zeros")
 _OUTPUTS = ("stat_file", "p_file", "p_fdr_file", "p_fwe_file", "summary_file", "files")
-_OF_TABLES = ("results", "design")  # A table's other files repeat the first one's columns.
+_TAGS = ("filter", "meta")
+_OF_TABLES = ("results", "design", "null")  # A table's other files repeat the first one's columns.
 
 
 def contrast_job(contrast: Contrast) -> str:
@@ -185,8 +189,8 @@ def add_contrast_stages(
     contrast: Contrast,
     enrolment: Enrolment,
     tested: Tested,
-) -> None:
-    """Add a contrast's test of each measure and, once those are done, its summary."""
+) -> Results | None:
+    """Add a contrast's test of each measure. Once those are done, add its summary and return it."""
     samples = _choose_samples(enrolment, tested, enrolment.spanned(contrast))
     if not (pooled := [pair for pair in samples if pair[1].is_selected(contrast.select)]):
         known = f"They are named like {samples[0][1].name}" if samples else "The runs share none"
@@ -203,7 +207,7 @@ def add_contrast_stages(
     tests = [listed.add(_test_stage(builder, contrast, parameters, s, table)) for s in chosen]
     done = [manifest for manifest in tests if manifest]
     if len(done) < len(tests):
-        return
+        return None
     if not (n_tested := sum(not manifest.skipped_because for manifest in done)):
         raise InputError(f"In the contrast {contrast.name}: {done[0].skipped_because}")
     rows, made = [], []
@@ -231,6 +235,39 @@ def add_contrast_stages(
         clears=made,
     )
     listed.add(stage)
+    return rows, made
+
+
+def joint_stage(builder: StageBuilder, results: Mapping[str, Results]) -> Stage:
+    """Make the stage that corrects across these contrasts. An ANOVA's pairs take no part."""
+    wanted = {"null", "results", *(f"p_{name}" for name in joint.CORRECTIONS)}
+    rows, read = [], []
+    for contrast, (summary, outputs) in results.items():
+        files = defaultdict(list)
+        for output in outputs:
+            if output.suffix in wanted and "pair" not in output.entities:
+                files[tuple(output.entities.get(k, "") for k in ("test", *_TAGS))].append(output)
+        for row in summary:
+            cells = {name: cell for name, cell in row.items() if cell != MISSING}
+            if "tested" in cells and "pair" not in cells:
+                tags = {tag: cells[tag] for tag in _TAGS if tag in cells}
+                own = files[cells["measure"], *(tags.get(tag, "") for tag in _TAGS)]
+                entities = {"contrast": contrast, "test": cells["measure"], **tags}
+                by_suffix = {output.suffix: str(output.path) for output in own}
+                count = int(cells["n_families"])
+                rows.append({"entities": entities, "n_families": count, "files": by_suffix})
+                read += own
+    stage = builder.step(
+        JOINT,
+        "the joint correction",
+        partial(joint.JointCorrection, alpha=builder.settings.statistics.alpha),
+        read,
+        {"files": ("joint_files", OutputName("", after_step={}))},
+        Destination(f"{GROUP}/{JOINT}", entities={"analysis": JOINT}),
+        job=JOINT,
+        inputs={"rows": rows},
+    )
+    return replace(stage, clears=(f"{GROUP}/{JOINT}", frozenset()))
 
 
 def _icc_stage(builder: StageBuilder, sample: Sample, column: str, table: Stage) -> Stage:

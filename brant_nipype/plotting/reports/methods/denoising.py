@@ -62,6 +62,10 @@ def _censoring(options: DenoiseSettings) -> Iterator[str]:
         around = f", with {before} before and {after} after each," if before or after else ""
         fate = {"cut": "removed", "spikes": "regressed out", "interpolate": "interpolated"}
         yield f"Frames with {' or '.join(causes)} or more{around} were {fate[options.censoring]}."
+    if seconds := options.min_seconds:
+        yield f"Runs with less than {seconds:g} s left were not used."
+    if dof := options.target_dof:
+        yield f"Each run was shortened to {dof:g} degrees of freedom, or not used if it had fewer."
 
 
 def describe_denoising(facts: Facts) -> str:

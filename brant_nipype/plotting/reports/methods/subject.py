@@ -2,13 +2,17 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.measures import MEASURES
 from brant_nipype.notes import Code
 from brant_nipype.plotting.reports.methods.denoising import describe_denoising
 from brant_nipype.plotting.reports.methods.preprocessing import PREPROCESSING
-from brant_nipype.prose import Facts
+from brant_nipype.prose import Facts, as_setting, with_every_option
+from brant_nipype.settings import Settings
 from brant_nipype.state.index import step_notes
 from brant_nipype.state.outputs import Output
 
@@ -33,6 +37,20 @@ _ORDER = {step: place for place, step in enumerate(SENTENCES)}
 # These have no file of their own in the output folder.
 _KNOWN_BY_LATER_FILES = ("DropVolumes", "SliceTiming", "BiasCorrect")
 _SUPPLIED = "confound_"
+# The section of the settings behind each step that is not named after its measure.
+_SECTIONS = {
+    "DropVolumes": "drop_volumes",
+    "SliceTiming": "slice_timing",
+    "Realign": "realign",
+    "BrainExtract": "brain_extract",
+    "Segment": "segment",
+    "Normalize": "normalize",
+    "Coregister": "coregister",
+    "ResampleBOLD": "resample",
+    "Denoise": "denoise",
+    "Smooth": "smooth",
+}
+_WITHOUT_EFFECT = ("device", "graphml", "download")
 
 
 def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
@@ -41,6 +59,7 @@ def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
     named: Facts = {key: entities.get(key, "") for key in ("space", "seg")}
     named["image"] = "mean b0 image" if entities.get("mod") == "dwi" else "mean BOLD image"
     named["what"] = "series" if output.suffix == "bold" else "maps"
+    named["is_corrected"] = sidecar.get("CorrectedForCensoring", False)
     if (step := sidecar.get("Step")) == "Denoise":
         if output.field != "denoised_file":
             return
@@ -71,8 +90,49 @@ def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
             yield earlier["Step"], earlier["Parameters"]
 
 
-def describe_subject(outputs: Iterable[Output]) -> list[tuple[int, str]]:
-    """Return the sentences of a subject's methods, each with the place of its step."""
+@cache
+def _defaults(step: str) -> Facts:
+    """Return the default of each of a step's options that can change its numbers."""
+    name = _SECTIONS.get(step) or (MEASURES[step].name if step in MEASURES else "")
+    values = getattr(Settings(), name).model_dump(mode="json") if name else {}
+    return {key: value for key, value in values.items() if key not in _WITHOUT_EFFECT}
+
+
+def describe_step(step: str, facts: Facts) -> str:
+    """Return a step's sentence, with every option that was changed."""
+    return with_every_option(SENTENCES[step], facts, _defaults(step))
+
+
+def _other_settings(settings: Settings) -> str:
+    """Name the settings that no sidecar holds: of the regions, the masks and the input."""
+    wanted: Any = dict.fromkeys(("atlases", "seeds", "draw_rois", "run_files", "species"), True)
+    wanted |= {"space": {"template_file", "template_mask_file"}}
+    wanted |= {"input": {"select", "ignore", "tr", "t1w_per"}}
+    named = []
+    for section, found in settings.model_dump(include=wanted, exclude_defaults=True).items():
+        for values in [found] if isinstance(found, dict) else found:
+            place = values.get("name", section) if section in ("atlases", "seeds") else section
+            named += [
+                as_setting(f"{place}.{key}", _without_folders(key, value))
+                for key, value in values.items()
+                if key not in _WITHOUT_EFFECT and (key != "name" or place == section == "species")
+            ]
+    return f"Further settings were: {'; '.join(named)}." if named else ""
+
+
+def _without_folders(key: str, value: Any) -> Any:
+    if key.endswith("_files"):
+        return [Path(path).name for path in value]
+    return Path(value).name if key.endswith("_file") else value
+
+
+def describe_subject(outputs: Iterable[Output], settings: Settings | None) -> list[tuple[int, str]]:
+    """Return the sentences of a subject's methods, each with the place of its step.
+
+    `settings` are those that it was run with, if they are still known.
+    """
     steps = {json.dumps(found): found for output in outputs for found in _steps(output)}
-    sentences = ((_ORDER[step], SENTENCES[step](facts)) for step, facts in steps.values())
+    sentences = [(_ORDER[step], describe_step(step, facts)) for step, facts in steps.values()]
+    if settings and sentences:
+        sentences.append((len(_ORDER), _other_settings(settings)))
     return sorted({sentence for sentence in sentences if sentence[1]})
