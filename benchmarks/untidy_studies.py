@@ -14,6 +14,7 @@ from scipy import ndimage, signal
 from brant_nipype import interfaces
 from brant_nipype.core.grid import Grid, masked_values
 from brant_nipype.core.statistics.adjacency import Layout
+from brant_nipype.interfaces.common_ground import MapsOnGround
 from simulated_groups import ball, smooth_maps
 
 MASK = ball(800)
@@ -165,7 +166,46 @@ def one_group_censored(rng: np.random.Generator, measure: str, naive: str) -> St
     return Study(maps, {"group": group}, planted, model, {}, naive_maps)
 
 
+def maps_of_a_mask(rng: np.random.Generator, is_cut: bool) -> dict[str, np.ndarray]:
+    """Smoothed mALFF and mReHo within MASK: of the run's own mask, and on that common ground."""
+    lowest = np.flatnonzero(MASK.any(axis=(0, 1)))[0]
+    below = np.indices(MASK.shape)[2] <= lowest + 2  # A slab under the ball, which some runs lack.
+    own, common = save("own.nii", MASK if is_cut else MASK | below), save("common.nii", MASK)
+    white = ndimage.gaussian_filter(rng.normal(size=(*MASK.shape, 100)), (0.7, 0.7, 0.7, 0))
+    inputs, found = {"in_file": save("bold.nii", 1000 + 100 * white), "num_threads": 1}, {}
+    for name, step in (("alff", interfaces.ALFF), ("reho", interfaces.ReHo)):
+        of_own = step(**inputs, mask_file=own).run().outputs.maps
+        (smoothed,) = interfaces.Smooth(in_files=of_own[1], mask_file=own).run().outputs.out_files
+        found[f"own {name}"] = masked_values(nib.load(smoothed).get_fdata(), MASK)
+        maps = of_own if name == "alff" else step(**inputs, mask_file=common).run().outputs.maps
+        finish = MapsOnGround(in_files=maps, run_mask=own, ground_file=common, core_file=common)
+        smoothed = finish.run().outputs.out_files[3]  # The smoothed m map.
+        found[name] = masked_values(nib.load(smoothed).get_fdata(), MASK)
+    return found
+
+
+@cache
+def cut_runs() -> dict[str, np.ndarray]:
+    """Each measure as whole and cut × runs × voxels. All studies draw from these."""
+    rng = np.random.default_rng(0)
+    logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        runs = [[maps_of_a_mask(rng, cut) for _ in range(N_RUNS)] for cut in (False, True)]
+    return {name: np.array([[run[name] for run in part] for part in runs]) for name in runs[0][0]}
+
+
+def one_group_cut(rng: np.random.Generator, measure: str) -> Study:
+    """Twenty people in each group. One group lacks the lowest part of the brain."""
+    group = np.repeat([0, 1], 20)
+    chosen = np.concatenate([rng.choice(N_RUNS, 20, replace=False) for _ in range(2)])
+    maps, naive_maps = (cut_runs()[name][group, chosen] for name in (measure, f"own {measure}"))
+    planted = 1.5 * maps[:, BLOB].std(axis=0).mean() * group
+    return Study(maps, {"group": group}, planted, {"groups": "1,0"}, {}, naive_maps)
+
+
 STUDIES: dict[str, Callable[[np.random.Generator], Study]] = {
+    "Masks differ, mALFF": lambda rng: one_group_cut(rng, "alff"),
+    "Masks differ, mReHo": lambda rng: one_group_cut(rng, "reho"),
     "15 against 45": unequal_groups,
     "Skewed values": skewed_groups,
     "Three groups, a noisy site": unequal_sites,

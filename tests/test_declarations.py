@@ -41,6 +41,7 @@ def test_a_declaration_fits_its_step(step):
     if declared.is_postprocessing:
         assert {declared.series, *declared.more_inputs} <= set(FOR_POSTPROCESSING)
         assert declared.name in Settings.model_fields
+    assert declared.reach or not isinstance(interface, MapStep)
     assert (cost_of(interface), type(interface) in COSTS) == (declared.cost, False)
     facts = interface.inputs.get_traitsfree() | {"seg": "mine", "what": "maps"}
     assert SENTENCES[step](facts).endswith(".")

@@ -94,6 +94,18 @@ def _find_subjects(source: Path, advice: _Advice, scratch: Path) -> tuple[Datase
     return dataset, subjects
 
 
+def _opens(run: Scan, advice: _Advice) -> bool:
+    """Return whether a run can be looked at. One that cannot is pointed out."""
+    try:
+        if not run.kind.is_table:
+            run.open_run()
+            run.read_metadata()
+    except InputError as error:
+        advice.remarks.append(f"TO DO: {error}")
+        return False
+    return True
+
+
 def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advice) -> None:
     images = [run.open_run() for run in runs]
     times = {find_tr(image, run.read_metadata()) for image, run in zip(images, runs, strict=True)}
@@ -174,7 +186,7 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
     with TemporaryDirectory() as scratch:
         dataset, subjects = _find_subjects(absolute(source), advice, Path(scratch))
         count, runs = len(dataset.labels), [run for subject in subjects for run in subject.runs]
-        runs = [run for run in runs if not run.problem]
+        runs = [run for run in runs if not run.problem and _opens(run, advice)]
         advice.remarks.insert(
             0,
             f"{dataset.source} has {count} subjects; this looked at {len(subjects)}.",

@@ -4,9 +4,11 @@ import re
 import shlex
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tiny
 from nipype import Node, Workflow
 from nipype.interfaces.io import DataSink
 
@@ -83,6 +85,21 @@ def test_a_folder_of_matrices(tmp_path, plugin, job_per):
     run("matrices", out, settings, plugin=plugin, progress=False)
     assert statuses(final_status(plugin, out)) == {"A": "done"}
     assert differing(out, tmp_path / "here") == []
+
+
+@pytest.mark.parametrize(("plugin", "job_per"), [("SLURMGraph", "step"), ("SGEGraph", "subject")])
+def test_level_all_combines_runs_and_ends_with_the_joint_correction(plugin, job_per):
+    for name in ("00_task-rest_run-1", "00_task-rest_run-2", "01_task-rest_run-2", "02_task-rest"):
+        tiny.write_series(f"sub-{name}")
+    tiny.write_series("sub-02_task-rest_run-3", 1)
+    settings = tiny.SERIES | {"contrasts": [{"name": "g"}], "cluster": {"job_per": job_per}}
+    settings |= {"statistics": {"joint": "all"}, "combine": {"per_run_tests": False}}
+    tiny.go(settings, "all", plugin=plugin)
+    result = final_status(plugin, Path("out").absolute())
+    assert (result.group.status, tiny.sizes()) == ("done", {"task-rest": 3})
+    assert "out of date" not in " ".join(result.group.notes)
+    assert tiny.one("sub-00/func/*rest_seg-a_stat-pearsonz_relmat.tsv")
+    assert tiny.one("group/joint/summary.tsv")
 
 
 def test_each_contrast_is_a_job_and_a_new_one_is_the_only_job(tmp_path):

@@ -115,8 +115,8 @@ def _joint_table(rows: Sequence[dict[str, Any]], alpha: float) -> Table:
     kept = [row for place, row in enumerate(ranked) if row["n_joint"] or place < _MOST_ROWS]
     shown = [{k: v for k, v in row.items() if v is not None} for row in kept[:_MOST_SURVIVING_ROWS]]
     caption = (
-        f"{len(shown)} of {len(rows)} rows of group/joint/summary.tsv. Those in bold have something "
-        f"that survives at α = {alpha:g} across all families."
+        f"{len(shown)} of {len(rows)} rows of group/joint/summary.tsv. Those in bold have "
+        f"something that survives at α = {alpha:g} across all families."
     )
     marked = {place for place, row in enumerate(shown) if row["n_joint"]}
     return replace(from_records("Joint correction", shown, caption), marked=marked)

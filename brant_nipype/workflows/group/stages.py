@@ -46,7 +46,7 @@ _CAVEATS = {
 
 
 def group_jobs(settings: Settings) -> list[str]:
-    """List the jobs that the group's stages belong to. All others follow the first; JOINT is last."""
+    """List the group's jobs. All others follow the first, and a joint correction follows all."""
     jobs = [SAMPLE_JOB, MEANS_JOB, *map(statistics.contrast_job, settings.contrasts)]
     jobs += [statistics.RELIABILITY] if settings.statistics.retest else []
     return [*jobs, JOINT] if settings.joint_contrasts else jobs

@@ -209,7 +209,7 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     options = settings.statistics
     if every_row:
         if options.discard_incomplete:
-            yield "Participants who lacked a value or a scan that a test needed were left out of it."
+            yield "Whoever lacked a value or a scan that a test needed was left out of it."
         values = options.model_dump(mode="json")
         defaults = Inference().model_dump(mode="json", include={"seed", "min_share"})
         defaults |= {"categorical": []}
