@@ -83,7 +83,7 @@ def _edges(facts: Facts) -> str:
 
 def _describe_connectivity(facts: Facts, what: str) -> str:
     kinds = [facts["kind"]] if isinstance(facts["kind"], str) else facts["kind"]
-    name = facts["seg"]
+    name = "" if facts["seg"] == "regions" else facts["seg"]  # A table that has no atlas's name.
     work = _ATLASES.get(name) or _ATLASES.get(name.rstrip("0123456789"))
     signal = f"{facts['signal'].replace('_', ' ')} signals" if "signal" in facts else "series"
     regions = f"the {signal} of the {name} regions" if name else f"the {signal} of the regions"

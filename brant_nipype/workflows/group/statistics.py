@@ -8,10 +8,11 @@ from typing import Any
 
 from nipype import Workflow
 
-from brant_nipype.errors import InputError, prefix_errors
+from brant_nipype.errors import InputError, format_list, prefix_errors
 from brant_nipype.interfaces import ICC, GroupTest
 from brant_nipype.interfaces.stat import joint
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
+from brant_nipype.io.entities import ID
 from brant_nipype.io.participants import SCAN_ENTITIES
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import MISSING
@@ -221,10 +222,14 @@ def add_contrast_stages(
         notes = {"notes": " ".join(summary["notes"])}
         rows += [{"measure": sample.name} | row | notes for row in summary["rows"]]
         made += manifest.outputs(listed.store.out_dir)
+    everyone = {entry[ID] for entry in entries}
+    entered = {entry[ID] for entry in entries if entry["included"] == "yes"}
     text = (
         f"{contrast.name} is tested on {n_tested} of {len(chosen)} measures; "
         f"read {folder}/summary.tsv, and its notes."
     )
+    if absent := format_list(sorted(everyone - entered), 6):
+        text += f" In none of its tests: {absent}; participants.tsv there says why."
     stage = builder.table(
         f"the summary of the contrast {contrast.name}",
         rows,
