@@ -8,6 +8,7 @@ import numpy as np
 
 from brant_nipype.cl.process import DeviceError, OpenCLProcess
 from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
+from brant_nipype.core.voxelwise.spot_check import find_mismatch
 from brant_nipype.errors import SettingError
 
 BLAS = "blas"
@@ -59,13 +60,19 @@ class EdgeCounter:
     def total(
         self, vectors: np.ndarray, positions: np.ndarray, query: EdgeQuery | None = None
     ) -> EdgeTotals:
-        """`query` may differ from the first in its thresholds."""
+        """Count and weigh each voxel's edges, and check a device's answer against NumPy.
+
+        `query` may differ from the first in its thresholds.
+        """
         query = query or self._query
         positions = (positions - positions.mean(axis=0)).astype(np.float32)
         self.await_device()
         if self._worker:
             try:
-                return self._total_on_device(vectors, positions, query)
+                totals = self._total_on_device(vectors, positions, query)
+                if mismatch := find_mismatch(vectors, positions, query, totals):
+                    raise DeviceError(f"{self.device_used} gave wrong results: {mismatch}")
+                return totals
             except DeviceError as error:
                 self._give_up(error)
         from brant_nipype.core.voxelwise.blas import total_edges

@@ -38,6 +38,7 @@ class OpenCLProcess:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 env={
+                    "MESA_SHADER_CACHE_DIR": str(self.cache),  # By default it is in home.
                     **os.environ,
                     "POCL_CACHE_DIR": str(self.cache),
                     "POCL_MAX_PTHREAD_COUNT": str(self._n_threads),

@@ -32,13 +32,19 @@ def _version(package: str) -> str:
         return "not installed"
 
 
+def _trial_voxels(seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return vectors and positions that fill several tiles. Some drivers fail only on so many."""
+    vectors = np.random.default_rng(seed).normal(1, 1, (1000, 200)).astype(np.float32)
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True), np.zeros((len(vectors), 3))
+
+
 def diagnose() -> str:
     try:
         devices = "; ".join(list_devices()) or "none"
     except DeviceError as error:
         devices = f"none: {error}"
     with EdgeCounter(EdgeQuery(fisher=True)) as counter:
-        counter.total(np.eye(3, dtype=np.float32), np.eye(3))
+        counter.total(*_trial_voxels())
     tiling = f", {counter.tiling_used} tiling" if counter.tiling_used else ""
     rows = {
         "brant-nipype": __version__,
