@@ -82,6 +82,12 @@ class Code(StrEnum):
     SLICE_TIMING_SKIPPED = auto()
     FEW_DEGREES_OF_FREEDOM = auto()
 
+    # What another package's step may have lost.
+    CENSORING_ASSUMED = auto()
+    CENSORING_DIFFERS = auto()
+    START_ASSUMED = auto()
+    CENTER_ASSUMED = auto()
+
     # Converting DICOM, and preprocessing.
     DICOM_SEVERAL_PEOPLE = auto()
     TOO_FEW_VOLUMES_TO_DROP = auto()

@@ -13,6 +13,7 @@ from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
 from brant_nipype.notes import Code, Note
+from brant_nipype.settings.arguments import NumberLabel, labels_numbered
 
 _MOST_NAMED = 60
 
@@ -176,6 +177,8 @@ def choose_labels(labels: Collection[str], wanted: Sequence[str] | None, source:
     """A participant may be asked for by label, or by the name of its folder."""
     chosen = set()
     for name in wanted or labels:
+        if isinstance(name, NumberLabel):
+            (name,) = labels_numbered(name, labels) or [name]
         if not (found := [n for n in (name.removeprefix("sub-"), to_label(name)) if n in labels]):
             name = name.removeprefix("sub-")
             raise InputError(f"{source}: it has no participant '{name}'. {suggest(name, labels)}")

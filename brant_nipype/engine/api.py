@@ -30,6 +30,7 @@ from brant_nipype.io.derivatives import describe_dataset, stored_input
 from brant_nipype.io.files import StrPath, absolute, write_text
 from brant_nipype.io.output_checks import check_output_folder, check_writable
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.state.jobs import (
     GROUP,
     GROUP_SECTIONS,
@@ -41,7 +42,7 @@ from brant_nipype.state.jobs import (
 from brant_nipype.state.results import RunResult, SubjectResult
 from brant_nipype.state.store import JobStore
 from brant_nipype.state.tables import update_sources
-from brant_nipype.workflows.study import SettingsLike, as_settings, open_study, with_flags
+from brant_nipype.workflows.study import open_study, with_flags
 from brant_nipype.workflows.validation.designs import Preview
 from brant_nipype.workflows.validation.study import (
     check_group_files,
@@ -53,6 +54,7 @@ from brant_nipype.workflows.validation.study import (
 LEVELS = ("participant", "group", "all")
 
 
+@checks_arguments
 def run(
     in_dir: StrPath,
     out_dir: StrPath,
@@ -219,6 +221,7 @@ class _Study:
         return launcher.execute(plans, partial(_describe_folder, self.store, dataset, subject_ids))
 
 
+@checks_arguments
 def status(out_dir: StrPath) -> RunResult:
     """Return how each subject of an output folder stands now, asking the scheduler if need be."""
     store = JobStore(absolute(out_dir))
@@ -230,6 +233,7 @@ def status(out_dir: StrPath) -> RunResult:
     return to_run_result(store.out_dir, statuses)
 
 
+@checks_arguments
 def report(out_dir: StrPath, *, n_procs: int | None = None) -> Path:
     """Draw the reports of an output folder that are missing or out of date. Returns the study's."""
     store = JobStore(absolute(out_dir))

@@ -19,6 +19,7 @@ from brant_nipype.io.files import StrPath, write_text
 from brant_nipype.io.output_checks import check_writable
 from brant_nipype.io.records import digest
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import checks_arguments
 from brant_nipype.settings.batch import RunSettings
 from brant_nipype.settings.cluster import ClusterSettings
 from brant_nipype.settings.messages import make_section
@@ -29,6 +30,7 @@ from brant_nipype.state.store import STATE_DIR, JobStore
 from brant_nipype.state.tables import read_sources, update_sources
 
 
+@checks_arguments
 def run_step(
     step: str | type,
     inputs: Mapping[str, Any],
@@ -60,7 +62,10 @@ def run_step(
     call = Call(
         find_step(step),
         {},
-        make_section(RunSettings, values),
+        # Validation makes plain text of the labels that were given as numbers.
+        make_section(RunSettings, values).model_copy(
+            update={"participant_labels": tuple(labels or ())}
+        ),
         make_section(ClusterSettings, cluster or {}),
     )
     return run_call(call.with_inputs(inputs, Path.cwd()), dry_run, progress)

@@ -9,6 +9,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.entities import to_label
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.io.output_checks import check_writable
+from brant_nipype.settings.arguments import checks_arguments
 from brant_nipype.state.index import plan_outputs
 from brant_nipype.state.outputs import Output
 from brant_nipype.state.store import STATE_DIR, JobStore
@@ -48,6 +49,7 @@ def export_outputs(
     return written
 
 
+@checks_arguments
 def export(out_dir: StrPath, export_dir: StrPath, *, progress: bool = True) -> list[Path]:
     """Write a study's or a step's results with BRANT's names and layouts. Returns the files."""
     store, target = JobStore(absolute(out_dir)), absolute(export_dir)

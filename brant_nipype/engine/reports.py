@@ -1,8 +1,6 @@
 """Keeping an output folder's HTML reports up to date. A report that fails fails no subject."""
 
 import logging
-import multiprocessing
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
@@ -13,6 +11,7 @@ from pathlib import Path
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.engine.logs import say
 from brant_nipype.engine.status import ACTIVE, Status, get_status, outdated_group_note
+from brant_nipype.engine.workers import fork_context
 from brant_nipype.errors import InputError
 from brant_nipype.io.atlases import AtlasImage, read_atlas
 from brant_nipype.io.files import content_digest, locked
@@ -131,13 +130,12 @@ class ReportWriter:
         has_images = any(plan.subject and not plan.is_of_tables for plan, _ in outdated)
         is_light = len(outdated) < 8 and not has_images
         n_workers = min(n_procs, len(outdated), int(available_memory_gb() / PAGE_GB))
-        if n_workers < 2 or is_light or sys.platform != "linux":
+        if n_workers < 2 or is_light or not (context := fork_context()):
             for subject in outdated:
                 self._draw(subject)
             return
         template = _template_of(self._settings) if has_images else None
         import_module("brant_nipype.plotting.reports.subject").preload(template)
-        context = multiprocessing.get_context("fork")
         with ProcessPoolExecutor(n_workers, context, end_with_parent) as pool:
             try:
                 list(pool.map(self._draw, outdated))

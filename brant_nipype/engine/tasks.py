@@ -1,7 +1,6 @@
 """A task of a batch as a stage: one step, which writes straight into the output folder."""
 
 import logging
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +17,7 @@ from brant_nipype.errors import InputError, format_list
 from brant_nipype.interfaces import MergeVolumes
 from brant_nipype.interfaces.base.group import GroupStep
 from brant_nipype.interfaces.base.revision import revision_of
+from brant_nipype.interfaces.base.specs import leaves
 from brant_nipype.interfaces.base.step import KeepsFailure, Step, notes_of
 from brant_nipype.interfaces.derivatives import Saving
 from brant_nipype.io.entities import entities_in
@@ -37,14 +37,6 @@ logger = logging.getLogger(__name__)
 TASK, TASK_JOB = "task", "step"
 
 
-def _leaves(value: Any) -> Iterator[Any]:
-    if isinstance(value, dict | list | tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _leaves(item)
-    else:
-        yield value
-
-
 def _as_json(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
@@ -58,12 +50,12 @@ def input_paths(task: Task) -> list[Path]:
     """List the files and folders that a task is given."""
     fields = find_step(task.step).fields
     given = [value for name, value in task.inputs.items() if fields[name].is_path]
-    return list(map(Path, _leaves([given, task.parts])))
+    return list(map(Path, leaves([given, task.parts])))
 
 
 def _files_digest(value: Any) -> str:
     """Identify files by path, size and time, with their sidecars and a folder's content."""
-    paths = list(map(Path, _leaves(value)))
+    paths = list(map(Path, leaves(value)))
     beside = [found for path in paths if path.name for found in companions(path)]
     inside = [found for path in paths if path.is_dir() for found in sorted(path.rglob("*"))]
     states = [file_state(path) for path in (*paths, *beside, *inside) if path.exists()]
@@ -101,7 +93,7 @@ def run_task(task: Task, out_dir: Path, n_threads: int) -> StageManifest:
     values = _as_json(result.outputs.get() if result.outputs else {})
     paths: dict[Path, str] = {}
     for field, value in sorted(values.items(), key=lambda item: isinstance(item[1], list)):
-        for text in _leaves(value):
+        for text in leaves(value):
             if isinstance(text, str) and text.startswith(f"{folder}/") and Path(text).is_file():
                 paths.setdefault(Path(text), field)
     names = {path: path.relative_to(out_dir).as_posix() for path in paths}

@@ -18,13 +18,13 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.io.acquisition import require_even_sampling, require_tr
-from brant_nipype.io.events import acquired_frames, read_events
+from brant_nipype.io.events import read_events
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.tables import write_table
+from brant_nipype.io.timeline import require_even_sampling
 from brant_nipype.settings.modalities import FirstLevelSettings
 
 
@@ -66,7 +66,7 @@ class FirstLevel(MaskedStep):
 
     def _model(self, image: Image, options: FirstLevelSettings) -> TaskModel:
         metadata, path = self.metadata(), self.inputs.events_file
-        tr, frames = require_tr(image, metadata), acquired_frames(metadata, image.n_frames)
+        tr, frames = self.require_tr(image), self.source_frames(image.n_frames)
         events = read_events(path, frames.stop * tr)
         if not events:
             raise InputError(f"{path}: it has no events. Give this run's table.")

@@ -16,7 +16,7 @@ from brant_nipype.io.images import Image
 from brant_nipype.settings.preprocessing import SliceTimingSettings
 
 SHORTEST_TR, LONGEST_TR = 0.01, 30.0
-# In the header, because Nipype deletes sidecars from the folders of nodes that are not ours.
+# In the header, which other packages' steps often keep where they lose the sidecar.
 CENSORED_MARK = "censored: frames are not evenly spaced"
 
 DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
@@ -83,15 +83,6 @@ def table_tr(path: StrPath, metadata: Mapping[str, Any]) -> float:
             'under [input]), or add "RepetitionTime" to its JSON sidecar.'
         )
     return float(tr)
-
-
-def require_even_sampling(image: Image) -> None:
-    """Refuse a series from which censored frames were cut."""
-    if CENSORED_MARK in image.description:
-        raise InputError(
-            f"{image.path}: censored frames were cut from this series, so it has no spectrum. "
-            "Give Denoise's unfiltered_file, which keeps the timing."
-        )
 
 
 @dataclass(frozen=True)

@@ -33,10 +33,14 @@ def write_frames(
     header.set_qform(grid.affine, grid.space_code or 2)
     header.set_xyzt_units("mm", "sec" if tr else "unknown")
     header["pixdim"][4] = tr or 0
+    _mark(header, description, comment)
+    _write(path, header, (np.asarray(frame, dtype=dtype).tobytes(order="F") for frame in frames))
+
+
+def _mark(header: nib.Nifti1Header, description: str = "", comment: str = "") -> None:
     header["descrip"] = description
     if comment:
         header.extensions.append(nib.nifti1.Nifti1Extension("comment", comment.encode()))
-    _write(path, header, (np.asarray(frame, dtype=dtype).tobytes(order="F") for frame in frames))
 
 
 def _write(path: StrPath, header: nib.Nifti1Header, frames: Iterable[bytes]) -> None:
@@ -64,10 +68,12 @@ def copy_frames(image: Image, frames: range, path: StrPath, tr: float | None) ->
     _write(path, header, (stored[:, frame].tobytes() for frame in frames))
 
 
-def rewrite_image(image: Image, path: StrPath, grid: Grid, blank: np.ndarray | None = None) -> None:
+def rewrite_image(
+    image: Image, path: StrPath, grid: Grid, blank: np.ndarray | None = None, **marks: str
+) -> None:
     """Write an image again on `grid`, in its own data type and scaling, with 0 in `blank`.
 
-    No text of its header is kept.
+    No text of its header is kept, apart from the `marks` that are given.
     """
     source: Any = nib.load(image.path)
     stored, header = np.array(source.dataobj.get_unscaled()), nib.Nifti1Header()
@@ -85,6 +91,7 @@ def rewrite_image(image: Image, path: StrPath, grid: Grid, blank: np.ndarray | N
     if image.n_frames > 1:
         header["pixdim"][4] = header_tr(image) or 0
     header.set_xyzt_units("mm", "sec")
+    _mark(header, **marks)
     _write(path, header, (stored[..., frame].tobytes("F") for frame in range(image.n_frames)))
 
 

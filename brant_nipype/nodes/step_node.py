@@ -58,7 +58,7 @@ class StepNode(Node):
         self._most_threads, self._chosen_gb, self._measured = n_procs, mem_gb, False
         self._cluster = (settings or Settings()).cluster
         self._our_args: dict[str, str] = {}
-        # Nipype would otherwise delete the sidecars, which later steps read.
+        # Every output is kept, so that connecting one more does not run the step again.
         self.config = {"execution": {"remove_unnecessary_outputs": "false"}}
         self._resize()
 

@@ -1,6 +1,7 @@
 """`Derivatives`: finding a study's results, and loading them into Python."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from brant_nipype.errors import InputError, format_list, suggest
 from brant_nipype.io.entities import LONG_NAMES
 from brant_nipype.io.files import StrPath, absolute, split_extension
 from brant_nipype.io.tables import MISSING, read_tsv_numbers
+from brant_nipype.settings.arguments import checks_arguments, labels_numbered, wrong_argument
 from brant_nipype.state.index import plan_outputs
 from brant_nipype.state.outputs import Output, OutputKind
 from brant_nipype.state.store import JobStore
@@ -39,6 +41,7 @@ class Derivatives:
     >>> results.load(subject="01", stat="pearsonz")
     """
 
+    @checks_arguments
     def __init__(self, out_dir: StrPath) -> None:
         self._store = store = JobStore(absolute(out_dir))
         store.require_results()
@@ -89,8 +92,15 @@ class Derivatives:
             if key not in known:
                 hint = suggest(name, {*known, *LONG_NAMES})
                 raise InputError(f"No output has an entity called '{name}'. {hint}")
-            many = isinstance(value, Collection) and not isinstance(value, str)
-            wanted = {_label(key, item) for item in (value if many else [value])}
+            many = isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
+            items = list(value) if many else [value]
+            if not all(isinstance(item, str | Real | None) for item in items):
+                raise wrong_argument(name, value, "a label, a list of labels, or None")
+            wanted = {_label(key, item) for item in items}
+            if key == "sub":
+                present = {facts["sub"] for _, facts in self._described if "sub" in facts}
+                numbers = (item for item in items if isinstance(item, Integral))
+                wanted |= {label for n in numbers for label in labels_numbered(str(n), present)}
             matches = [match for match in matches if match[1].get(key) in wanted]
         of_participants = [match for match in matches if match[1]["level"] == "participant"]
         if of_participants and "level" not in filters:

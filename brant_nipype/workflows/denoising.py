@@ -4,6 +4,7 @@ from nipype import Workflow
 
 from brant_nipype.interfaces import Denoise
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 FOR_POSTPROCESSING = ("denoised_file", "unfiltered_file", "mask_file", "mean_file", "events_file")
@@ -15,8 +16,9 @@ _SHARED_INPUTS = (
 _RESULTS = ("denoised_file", "unfiltered_file", "mean_file", "regressors_file", *ICA_OUTPUTS)
 
 
+@checks_arguments
 def init_denoising_wf(
-    settings: Settings | None = None, *, name: str = "denoising", n_procs: int = 1
+    settings: SettingsLike | None = None, *, name: str = "denoising", n_procs: int = 1
 ) -> Workflow:
     """Denoise one run. No node takes more than `n_procs` threads.
 
@@ -28,7 +30,7 @@ def init_denoising_wf(
     `events_file`; also `regressors_file`, `components_file` and `features_file`. With several
     strategies these are the first one's, and each has its own, such as `denoised_file_36P`.
     """
-    settings = settings or Settings()
+    settings = as_settings(settings) or Settings()
     wf, step, denoisings = Workflow(name), node_maker(settings, n_procs), settings.denoisings
     inputnode = identity_node("inputnode", ["bold_file", *_SHARED_INPUTS])
     by_strategy = [f"{field}_{label}" for label in denoisings if label for field in _RESULTS]

@@ -8,6 +8,7 @@ from nipype import Node, Workflow
 from brant_nipype import interfaces as steps
 from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.settings.regions import Atlas
 from brant_nipype.workflows.connectivity import (
     ATLAS_FILES,
@@ -112,8 +113,9 @@ def _add_follow_up(
     return {field: (part, field) for field in connected_outputs(part)}
 
 
+@checks_arguments
 def init_postprocessing_wf(
-    settings: Settings | None = None, *, name: str = "postprocessing", n_procs: int = 1
+    settings: SettingsLike | None = None, *, name: str = "postprocessing", n_procs: int = 1
 ) -> Workflow:
     """Compute `settings.measures` for one run. No node takes more than `n_procs` threads.
 
@@ -126,7 +128,7 @@ def init_postprocessing_wf(
     `network_nodal_file`, `network_tables` and `graphml_files`. Those of regions are the first
     atlas's, and each has its own, such as `matrix_file_aal`.
     """
-    settings, wf, outputs = settings or Settings(), _new_workflow(name), Ports()
+    settings, wf, outputs = as_settings(settings) or Settings(), _new_workflow(name), Ports()
     # The outputnode has these fields whatever is computed, so that a pipeline's wiring holds.
     unconnected = [field for declared in MAIN_STEPS.values() for field in declared.ports]
     unconnected += [*ATLAS_FILES, *NETWORK_OUTPUTS]

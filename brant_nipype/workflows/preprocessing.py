@@ -3,6 +3,7 @@
 from nipype import Workflow
 
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.workflows.anatomy import ANATOMY_FOR_BOLD, ANATOMY_OUTPUTS, init_anatomy_wf
 from brant_nipype.workflows.bold import BOLD_OUTPUTS, FIELDMAP_INPUTS, init_bold_wf
 from brant_nipype.workflows.pipeline import RunPipeline, study_template
@@ -11,8 +12,9 @@ from brant_nipype.workflows.wiring import connect, connected_outputs, identity_n
 _INTERNAL = ("prior_warp_file", "confounds_file")
 
 
+@checks_arguments
 def init_preprocessing_wf(
-    settings: Settings | None = None,
+    settings: SettingsLike | None = None,
     *,
     name: str = "preprocessing",
     n_procs: int = 1,
@@ -29,7 +31,7 @@ def init_preprocessing_wf(
     `csf_file`, `standard_t1w_file`, `warp_file`, `inverse_warp_file`, `fieldmap_file` and
     `distortion_file`. Those of a step that is skipped stay undefined.
     """
-    wf, settings = Workflow(name), settings or Settings()
+    wf, settings = Workflow(name), as_settings(settings) or Settings()
     inputnode = identity_node("inputnode", ["t1w_file", "bold_file", "metadata", *FIELDMAP_INPUTS])
     public = [field for field in (*ANATOMY_OUTPUTS, *BOLD_OUTPUTS) if field not in _INTERNAL]
     outputnode, space = identity_node("outputnode", public), settings.input.space or ""

@@ -1,10 +1,8 @@
 """A whole study as one plain Nipype workflow."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from nipype import Node, Workflow
 from nipype.interfaces.utility import Merge
@@ -26,27 +24,13 @@ from brant_nipype.interfaces.study import FinishSubject, StartSubject
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.io.output_checks import check_output_folder, check_outside
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.state.jobs import Job, Launch, Plan, new_launch_name, workflow_name
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.participant import StageFactory
 from brant_nipype.workflows.stages import NEVER_RUN, StageList, init_stages_wf
 from brant_nipype.workflows.validation.study import check_study, validate_subjects
 from brant_nipype.workflows.wiring import connect, identity_node
-
-SettingsLike = Settings | Mapping[str, Any] | StrPath
-
-
-def as_settings(settings: SettingsLike | None) -> Settings | None:
-    """Make settings of a dictionary, or read them from a TOML file."""
-    if isinstance(settings, Settings | None):
-        return settings
-    if isinstance(settings, str | os.PathLike):
-        return Settings.from_file(settings)
-    if isinstance(settings, Mapping) and all(isinstance(key, str) for key in settings):
-        return Settings(**settings)
-    raise InputError(
-        f"settings is {settings!r}. Give Settings(...), a dictionary, or a settings file's path."
-    )
 
 
 def with_flags(
@@ -77,6 +61,7 @@ def open_study(source: Path, out_dir: Path, launch: Launch, dicom: DicomStore) -
     return dataset
 
 
+@checks_arguments
 def init_study_wf(
     in_dir: StrPath,
     out_dir: StrPath,

@@ -13,7 +13,7 @@ _ROUNDING = 2.0**-24  # The most that one float32 operation is off, as a share o
 _WEIGHT_ERROR = 1e-4  # As a share of a sum of weights.
 _DISTANCE_ERROR = 1e-5  # As a share of a squared distance.
 # The pass grows with the square of the voxels, so a fixed share of them is a fixed share of it.
-_VOXELS_PER_SAMPLE = 4000
+_VOXELS_PER_SAMPLE = 2500
 _FEWEST_SAMPLED = 12
 _ROWS_AT_ONCE = 32
 
@@ -42,8 +42,22 @@ def find_mismatch(
                 what = ("number of edges", "sum of weights")[at[-1]]
                 expected = (lowest[at] + highest[at]) / 2
                 return f"a voxel's {what} is {found[at]:.6g}, and NumPy finds {expected:.6g}"
+    return _find_contradiction(totals, query, margin)
+
+
+def _find_contradiction(totals: EdgeTotals, query: EdgeQuery, margin: float) -> str | None:
+    """Return what cannot be true of any graph. This is cheap enough for every voxel."""
+    counts, weights = totals.values[..., 0, :], totals.values[..., 1, :]
     if (counts.sum(axis=-1) % 2).any():
         return "some edge was counted for only one of its two voxels"
+    if (np.diff(counts, axis=0) > 0).any():
+        return "a voxel has more edges at a higher threshold"
+    lightest = np.reshape(query.thresholds, (-1, 1, 1, 1))
+    heaviest = np.arctanh(IDENTICAL_ABOVE + _ROUNDING) if query.fisher else 1
+    slack = _WEIGHT_ERROR + counts.max() * _ROUNDING + margin
+    too_light = weights < counts * (lightest - slack)
+    if (too_light | (weights > counts * heaviest * (1 + slack))).any():
+        return "a voxel's sum of weights does not fit its number of edges"
     return None
 
 

@@ -5,7 +5,6 @@ Both give each node's failure to `on_failure` as a record, drop the nodes after 
 
 import gc
 import logging
-import multiprocessing
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -21,6 +20,7 @@ from nipype.pipeline.plugins.base import PluginBase
 
 from brant_nipype.core.parallel import find_thread_pools
 from brant_nipype.engine.logs import start_logging
+from brant_nipype.engine.workers import fork_context, start_worker
 from brant_nipype.errors import as_failure
 from brant_nipype.interfaces.base.step import KeepsFailure
 from brant_nipype.io.machine import end_with_parent
@@ -79,7 +79,7 @@ class Linear(PluginBase):
                 self._announce(node, "end")
 
 
-def _work(node: Any, connection: Connection, log_file: Path) -> None:
+def _work(connection: Connection, node: Any, log_file: Path) -> None:
     """Run a node and answer with its failure, if any. After a light node, wait for another."""
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a worker without a traceback.
@@ -119,11 +119,6 @@ class MultiProc(MultiProcPlugin):
         self._log_file, self._on_failure = log_file, on_failure
         self._busy: dict[int, _Worker] = {}  # By task.
         self._idle: list[_Worker] = []
-        # Forking is safe, since OpenCL and ITK only ever run in programs of their own. It spares
-        # workers the imports, and users' scripts a `__main__` guard.
-        self._context: Any = multiprocessing.get_context(
-            "fork" if sys.platform == "linux" else "spawn"
-        )
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         try:
@@ -152,15 +147,12 @@ class MultiProc(MultiProcPlugin):
             with suppress(OSError):  # If it has died, its silence says so.
                 worker.connection.send(node)
             return self._taskid
-        if isinstance(node.interface, KeepsFailure) and self._context.get_start_method() == "fork":
+        if isinstance(node.interface, KeepsFailure) and fork_context():
             node.interface.preload()
             find_thread_pools()
             gc.freeze()
-        ours, theirs = self._context.Pipe()
-        process = self._context.Process(target=_work, args=(node, theirs, self._log_file))
-        process.start()
-        theirs.close()
-        self._busy[self._taskid] = _Worker(process, ours, _is_light(node))
+        process, connection = start_worker(_work, node, self._log_file)
+        self._busy[self._taskid] = _Worker(process, connection, _is_light(node))
         return self._taskid
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:

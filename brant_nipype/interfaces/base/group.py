@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from nipype.interfaces.base import traits
-
 from brant_nipype.errors import SettingError
-from brant_nipype.interfaces.base.specs import StepInputs
+from brant_nipype.interfaces.base.specs import InputLabels, StepInputs
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.entities import guess_names
 
@@ -23,14 +21,10 @@ class GroupStep(Step):
 
 
 class NamedInputs(StepInputs):
-    participant_ids = traits.List(
-        traits.Str,
-        hash_files=False,
-        desc="Whose each file is. Unset: from BIDS names, or else the first folder that differs.",
+    participant_ids = InputLabels(
+        "Whose each file is. Unset: from BIDS names, or else the first folder that differs."
     )
-    runs = traits.List(
-        traits.Str, hash_files=False, desc="Each file's run. Unset: from BIDS names, if any."
-    )
+    runs = InputLabels("Each file's run. Unset: from BIDS names, if any.")
 
 
 class NamedStep(GroupStep):

@@ -10,8 +10,8 @@ from brant_nipype.core.grid import to_volume
 from brant_nipype.core.maps import divide_by_mean, z_score
 from brant_nipype.core.voxelwise.factors import factorize
 from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.series import SeriesStep
 from brant_nipype.interfaces.base.specs import output_file_or_files
-from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, read_mask
@@ -26,7 +26,7 @@ _NORMALIZATIONS = {
 }
 
 
-class MaskedStep(Step):
+class MaskedStep(SeriesStep):
     """A step that reads the voxels of a series inside a mask."""
 
     def mask_on(self, image: Image, threshold: float = 0.5, order: int = 0) -> np.ndarray:
@@ -45,7 +45,8 @@ class MaskedStep(Step):
 
         `frames` counts censored frames too, so it means one time in every output of Denoise.
         """
-        rows = read_timeline(image).rows(frames, with_censored)
+        timeline = read_timeline(image)
+        rows = timeline.rows(frames, with_censored)
         mask = self.mask_on(image) if mask is None else mask
         series, voxels = read_masked(image, mask, rows, self.given("mask_file"))
         self.findings |= {
@@ -64,6 +65,8 @@ class MaskedStep(Step):
                 "of the mask.",
                 Code.VOXELS_WITHOUT_SIGNAL,
             )
+        if frames or not with_censored:
+            self.question_censoring(timeline, series)
         return series, voxels
 
 

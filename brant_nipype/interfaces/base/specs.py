@@ -1,7 +1,7 @@
 """Input specifications, with parameters taken from their one declaration in `settings`."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,8 +29,32 @@ from brant_nipype.settings.section import Section, plain
 Spec = TypeVar("Spec", bound=type[BaseInterfaceInputSpec])
 
 
+def leaves(value: Any) -> Iterator[Any]:
+    """Yield the items of nested lists and dictionaries, or the value if it is neither."""
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from leaves(item)
+    else:
+        yield value
+
+
+def _only_item(name: str, value: Any) -> Any:
+    """Return the item of a list of one, as a step that takes several files gives for one."""
+    while isinstance(value, list | tuple) and len(value) == 1:
+        (value,) = value
+    if isinstance(value, list | tuple):
+        raise TraitError(
+            f"{name} is given a list of {len(value)} where it takes one file. "
+            "Choose one, or run the step on each with a MapNode."
+        )
+    return value
+
+
 class InputFile(File):
-    """An existing file, made absolute. Links are not followed: a sidecar lies beside the link."""
+    """An existing file, or a list of one, made absolute.
+
+    Links are not followed: a sidecar lies beside the link.
+    """
 
     def __init__(self, desc: str = "", mandatory: bool = False, **metadata: Any) -> None:
         if mandatory:
@@ -38,7 +62,7 @@ class InputFile(File):
         super().__init__(exists=True, desc=desc, is_input_file=True, **metadata)
 
     def validate(self, objekt: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
-        path = Path(super().validate(objekt, name, value)).absolute()
+        path = Path(super().validate(objekt, name, _only_item(name, value))).absolute()
         return path if return_pathlike else str(path)
 
 
@@ -52,9 +76,20 @@ class InputPath(traits.TraitType):
         self.must_exist = must_exist
 
     def validate(self, objekt: Any, name: str, value: Any) -> Any:
+        value = _only_item(name, value)
         if isinstance(value, str | PathLike) and (absolute(value).exists() or not self.must_exist):
             return str(absolute(value))
         return value if value is Undefined else self.error(objekt, name, value)
+
+
+class InputLabels(traits.List):
+    """A list of labels. One label alone is a list of one, as one file is."""
+
+    def __init__(self, desc: str) -> None:
+        super().__init__(traits.Str, hash_files=False, desc=desc)
+
+    def validate(self, objekt: Any, name: str, value: Any) -> Any:
+        return super().validate(objekt, name, [value] if isinstance(value, str) else value)
 
 
 def output_file(desc: str) -> File:
@@ -139,11 +174,11 @@ class StepInputs(BaseInterfaceInputSpec):
 
     def files(self) -> list[str]:
         """Every input file that is set, the main one first."""
-        values = self.trait_get(is_input_file=True)
-        main = ("in_file", "in_files", *self.trait_names(is_main=True))
-        listed = (values[name] for name in sorted(values, key=lambda n: (n not in main, n)))
-        groups = (v if isinstance(v, list) else [v] for v in listed if isdefined(v))
-        return [str(file) for group in groups for file in group]
+        # By the class's traits, since a MapNode replaces those that it iterates over.
+        names = self.class_trait_names(is_input_file=True)
+        main = ("in_file", "in_files", *self.class_trait_names(is_main=True))
+        values = [getattr(self, name) for name in sorted(names, key=lambda n: (n not in main, n))]
+        return [str(file) for file in leaves(values) if isdefined(file)]
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[Any], str]:
         """Return Nipype's hash of the inputs, extended by the files' names and sidecars.

@@ -10,6 +10,7 @@ from nipype.interfaces.base import SimpleInterface, isdefined
 
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.errors import InputError, SettingError, as_failure
+from brant_nipype.interfaces.base.results import ResultWithSidecars
 from brant_nipype.interfaces.base.revision import revision_of
 from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
@@ -76,6 +77,23 @@ class Step(KeepsFailure):
         super().__init__(**inputs)
         interface: type = type(self)
         self.inputs.code_version = f"{interface.__name__} {revision_of(interface)}"
+        self.inputnode_fields: dict[str, str] = {}  # By input, where one of our workflows feeds it.
+
+    def run(self, *arguments: Any, **inputs: Any) -> Any:
+        """Run the step. In a Node, its outputs keep their sidecars whatever Nipype cleans up."""
+        result = super().run(*arguments, **inputs)
+        if result.outputs and self.is_in_node:
+            return ResultWithSidecars(result, self._folder)
+        return result
+
+    def _check_mandatory_inputs(self) -> None:
+        for name, field in self.inputnode_fields.items():
+            if self.inputs.trait(name).mandatory and self.given(name) is None:
+                raise InputError(
+                    f"{type(self).__name__} needs the workflow's inputnode.{field}, which has no "
+                    "value. Connect or set it."
+                )
+        super()._check_mandatory_inputs()
 
     def compute(self) -> None:
         raise NotImplementedError

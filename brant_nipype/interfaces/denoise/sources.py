@@ -13,6 +13,7 @@ from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.resampling import SPLINE_ORDERS
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MaskedStep
+from brant_nipype.interfaces.base.series import question_center
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     MaskedSeriesInputs,
@@ -20,7 +21,7 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.io.events import acquired_frames, read_events
+from brant_nipype.io.events import read_events
 from brant_nipype.io.frame_tables import FrameTable, choose_columns, read_user_confounds
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
@@ -115,6 +116,8 @@ class SourceReader(MaskedStep):
             return {}
         motion, source = read_any_motion(path, image.n_frames)
         center = read_center(path, None) if source == "spm" else np.zeros(3)
+        if source == "spm" and options.fd == "jenkinson":
+            question_center(self, path, None)
         moved = displacements(motion, center, self.inputs.head_radius)
         signals = dict(zip(MOTION_COLUMNS, motion.T, strict=True))
         signals["framewise_displacement"] = moved["fd_power"]
@@ -128,7 +131,7 @@ class SourceReader(MaskedStep):
             return {}
         if not self.given("events_file"):
             raise InputError("task_terms needs events_file, which is not set. Give it.")
-        frames = acquired_frames(self.metadata(), image.n_frames)
+        frames = self.source_frames(image.n_frames)
         events = read_events(self.inputs.events_file, frames.stop * tr)
         if not events:
             self.note(
@@ -144,7 +147,7 @@ class SourceReader(MaskedStep):
         tables = [table] if table else []
         if options.order != "filter" and (path := self.given("own_confounds_file")):
             metadata = self.metadata()
-            frames = acquired_frames(metadata, image.n_frames)
+            frames = self.source_frames(image.n_frames)
             tables.insert(0, read_user_confounds(path, frames, metadata.get("SourceVolumes")))
             wanted = options.confound_columns or tables[0].names
         elif (wanted := options.confound_columns) and not tables:

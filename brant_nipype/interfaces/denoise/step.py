@@ -16,14 +16,14 @@ from brant_nipype.core.grid import masked_values, to_volume
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.resampling import SPLINE_ORDERS
 from brant_nipype.errors import InputError, NothingLeftError
+from brant_nipype.interfaces.base.series import CENSORED
 from brant_nipype.interfaces.base.specs import output_file
 from brant_nipype.interfaces.denoise.sources import MASK_INPUTS, DenoiseInputs, SourceReader
-from brant_nipype.io.acquisition import require_even_sampling, require_tr
 from brant_nipype.io.image_writer import write_image, write_series
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.tables import write_table
-from brant_nipype.io.timeline import Timeline
+from brant_nipype.io.timeline import Timeline, read_timeline, require_even_sampling
 from brant_nipype.notes import Code
 from brant_nipype.settings.denoising import DenoiseSettings
 
@@ -73,7 +73,7 @@ class Denoise(SourceReader):
         options = self.options(DenoiseSettings).resolved()
         image = open_series(self.inputs.in_file)
         require_even_sampling(image)
-        tr = require_tr(image, self.metadata())
+        tr = self.require_tr(image)
         band_fraction(options, image.n_frames, tr)
         sources = self.read_sources(image, options, tr)
         brain = self.mask_on(
@@ -81,7 +81,7 @@ class Denoise(SourceReader):
         )
         series, voxels = self.read_masked(image, mask=brain)
         tissues = {name: self._usable(name, mask, voxels) for name, mask in sources.masks.items()}
-        keep = self._censor(series, sources.signals, options, tr)
+        keep = self._censor(series, sources.signals, options, tr, read_timeline(image).keep)
         run = _Run(series, voxels, tr, keep, tissues, sources.signals, sources.regressors)
 
         if options.despike:
@@ -127,8 +127,12 @@ class Denoise(SourceReader):
         signals: dict[str, np.ndarray],
         options: DenoiseSettings,
         tr: float,
+        kept_before: np.ndarray,
     ) -> np.ndarray:
-        """Return which frames to keep, by framewise displacement (FD) and DVARS."""
+        """Return which frames to keep, by framewise displacement (FD) and DVARS.
+
+        Frames that an earlier denoising censored hold no data, and stay censored.
+        """
         flagged = np.zeros(len(series), dtype=bool)
         if options.fd_threshold:
             moved = signals.get(f"fd_{options.fd}", signals["framewise_displacement"])
@@ -138,6 +142,7 @@ class Denoise(SourceReader):
             signals["dvars_percent" if options.dvars_unit == "percent" else "std_dvars"] = change
             flagged |= change >= options.dvars_threshold
         keep = ~censoring.with_neighbors(flagged, options.censor_before, options.censor_after)
+        keep &= kept_before
         if (seconds := keep.sum() * tr) < (options.min_seconds or 0) - 1e-6:
             raise NothingLeftError(
                 f"{keep.sum()} of its {len(keep)} frames are kept, which is {seconds:g} s; "
@@ -278,7 +283,10 @@ class Denoise(SourceReader):
             "DegreesOfFreedom": cleaning.dof,
             "DegreesOfFreedomInBand": in_band,
         }
-        metadata = self.carried_metadata() | {"RepetitionTime": run.tr, "SkullStripped": True}
+        metadata = self.series_metadata(CENSORED) | {
+            "RepetitionTime": run.tr,
+            "SkullStripped": True,
+        }
         band = [options.high_pass, options.low_pass]
         for name, ending, chain, filtering in (
             ("unfiltered_file", "residuals", cleaning.unfiltered, {}),

@@ -12,11 +12,10 @@ from brant_nipype.core.regions.shapes import listed_centers, sizes_and_centers
 from brant_nipype.core.regions.signals import members, region_signals
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MaskedStep
+from brant_nipype.interfaces.base.series import CENSORED, DROPPED, SeriesStep, with_assumed
 from brant_nipype.interfaces.base.specs import InputFile, MaskedSeriesInputs, StepInputs, tr_input
-from brant_nipype.interfaces.base.step import Step
-from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.atlases import read_atlas
-from brant_nipype.io.events import acquired_frames, label_conditions, read_events
+from brant_nipype.io.events import label_conditions, read_events
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.timeline import Timeline, read_timeline
@@ -48,14 +47,16 @@ class Weights:
     timing: dict[str, Any]  # For the sidecar of a table with those rows.
 
 
-class ConnectivityStep(Step):
+class ConnectivityStep(SeriesStep):
     """A step that measures connectivity over a run, its conditions or its sliding windows."""
 
     def weigh(self, options: Connectivity, timeline: Timeline, tr: float | None) -> Weights:
         """Return the weights of the frames for the whole run, each condition and each window."""
         stored, n_frames = timeline.stored, len(timeline.keep)
-        timing = {key: value for key, value in self.metadata().items() if key in _TIMING_KEYS}
-        weights = Weights({"": np.ones(len(stored))}, [], timing | timeline.record())
+        if options.conditions or options.window_length:
+            timeline.require_times()
+            self.question_censoring(timeline)
+        weights = Weights({"": np.ones(len(stored))}, [], self._timing(timeline))
         if options.conditions:
             assert tr
             for label, values in self._conditions(options, n_frames, tr).items():
@@ -80,11 +81,22 @@ class ConnectivityStep(Step):
             self.findings["WindowCount"] = n_used
         return weights
 
+    def _timing(self, timeline: Timeline) -> dict[str, Any]:
+        """Return what a table of the series' frames has to record of their times."""
+        metadata = self.metadata()
+        timing = {key: value for key, value in metadata.items() if key in _TIMING_KEYS}
+        assumed = [key for key in self.assumed() if key != CENSORED or timeline.keep.all()]
+        if timeline.fault:
+            assumed = [CENSORED, DROPPED]
+        elif not self.fits_source(len(timeline.keep)):
+            assumed = sorted({*assumed, DROPPED})
+        return with_assumed(timing | timeline.record(), assumed)
+
     def _conditions(self, options: Connectivity, n_frames: int, tr: float) -> dict[str, np.ndarray]:
         """Return the weights of the frames for each task condition, by its label."""
         if not (path := self.given("events_file")):
             raise InputError("conditions needs events_file, which is not set. Give it.")
-        frames = acquired_frames(self.metadata(), n_frames)
+        frames = self.source_frames(n_frames)
         events = read_events(path, frames.stop * tr)
         self.findings["Conditions"] = labels = label_conditions(events, options.conditions, path)
         if options.conditions != "all" and (absent := set(options.conditions) - events.keys()):
@@ -117,9 +129,8 @@ class RegionStep(MaskedStep, ConnectivityStep):
     """A connectivity step that takes its signals from the regions of an atlas."""
 
     def weigh_image(self, options: Connectivity, image: Image) -> Weights:
-        timeline = read_timeline(image, bool(options.conditions or options.window_length))
-        tr = require_tr(image, self.metadata()) if options.conditions else None
-        return self.weigh(options, timeline, tr)
+        tr = self.require_tr(image) if options.conditions else None
+        return self.weigh(options, read_timeline(image), tr)
 
     def read_regions(
         self, image: Image, options: RegionSignals

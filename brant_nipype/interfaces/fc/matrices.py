@@ -28,6 +28,7 @@ from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_series
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.tables import write_table
+from brant_nipype.io.timeline import checked_table_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import (
     CORRELATIONS,
@@ -159,4 +160,5 @@ class SeriesConnectivity(MatrixStep):
                 Code.REGIONS_WITHOUT_SIGNAL,
             )
         tr = table_tr(self.inputs.in_file, metadata) if options.conditions else None
+        timeline = checked_table_timeline(self.inputs.in_file, timeline)
         self.save_matrices(names, signals, self.weigh(options, timeline, tr), options)

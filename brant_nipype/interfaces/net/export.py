@@ -14,10 +14,12 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.graphs import as_networkx
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.region_series import name_columns
+from brant_nipype.settings.arguments import checks_arguments, wrong_argument
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.networks import GraphSettings
 
 
+@checks_arguments
 def to_networkx(matrix: Any, *, labels_file: StrPath | None = None, **options: Any) -> nx.Graph:
     """The network that `NetworkMetrics` measures at one `sparsity` or `intensity`.
 
@@ -30,7 +32,10 @@ def to_networkx(matrix: Any, *, labels_file: StrPath | None = None, **options: A
     if isinstance(matrix, str | os.PathLike):
         source, (names, values) = matrix, read_named_square(matrix, labels_file)
     else:
-        source, values = "The matrix", np.asarray(matrix, dtype=float)
+        try:
+            source, values = "The matrix", np.asarray(matrix, dtype=float)
+        except (TypeError, ValueError):
+            raise wrong_argument("matrix", matrix, "a file, or a square table of numbers") from None
         if values.ndim != 2 or len(values) != values.shape[1]:
             raise InputError(f"{source} has the shape {values.shape}. Give a square one.")
         header = list(map(str, getattr(matrix, "columns", ())))

@@ -10,6 +10,7 @@ from brant_nipype.core import motion, timing
 from brant_nipype.core.grid import scaled_matrix
 from brant_nipype.external import realignment
 from brant_nipype.external.backends import suite_for
+from brant_nipype.interfaces.base.series import SeriesStep
 from brant_nipype.interfaces.base.specs import (
     ScaleInputs,
     SeriesInputs,
@@ -17,18 +18,17 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import (
     SliceTimes,
     choose_slice_times,
     distortion_metadata,
     find_tr,
-    require_tr,
 )
 from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import open_series
 from brant_nipype.io.motion_files import center_metadata
 from brant_nipype.io.tables import write_table
+from brant_nipype.io.timeline import kept_marks, require_even_sampling
 from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import RealignSettings, SliceTimingSettings
 
@@ -42,7 +42,7 @@ class SliceTimingOutputs(TraitedSpec):
     out_file = output_file("The series with every slice at the same time, if slice times exist.")
 
 
-class SliceTiming(Step):
+class SliceTiming(SeriesStep):
     """Shift each slice to one moment, as SPM12 does, by `slice_order` or the sidecar's times.
 
     A run without slice times is passed on unchanged, with a note.
@@ -55,8 +55,8 @@ class SliceTiming(Step):
     def compute(self) -> None:
         options = self.options(SliceTimingSettings)
         suite = suite_for("slice_timing", options.backend)
-        image, metadata = open_series(self.inputs.in_file), self.carried_metadata()
-        metadata["RepetitionTime"] = tr = require_tr(image, metadata)
+        image, metadata = open_series(self.inputs.in_file), self.series_metadata()
+        metadata["RepetitionTime"] = tr = self.require_tr(image)
         times = choose_slice_times(image, metadata, tr, options)
         data = image.read()
         if metadata.get("SliceTimingCorrected"):
@@ -71,6 +71,7 @@ class SliceTiming(Step):
             )
             metadata["SliceTimingCorrected"] = False
         else:
+            require_even_sampling(image)
             if times.overrules_sidecar:
                 self.note(
                     "slice_order is used, though the sidecar's SliceTiming has another.",
@@ -80,7 +81,8 @@ class SliceTiming(Step):
             self._shift(data, times, (times.seconds - start) / tr, tr, suite)
             metadata.pop("SliceTiming", None)
             metadata |= {"SliceTimingCorrected": True, "StartTime": start}
-        write_image(self.output("out_file", "timed.nii.gz", metadata), data, image.grid, tr)
+        path, frames = self.output("out_file", "timed.nii.gz", metadata), np.moveaxis(data, 3, 0)
+        write_frames(path, frames, image.n_frames, image.grid, tr=tr, **kept_marks(image))
 
     def _shift(
         self,
@@ -108,7 +110,7 @@ class RealignOutputs(TraitedSpec):
     motion_file = output_file("Motion as SPM gives it: x, y, z in mm; pitch, roll, yaw in radians.")
 
 
-class Realign(Step):
+class Realign(SeriesStep):
     """Estimate and correct rigid head motion, relative to the first volume."""
 
     input_spec = RealignInputs
@@ -118,12 +120,12 @@ class Realign(Step):
     def compute(self) -> None:
         options = self.options(RealignSettings)
         suite = suite_for("realign", options.backend)
-        image, metadata = open_series(self.inputs.in_file), self.carried_metadata()
+        image, metadata = open_series(self.inputs.in_file), self.series_metadata()
         tr, grid = find_tr(image, metadata), image.grid
         large = replace(image, grid=grid.scaled(self.inputs.scale))
         with realignment.realign(large, options, suite, self.n_threads) as (matrices, frames):
             path = self.output("out_file", "realigned.nii.gz", metadata)
-            write_frames(path, frames, image.n_frames, grid, tr=tr)
+            write_frames(path, frames, image.n_frames, grid, tr=tr, **kept_marks(image))
         mean, _ = timing.mean_and_minimum(open_series(path).frames(), grid.shape)
         path = self.output("mean_file", "mean.nii.gz", distortion_metadata(metadata))
         write_image(path, mean, grid)

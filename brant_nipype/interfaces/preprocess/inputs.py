@@ -10,7 +10,13 @@ from brant_nipype.datasets.dicom.conversion import ConvertedImage, Converter
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import open_dataset
 from brant_nipype.errors import InputError
-from brant_nipype.interfaces.base.specs import InputPath, StepInputs, output_file, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    InputLabels,
+    InputPath,
+    StepInputs,
+    output_file,
+    with_parameters,
+)
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import copy_frames
 from brant_nipype.io.sidecars import sidecar_path, write_json
@@ -113,7 +119,7 @@ class ConvertDICOM(Step):
 @with_parameters(InputSettings)
 class FindScansInputs(StepInputs):
     source = InputPath("Anything that `brant run` takes.", must_exist=False)
-    participant_labels = traits.List(traits.Str, hash_files=False, desc="Only these subjects.")
+    participant_labels = InputLabels("Only these subjects.")
 
 
 class FindScansOutputs(TraitedSpec):

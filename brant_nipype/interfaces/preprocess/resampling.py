@@ -8,6 +8,7 @@ from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.quality import automask
 from brant_nipype.core.resampling import downsample, sample
 from brant_nipype.external.realignment import resample_series
+from brant_nipype.interfaces.base.series import SeriesStep
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     SeriesInputs,
@@ -22,6 +23,7 @@ from brant_nipype.io.images import Image, open_series
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.spaces import output_grid
 from brant_nipype.io.templates import read_brain_mask, standard_grid
+from brant_nipype.io.timeline import kept_marks
 from brant_nipype.io.transforms import read_affine, read_warp
 from brant_nipype.settings.preprocessing import ResampleBOLDSettings
 
@@ -41,7 +43,7 @@ class ResampleBOLDOutputs(TraitedSpec):
     mask_file = output_file("The template's brain, where every frame has signal.")
 
 
-class ResampleBOLD(RunMaskStep):
+class ResampleBOLD(RunMaskStep, SeriesStep):
     """Apply motion and distortion correction, coregistration and normalisation at once."""
 
     input_spec = ResampleBOLDInputs
@@ -50,7 +52,7 @@ class ResampleBOLD(RunMaskStep):
 
     def compute(self) -> None:
         options = self.options(ResampleBOLDSettings)
-        image, metadata = open_series(self.inputs.in_file), self.carried_metadata()
+        image, metadata = open_series(self.inputs.in_file), self.series_metadata()
         matrices = np.tile(np.eye(4), (image.n_frames, 1, 1))
         if self.given("motion_file"):
             matrices = motion.to_matrices(read_motion(self.inputs.motion_file, image.n_frames))
@@ -77,6 +79,7 @@ class ResampleBOLD(RunMaskStep):
                 image.n_frames,
                 target,
                 tr=find_tr(image, metadata),
+                **kept_marks(image),
             )
 
     def _brain(self, run: Image, target: Grid, to_bold: np.ndarray, mean: np.ndarray) -> np.ndarray:

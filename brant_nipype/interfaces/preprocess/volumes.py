@@ -9,6 +9,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core import timing
 from brant_nipype.core.motion import MOTION_COLUMNS
+from brant_nipype.interfaces.base.series import DROPPED, SeriesStep
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     SeriesInputs,
@@ -18,14 +19,15 @@ from brant_nipype.interfaces.base.specs import (
     output_file,
     with_parameters,
 )
-from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import distortion_metadata, with_header_facts
 from brant_nipype.io.events import acquired_frames
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.image_writer import write_frames, write_image
-from brant_nipype.io.images import Image, open_series, open_volumes
+from brant_nipype.io.images import open_series, open_volumes
 from brant_nipype.io.motion_files import read_any_motion
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import write_table
+from brant_nipype.io.timeline import Timeline, kept_marks, read_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import DropVolumesSettings
 
@@ -39,7 +41,7 @@ class MergeVolumesOutputs(TraitedSpec):
     out_file = output_file("The volumes as one series.")
 
 
-class MergeVolumes(Step):
+class MergeVolumes(SeriesStep):
     """Join 3D images into a series, with the first one's position."""
 
     input_spec = MergeVolumesInputs
@@ -48,7 +50,7 @@ class MergeVolumes(Step):
 
     def compute(self) -> None:
         images = open_volumes(self.inputs.in_files)
-        grid, metadata = images[0].grid, with_header_facts(images[0], self.carried_metadata())
+        grid, metadata = images[0].grid, with_header_facts(images[0], self.series_metadata())
         if not all(image.grid.matches(grid) for image in images):
             self.note(
                 "The volumes' headers give different positions, as SPM's realignment leaves them. "
@@ -57,7 +59,8 @@ class MergeVolumes(Step):
             )
         frames = (frame for image in images for frame in image.frames())
         path = self.output("out_file", "merged.nii.gz", metadata)
-        write_frames(path, frames, len(images), grid, tr=metadata.get("RepetitionTime"))
+        tr = metadata.get("RepetitionTime")
+        write_frames(path, frames, len(images), grid, tr=tr, **kept_marks(images[0]))
 
 
 @with_parameters(DropVolumesSettings)
@@ -75,7 +78,7 @@ class DropVolumesOutputs(TraitedSpec):
     n_dropped = traits.Int(desc="How many volumes were dropped from the start.")
 
 
-class DropVolumes(Step):
+class DropVolumes(SeriesStep):
     """Drop the volumes that were acquired before the signal reached its steady state."""
 
     input_spec = DropVolumesInputs
@@ -84,7 +87,9 @@ class DropVolumes(Step):
 
     def compute(self) -> None:
         options, image = self.options(DropVolumesSettings), open_series(self.inputs.in_file)
-        metadata = with_header_facts(image, self.carried_metadata())
+        metadata = with_header_facts(image, self.series_metadata(DROPPED))
+        timeline = read_timeline(image)
+        timeline.require_times()
         confounds = self.given("confounds_file")
         table = FrameTable(confounds, image.n_frames) if confounds else None
         n_unsteady = 0
@@ -99,13 +104,15 @@ class DropVolumes(Step):
             )
         self._save_tables(table, image.n_frames, slice(kept.start, kept.stop))
 
-        total = np.zeros(image.grid.size)
+        total, (start, trimmed) = np.zeros(image.grid.size), timeline.trimmed(kept)
+        facts = metadata | _dropped(metadata, start, timeline) | _censored(metadata, trimmed)
         write_frames(
-            self.output("out_file", "steady.nii.gz", metadata | _dropped(metadata, kept, image)),
+            self.output("out_file", "steady.nii.gz", facts),
             _adding_to(total, image.frames(kept.start, kept.stop)),
             len(kept),
             image.grid,
             tr=metadata.get("RepetitionTime"),
+            **trimmed.header_marks(),
         )
         mean = (total / len(kept)).reshape(image.grid.shape, order="F")
         path = self.output("mean_file", "steadymean.nii.gz", distortion_metadata(metadata))
@@ -115,18 +122,27 @@ class DropVolumes(Step):
     def _save_tables(self, table: FrameTable | None, n_frames: int, kept: slice) -> None:
         if source := self.given("motion_file") or self.given("confounds_file"):
             motion, convention = read_any_motion(source, n_frames)
-            path = self.output("motion_file", "motion.tsv", {"MotionSource": convention})
+            center = {k: v for k, v in read_sidecar(source).items() if k == "VolumeCenter"}
+            path = self.output("motion_file", "motion.tsv", {"MotionSource": convention} | center)
             write_table(path, MOTION_COLUMNS, motion[kept])
         if table:
             write_table(self.output("confounds_file", "confounds.tsv"), *table.excerpt(kept))
 
 
-def _dropped(metadata: Mapping[str, Any], kept: range, image: Image) -> dict[str, int]:
+def _dropped(metadata: Mapping[str, Any], start: int, whole: Timeline) -> dict[str, int]:
     """Counted from the first file, to which events and the user's confounds refer."""
     return {
-        "DroppedVolumes": acquired_frames(metadata, image.n_frames)[kept.start],
-        "SourceVolumes": metadata.get("SourceVolumes", image.n_frames),
+        "DroppedVolumes": acquired_frames(metadata, len(whole.keep))[start],
+        "SourceVolumes": metadata.get("SourceVolumes", len(whole.keep)),
     }
+
+
+def _censored(metadata: Mapping[str, Any], trimmed: Timeline) -> dict[str, Any]:
+    """Return the record of censored frames for what is left, if the series has one."""
+    facts = trimmed.record() if trimmed.header_marks() or "FrameCount" in metadata else {}
+    if "KeptSeconds" in metadata and (tr := metadata.get("RepetitionTime")):
+        facts["KeptSeconds"] = round(float(trimmed.keep.sum() * tr), 3)
+    return facts
 
 
 def _adding_to(total: np.ndarray, frames: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -10,6 +10,7 @@ from brant_nipype.core.displacement import EXCLUSION_LIMITS, summarize_motion
 from brant_nipype.core.exclusion import reasons_to_exclude
 from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.group import GroupStep, NamedInputs, NamedStep
+from brant_nipype.interfaces.base.series import question_center
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -56,6 +57,8 @@ class MotionSummary(NamedStep):
         for path, reference in zip(paths, references, strict=True):
             motion, source = read_any_motion(path)
             center = read_center(path, reference) if source == "spm" else np.zeros(3)
+            if source == "spm":
+                question_center(self, path, reference)
             rows.append(summarize_motion(motion, center, self.inputs.head_radius))
         write_table(
             self.output("table_file", "motion.tsv"),

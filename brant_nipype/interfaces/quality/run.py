@@ -8,6 +8,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core import displacement, quality, timing
 from brant_nipype.core.grid import to_volume, voxel_indices
 from brant_nipype.errors import InputError, SettingError
+from brant_nipype.interfaces.base.series import question_center
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     SeriesInputs,
@@ -66,6 +67,8 @@ class HeadMotion(Step):
             motion, source = read_any_motion(path, n_frames, self.given("convention"))
             # FSL and AFNI turn about the middle of the head, wherever the world's origin is.
             center = read_center(path, reference) if source == "spm" else np.zeros(3)
+            if source == "spm":
+                question_center(self, path, reference)
             columns = displacement.displacements(motion, center, self.inputs.head_radius)
             self._results["summary"] = self.findings["Summary"] = displacement.summarize_motion(
                 motion, center, self.inputs.head_radius

@@ -13,9 +13,8 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.io.acquisition import require_even_sampling, require_tr
 from brant_nipype.io.images import open_series, read_on_grid
-from brant_nipype.io.timeline import read_timeline
+from brant_nipype.io.timeline import read_timeline, require_even_sampling
 from brant_nipype.notes import Code
 from brant_nipype.settings.measures import (
     ALFFSettings,
@@ -47,16 +46,23 @@ class ALFF(MapStep):
     def compute(self) -> None:
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
         require_even_sampling(image)
-        self.findings["RepetitionTime"] = tr = require_tr(image, self.metadata())
+        self.findings["RepetitionTime"] = tr = self.require_tr(image)
         if "PassBand" in self.metadata():
             self.note(
                 "The series is band-passed, so fALFF is not meaningful. Use unfiltered_file.",
                 Code.FALFF_AFTER_FILTER,
             )
         timeline = read_timeline(image)
+        if timeline.is_trimmed and "PassBand" not in self.metadata():
+            raise InputError(
+                "volumes were dropped after it was censored, and ALFF needs all of them to correct "
+                "for the censoring. Give Denoise's whole unfiltered_file and choose a part with "
+                "`frames`, or drop the volumes before Denoise."
+            )
         windows = [(timeline.window(frames), named) for frames, named in each_window(options)]
         bands = [[band_bins(len(w), tr, *e) for e in options.edges.values()] for w, _ in windows]
         series, voxels = self.read_masked(image)
+        self.question_censoring(timeline, series)
         imitations = self._imitate(series, timeline.keep)
         for (window, named), bins in zip(windows, bands, strict=True):
             how = timeline.keep, window, bins, options.detrend

@@ -47,6 +47,8 @@ class VMHC(MapStep):
             series, voxels = read_masked(
                 image, mask, timeline.rows(frames), self.given("mask_file")
             )
+            if frames:
+                self.question_censoring(timeline, series)
             numbers, weights = mirror_voxels(voxels.mask, grid)
             paired = weights.any(axis=0)
             if not paired.any():

@@ -63,6 +63,7 @@ class MotionConnectivity(StackStep):
 
     def _lengths(self, stack: MatrixStack) -> np.ndarray | None:
         """Return the length of each edge in mm, or None if the nodes have no coordinates."""
+        known = read_sidecar(self.inputs.in_files[0]).get("RegionCenters") or ()
         if path := self.given("coordinates_file"):
             centers = name_centers(DrawROIsSettings(coordinates_file=path)).points
             if len(centers) != len(stack.nodes):
@@ -70,11 +71,12 @@ class MotionConnectivity(StackStep):
                     f"{path}: it has {len(centers)} rows, and the matrices {len(stack.nodes)}. "
                     "Give one for each node."
                 )
-        elif known := read_sidecar(self.inputs.in_files[0]).get("RegionCenters"):
+        elif len(known) == len(stack.nodes):
             centers = np.array([center or [np.nan] * 3 for center in known])
         else:
             self.note(
-                "The nodes' places are not known, so there is no distance dependence.",
+                "The nodes' places are not known, so there is no distance dependence. "
+                "Give coordinates_file.",
                 Code.NODE_COORDINATES_MISSING,
             )
             return None

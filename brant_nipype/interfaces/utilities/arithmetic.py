@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
@@ -11,6 +12,7 @@ from brant_nipype.core.expressions import apply_expression
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.resampling import resample
 from brant_nipype.errors import InputError, SettingError
+from brant_nipype.interfaces.base.series import SeriesStep, assumed_keys, with_assumed
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -19,9 +21,11 @@ from brant_nipype.interfaces.base.specs import (
     with_parameters,
 )
 from brant_nipype.interfaces.base.step import Step
-from brant_nipype.io.acquisition import find_tr
+from brant_nipype.io.acquisition import AXIS_KEYS, find_tr
 from brant_nipype.io.image_writer import rewrite_image, write_frames
 from brant_nipype.io.images import Image, open_image
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.timeline import TIMING_KEYS, kept_marks, read_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.expressions import parse_expression
 from brant_nipype.settings.modalities import (
@@ -91,7 +95,7 @@ class ImageCalculator(Step):
 
     input_spec = ImageCalculatorInputs
     output_spec = ImageCalculatorOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         images = _open_alike(self.inputs.in_files)
@@ -122,9 +126,10 @@ class ImageCalculator(Step):
                 lost += int((~np.isfinite(result)).sum())
                 yield result
 
-        tr = find_tr(longest, {}) if count > 1 else None
+        timing = self._timing([i for i in images if i.n_frames > 1], grid) if count > 1 else {}
+        tr = find_tr(longest, timing) if count > 1 else None
         write_frames(
-            self.output("out_file", "calculated.nii.gz"),
+            self.output("out_file", "calculated.nii.gz", timing),
             results(),
             count if count > 1 else None,
             grid,
@@ -133,6 +138,19 @@ class ImageCalculator(Step):
         )
         if lost:
             self.note(f"{lost} of its values are NaN or infinite.", Code.NON_FINITE_RESULT)
+
+    def _timing(self, series: Sequence[Image], grid: Grid) -> dict[str, Any]:
+        """Return what the first series' sidecar says of its timing, which the result shares."""
+        first, *others = map(read_timeline, series)
+        if any(other.record() != first.record() for other in others):
+            self.note(
+                "The series have different censored frames. The result has the first one's record.",
+                Code.CENSORING_DIFFERS,
+            )
+        path = str(series[0].path)
+        keys = (*TIMING_KEYS, *(AXIS_KEYS if series[0].grid.matches(grid) else ()))
+        timing = {key: value for key, value in read_sidecar(path).items() if key in keys}
+        return with_assumed(timing, assumed_keys(path))
 
 
 @with_parameters(ScaleVoxelsSettings)
@@ -144,7 +162,7 @@ class ScaleVoxelsOutputs(TraitedSpec):
     out_file = output_file("The same values, on larger or smaller voxels.")
 
 
-class ScaleVoxels(Step):
+class ScaleVoxels(SeriesStep):
     """Multiply an image's voxel size, as DPABI does for rats; 0.1 undoes that.
 
     Our own steps need no such scaling: set the species.
@@ -152,9 +170,11 @@ class ScaleVoxels(Step):
 
     input_spec = ScaleVoxelsInputs
     output_spec = ScaleVoxelsOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         image, factor = open_image(self.inputs.in_file), self.options(ScaleVoxelsSettings).factor
-        path = self.output("out_file", "scaled.nii.gz", self.carried_metadata())
-        rewrite_image(image, path, image.grid.scaled(factor))
+        metadata = self.series_metadata() if image.n_frames > 1 else self.carried_metadata()
+        metadata.pop("Smoothness", None)  # It is in millimetres of the old size.
+        path = self.output("out_file", "scaled.nii.gz", metadata)
+        rewrite_image(image, path, image.grid.scaled(factor), **kept_marks(image))

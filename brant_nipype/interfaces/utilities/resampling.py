@@ -8,6 +8,7 @@ from nipype.interfaces.base import TraitedSpec
 from brant_nipype.core.maps import smooth
 from brant_nipype.core.resampling import SPLINE_ORDERS, respaced, sample_within
 from brant_nipype.errors import InputError, SettingError
+from brant_nipype.interfaces.base.series import SeriesStep, assumed_keys, with_assumed
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -57,7 +58,9 @@ class Smooth(Step):
             "SmoothingFWHM": fwhm,
             "Entities": metadata.get("Entities", {}) | {"fwhm": label},
         }
-        is_series = image.n_frames > 1
+        metadata.pop("Smoothness", None)  # Of a statistic's noise, which is now smoother.
+        if is_series := image.n_frames > 1:
+            metadata = with_assumed(metadata, assumed_keys(str(image.path)))
         write_frames(
             self.output("out_files", f"fwhm-{label}.nii.gz", metadata, str(image.path)),
             (smooth(volume, grid.spacing, fwhm, mask) for volume in image.volumes()),
@@ -78,7 +81,7 @@ class ResliceOutputs(TraitedSpec):
     out_file = output_file("The image on the new grid; 0 where it did not reach.")
 
 
-class Reslice(Step):
+class Reslice(SeriesStep):
     """Put an image on another's grid, or give it another voxel size, without moving it."""
 
     input_spec = ResliceInputs
@@ -94,8 +97,9 @@ class Reslice(Step):
         points = target.to_world(np.moveaxis(np.indices(target.shape), 0, -1))
         if not sample_within(np.ones(image.grid.shape, np.uint8), image.grid, points, 0).any():
             raise InputError(f"it does not overlap {self.inputs.reference_file}. Check its space.")
-        metadata = {k: v for k, v in self.carried_metadata().items() if k not in AXIS_KEYS}
         is_series = image.n_frames > 1
+        carried = self.series_metadata() if is_series else self.carried_metadata()
+        metadata = {key: value for key, value in carried.items() if key not in AXIS_KEYS}
         write_frames(
             self.output("out_file", "resliced.nii.gz", metadata),
             _resliced(image, points, SPLINE_ORDERS[options.interpolation]),

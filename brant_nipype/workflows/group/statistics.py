@@ -15,6 +15,7 @@ from brant_nipype.io.participants import SCAN_ENTITIES
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
+from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.settings.designs import Contrast, Matching
 from brant_nipype.settings.statistics import GroupTestSettings
 from brant_nipype.state.index import RunOutputs
@@ -40,7 +41,8 @@ def contrast_job(contrast: Contrast) -> str:
     return f"contrast_{contrast.name}"
 
 
-def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) -> Workflow:
+@checks_arguments
+def init_group_wf(settings: SettingsLike, *, name: str = "group", n_procs: int = 1) -> Workflow:
     """Test each of `settings.contrasts`. No node takes more than `n_procs` threads.
 
     Files in a study's output folder are tested just as by its group stage, each within its
@@ -53,6 +55,7 @@ def init_group_wf(settings: Settings, *, name: str = "group", n_procs: int = 1) 
     several measures; `summary_file`; and all `files`. They are the first contrast's, and each has
     its own, such as `stat_file_age`.
     """
+    settings = as_settings(settings) or Settings()
     if not settings.contrasts:
         raise InputError("The settings have no contrasts, so there is nothing to test. Add one.")
     wf, step, atlas = Workflow(name), node_maker(settings, n_procs), settings.cluster_atlas

@@ -1,0 +1,132 @@
+"""The base class of steps that rely on when a series' frames were acquired, or hand that on.
+
+Another package's step keeps none of our sidecars, and may keep a header that is no longer true.
+A record that does not fit its file is refused where it is needed. A missing one gets a note, which
+says what is assumed and what to supply.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from brant_nipype.errors import InputError
+from brant_nipype.interfaces.base.step import Step
+from brant_nipype.io.acquisition import header_tr, is_json_number, require_tr
+from brant_nipype.io.events import acquired_frames
+from brant_nipype.io.images import Image
+from brant_nipype.io.sidecars import existing_sidecars, read_sidecar
+from brant_nipype.io.timeline import TRIMMED, Timeline
+from brant_nipype.notes import Code
+
+# Lists the keys that nothing recorded, because the first file of the chain had no sidecar.
+ASSUMED = "AssumedKeys"
+CENSORED, DROPPED = "CensoredFrames", "DroppedVolumes"
+_TR_TOLERANCE = 0.01
+_SAMPLED_VOXELS = 500
+
+
+def assumed_keys(path: str) -> list[str]:
+    """List the facts of a series' timing that neither its sidecar nor an earlier one recorded."""
+    if not existing_sidecars(path):
+        return [CENSORED, DROPPED]
+    listed = read_sidecar(path).get(ASSUMED)
+    return [key for key in (CENSORED, DROPPED) if isinstance(listed, list) and key in listed]
+
+
+def with_assumed(metadata: Mapping[str, Any], keys: list[str]) -> dict[str, Any]:
+    """Return the metadata, with these keys and no others listed as assumed."""
+    known = {key: value for key, value in metadata.items() if key != ASSUMED}
+    return known | ({ASSUMED: keys} if keys else {})
+
+
+class SeriesStep(Step):
+    """A step whose main input may be a time series."""
+
+    def assumed(self) -> list[str]:
+        """List what is not known of the main input's timing. `metadata` stands for a sidecar."""
+        has_metadata = "metadata" in self.inputs.get_traitsfree()
+        return [] if has_metadata else assumed_keys(self.inputs.files()[0])
+
+    def series_metadata(self, settles: str = "") -> dict[str, Any]:
+        """Return the metadata to hand on with a series. `settles` is a key that this step sets."""
+        return with_assumed(self.carried_metadata(), [k for k in self.assumed() if k != settles])
+
+    def require_tr(self, image: Image) -> float:
+        """Return the repetition time in seconds, with a note if header and sidecar disagree."""
+        tr, in_header = require_tr(image, self.metadata()), header_tr(image)
+        if in_header and not self.given("tr") and abs(in_header - tr) > _TR_TOLERANCE * tr:
+            self.note(
+                f"The sidecar's repetition time of {tr:g} s is used, though the header has "
+                f"{in_header:g} s. If the series was resampled in time, set tr.",
+                Code.TR_SOURCE,
+            )
+        return tr
+
+    def source_frames(self, n_frames: int) -> range:
+        """Return the series' frames in the file that its events and confounds were written for."""
+        metadata = self.metadata()
+        frames = acquired_frames(metadata, n_frames)
+        if DROPPED in self.assumed():
+            self.note(
+                "No sidecar says whether volumes were dropped, so the series is taken to start "
+                "where its events and confounds do. Give DroppedVolumes in its JSON sidecar, "
+                "with StartTime and SliceTimingCorrected if its slice timing was corrected.",
+                Code.START_ASSUMED,
+            )
+        if not self.fits_source(n_frames):
+            raise InputError(
+                f"it has {n_frames} frames, but its sidecar says that {frames.start} of "
+                f"{metadata['SourceVolumes']} were dropped, so its start is not known. Correct "
+                "DroppedVolumes and SourceVolumes there, or trim the series with DropVolumes."
+            )
+        return frames
+
+    def fits_source(self, n_frames: int) -> bool:
+        """Return whether the record of dropped volumes, if any, leaves so many frames."""
+        metadata = self.metadata()
+        n_source, n_dropped = metadata.get("SourceVolumes"), metadata.get(DROPPED, 0)
+        if not (is_json_number(n_source) and is_json_number(n_dropped)) or "RunFrames" in metadata:
+            return True
+        if n_dropped + n_frames == n_source:
+            return True
+        # With `keep_volumes`, DropVolumes also drops the end of the run.
+        steps = self.history(self.inputs.files()[0])
+        counts = [s["Parameters"]["keep_volumes"] for s in steps if _drops(s)]
+        # Where the count is of a censored or twice-trimmed series, it cannot be compared.
+        is_plain = len(counts) == 1 and TRIMMED not in metadata
+        return counts[0] == n_frames if is_plain else any(counts)
+
+    def question_censoring(self, timeline: Timeline, series: np.ndarray | None = None) -> None:
+        """Note that no frame is taken as censored, if nothing says so.
+
+        Given the frames × voxels `series`, it is noted only if that has been denoised.
+        """
+        if not timeline.keep.all() or timeline.is_trimmed or CENSORED not in self.assumed():
+            return
+        if series is None or _lacks_mean(series):
+            self.note(
+                "No sidecar says whether frames were censored, so all are taken as acquired and "
+                "evenly spaced. Keep Denoise's sidecar beside the series, or give CensoredFrames "
+                "and FrameCount in one.",
+                Code.CENSORING_ASSUMED,
+            )
+
+
+def _drops(step: Mapping[str, Any]) -> bool:
+    return "keep_volumes" in step.get("Parameters", {})
+
+
+def _lacks_mean(series: np.ndarray) -> bool:
+    sample = series[:, :: 1 + series.shape[1] // _SAMPLED_VOXELS]
+    return bool(np.mean(np.abs(sample.mean(axis=0)) < sample.std(axis=0)) > 0.5)
+
+
+def question_center(step: Step, motion_file: str, reference_file: str | None) -> None:
+    """Note that a motion table like Realign's has lost the centre that Jenkinson's FD needs."""
+    if motion_file.endswith(".tsv") and not (reference_file or existing_sidecars(motion_file)):
+        step.note(
+            "No sidecar of the motion table gives VolumeCenter, so Jenkinson's displacement is "
+            "measured about the origin of the world. Keep Realign's sidecar beside the table.",
+            Code.CENTER_ASSUMED,
+        )
