@@ -83,12 +83,12 @@ class SeriesStep(Step):
         return frames
 
     def fits_source(self, n_frames: int) -> bool:
-        """Return whether the record of dropped volumes, if any, leaves so many frames."""
+        """Return whether the record of dropped volumes, if any, leaves no more than so many frames."""
         metadata = self.metadata()
         n_source, n_dropped = metadata.get("SourceVolumes"), metadata.get(DROPPED, 0)
         if not (is_json_number(n_source) and is_json_number(n_dropped)) or "RunFrames" in metadata:
             return True
-        if n_dropped + n_frames == n_source:
+        if n_dropped + n_frames >= n_source:
             return True
         # With `keep_volumes`, DropVolumes also drops the end of the run.
         steps = self.history(self.inputs.files()[0])
@@ -102,9 +102,13 @@ class SeriesStep(Step):
 
         Given the frames × voxels `series`, it is noted only if that has been denoised.
         """
-        if not timeline.keep.all() or timeline.is_trimmed or CENSORED not in self.assumed():
+        if not timeline.keep.all() or timeline.is_trimmed:
             return
-        if series is None or _lacks_mean(series):
+        is_unknown = CENSORED in self.assumed()
+        if series is not None:  # Someone else's sidecar may give only the TR.
+            is_silent = not self.metadata().keys() & {CENSORED, "Step"}
+            is_unknown = (is_unknown or is_silent) and _lacks_mean(series)
+        if is_unknown:
             self.note(
                 "No sidecar says whether frames were censored, so all are taken as acquired and "
                 "evenly spaced. Keep Denoise's sidecar beside the series, or give CensoredFrames "

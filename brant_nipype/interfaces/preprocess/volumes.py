@@ -131,9 +131,10 @@ class DropVolumes(SeriesStep):
 
 def _dropped(metadata: Mapping[str, Any], start: int, whole: Timeline) -> dict[str, int]:
     """Counted from the first file, to which events and the user's confounds refer."""
+    frames = acquired_frames(metadata, len(whole.keep))
     return {
-        "DroppedVolumes": acquired_frames(metadata, len(whole.keep))[start],
-        "SourceVolumes": metadata.get("SourceVolumes", len(whole.keep)),
+        "DroppedVolumes": frames[start],
+        "SourceVolumes": metadata.get("SourceVolumes", frames.stop),
     }
 
 

@@ -139,6 +139,11 @@ class ImageCalculator(Step):
         if lost:
             self.note(f"{lost} of its values are NaN or infinite.", Code.NON_FINITE_RESULT)
 
+    def history(self, source: str) -> list[Any]:
+        """List the steps that made the first series, whose timing the result has, if any."""
+        series = (path for path in self.inputs.in_files if open_image(path).n_frames > 1)
+        return super().history(next(series, source))
+
     def _timing(self, series: Sequence[Image], grid: Grid) -> dict[str, Any]:
         """Return what the first series' sidecar says of its timing, which the result shares."""
         first, *others = map(read_timeline, series)
