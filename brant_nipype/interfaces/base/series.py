@@ -83,7 +83,7 @@ class SeriesStep(Step):
         return frames
 
     def fits_source(self, n_frames: int) -> bool:
-        """Return whether the record of dropped volumes, if any, leaves no more than so many frames."""
+        """Return whether the series has all the frames that its record of dropped volumes leaves."""
         metadata = self.metadata()
         n_source, n_dropped = metadata.get("SourceVolumes"), metadata.get(DROPPED, 0)
         if not (is_json_number(n_source) and is_json_number(n_dropped)) or "RunFrames" in metadata:
