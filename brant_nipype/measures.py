@@ -32,6 +32,10 @@ class Measure:
     zero_is_missing: bool = False
     correlations: tuple[str, ...] = ()  # Each `stat` that runs are averaged in as Fisher z.
     concatenates: bool = False  # Whether it may be taken of runs that are joined in time.
+    # What a voxel's value depends on: itself; its neighbours; some region; its mirror image; or
+    # the whole mask. The group needs that to make maps comparable where masks differ.
+    reach: Literal["voxel", "neighbors", "region", "mirror", "mask"] | None = None
+    primary: str = ""  # The one result that `brant init` suggests testing, as `select` takes it.
 
     @property
     def is_postprocessing(self) -> bool:
@@ -61,10 +65,13 @@ def _frames(facts: Facts) -> str:
 def _describe_alff(facts: Facts) -> str:
     bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
     band = listed(bands) or band_of(facts["high_pass"], facts["low_pass"]) or "all frequencies"
-    return (
+    text = (
         f"ALFF (Zang et al., 2007) and fALFF (Zou et al., 2008) were computed in {band}"
-        f"{_frames(facts)}, from the series without band-pass filtering."
+        f"{_frames(facts)}, from the series without band-pass filtering"
     )
+    if facts.get("is_corrected"):
+        text += ", and corrected for what the regression takes from a censored run"
+    return f"{text}."
 
 
 def _edges(facts: Facts) -> str:
@@ -165,6 +172,8 @@ _DECLARED = (
         labels={"alff": "ALFF", "falff": "fALFF"},
         cost=_ONE_PASS,
         methods=_describe_alff,
+        reach="voxel",
+        primary="stat-alff_norm-z_fwhm",
     ),
     Measure(
         step="ReHo",
@@ -178,6 +187,8 @@ _DECLARED = (
             f"neighbouring voxels{_frames(facts)}."
         ),
         concatenates=True,
+        reach="neighbors",
+        primary="stat-reho_norm-z_fwhm",
     ),
     Measure(
         step="Amplitude",
@@ -189,6 +200,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"The amplitude, SD and variance of each voxel were mapped{_frames(facts)}."
         ),
+        reach="voxel",
     ),
     Measure(
         step="PerAF",
@@ -201,6 +213,7 @@ _DECLARED = (
         methods=lambda facts: (
             f"The percent amplitude of fluctuation (Jia et al., 2020) was mapped{_frames(facts)}."
         ),
+        reach="voxel",
     ),
     Measure(
         step="VMHC",
@@ -215,6 +228,7 @@ _DECLARED = (
         zero_is_missing=True,  # On the midline, and where a voxel has no partner.
         correlations=("vmhc",),
         concatenates=True,
+        reach="mirror",
     ),
     Measure(
         step="FCD",
@@ -236,6 +250,8 @@ _DECLARED = (
             f"with {_edges(facts)}."
         ),
         concatenates=True,
+        reach="mask",
+        primary="stat-gfcd_norm-z_fwhm",
     ),
     Measure(
         step="DegreeCentrality",
@@ -248,6 +264,7 @@ _DECLARED = (
             f"Degree centrality (Buckner et al., 2009) was computed with {_edges(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="EigenvectorCentrality",
@@ -260,6 +277,7 @@ _DECLARED = (
             f"Eigenvector centrality (Wink et al., 2012) was mapped{_frames(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="VoxelCorrelation",
@@ -281,6 +299,7 @@ _DECLARED = (
             f"mapped{_frames(facts)}."
         ),
         concatenates=True,
+        reach="mask",
     ),
     Measure(
         step="SeedConnectivity",
@@ -292,6 +311,7 @@ _DECLARED = (
         methods=lambda facts: _describe_connectivity(facts, "of each voxel with {}"),
         correlations=CORRELATIONS,
         concatenates=True,
+        reach="region",
     ),
     Measure(
         step="Smooth",
@@ -321,6 +341,7 @@ _DECLARED = (
         directed=_DIRECTED,
         correlations=CORRELATIONS,
         concatenates=True,
+        primary="stat-pearsonz",
     ),
     Measure(
         step="SeriesConnectivity",
@@ -346,6 +367,7 @@ _DECLARED = (
         labels={"effect": "Effect, %", "t": "t", "z": "z", "variance": "Variance"},
         cost=Cost("standard", 60, 0.5, masked_copies=2.5),
         methods=_describe_first_level,
+        reach="region",
     ),
     Measure(
         step="Morphometry",
@@ -359,6 +381,7 @@ _DECLARED = (
             f"Jacobian (Ashburner and Friston, 2000), with a smoothing of {facts['fwhm']:g} mm "
             "FWHM."
         ),
+        primary="stat-gmvolume_fwhm",
     ),
     Measure(
         step="FitTensor",
@@ -370,6 +393,7 @@ _DECLARED = (
         methods=lambda _: (
             "Tensors were fitted by weighted least squares with DIPY (Garyfallidis et al., 2014)."
         ),
+        primary="stat-fa",
     ),
     Measure(
         step="FitODF",
@@ -432,6 +456,7 @@ _DECLARED = (
         cost=NETWORK_COST,
         methods=_describe_networks,
         not_tested={"net": ("resilience",)},  # Its rows differ between participants.
+        primary="net-globalauc",
     ),
 )
 

@@ -69,6 +69,7 @@ class Code(StrEnum):
     GROUP_OUT_OF_DATE = auto()
     GROUP_NAMES_POOLED = auto()
     GROUP_RESLICED = auto()
+    GROUP_COMMON_GROUND = auto()
     GROUP_COVARIATES = auto()
     GROUP_POOR_FITS = auto()
     GROUP_MIXED_REGISTRATION = auto()
@@ -159,6 +160,7 @@ class Code(StrEnum):
 
     # Group tests, corrections and meta-analysis.
     ZEROS_COUNTED = auto()
+    MASKS_DIFFER = auto()
     INCOMPLETE_ELEMENTS = auto()
     FEW_PERMUTATIONS = auto()
     BLOCKS_IGNORED = auto()

@@ -10,12 +10,13 @@ from brant_nipype.interfaces.combination import (
     AverageRuns,
     ConcatenateRuns,
     IntersectMasks,
-    ResliceMaps,
 )
+from brant_nipype.interfaces.common_ground import CommonMasks, MapsOnGround, ResliceMaps
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.masks import LimitMask
+from brant_nipype.interfaces.stat.joint import JointCorrection
 from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.interfaces.stat.tables import DenoisingCost, WriteTable
@@ -67,6 +68,8 @@ COSTS: dict[type, Cost] = {
     AverageRuns: Cost("standard", 10, 0.2),
     ConcatenateRuns: Cost("standard", 20, 0.3, masked_copies=2.2),
     ResliceMaps: Cost("standard", 20, 0.2),
+    CommonMasks: Cost("standard", 60, 0.1),
+    MapsOnGround: Cost("standard", 10, 0.2),
     steps.Standardize: Cost("standard", 120, 0.15),
     steps.DrawROIs: Cost("standard", 2, 0.1),
     steps.MergeROIs: Cost("standard", 20, 0.4),
@@ -83,6 +86,7 @@ COSTS: dict[type, Cost] = {
     MeanMatrix: _TABLE,
     StackTables: _TABLE,
     WriteTable: _TABLE,
+    JointCorrection: _TABLE,
     DenoisingCost: _TABLE,
     steps.MetaAnalysis: _GROUP,
     steps.ComBat: _GROUP,
