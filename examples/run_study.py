@@ -4,8 +4,7 @@ import sys
 
 from brant_nipype import Settings, run
 
-if __name__ == "__main__":
-    bids, out = sys.argv[1:]
-    settings = Settings(fcd={"threshold": [0.5, 0.6]})
-    result = run(bids, out, settings, plugin="MultiProc")
-    sys.exit(0 if result.ok else 1)
+bids, out = sys.argv[1:]
+settings = Settings(fcd={"threshold": [0.5, 0.6]})
+result = run(bids, out, settings, plugin="MultiProc")
+sys.exit(0 if result.ok else 1)

@@ -96,6 +96,7 @@ def init_series_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workfl
     options = settings.roi_connectivity
     interface = steps.SeriesConnectivity(**options.part(SeriesConnectivitySettings))
     node = node_maker(settings, n_procs)(interface, "series_connectivity")
+    node.interface.reads_study_input = True
     connect(wf, identity_node("inputnode", inputs), node, *inputs)
     connect(wf, node, identity_node("outputnode", MATRIX_OUTPUTS), *matrix_outputs(options))
     return wf

@@ -43,10 +43,13 @@ def with_assumed(metadata: Mapping[str, Any], keys: list[str]) -> dict[str, Any]
 class SeriesStep(Step):
     """A step whose main input may be a time series."""
 
+    reads_study_input = False  # Then no earlier step can have lost the input's sidecar.
+
     def assumed(self) -> list[str]:
         """List what is not known of the main input's timing. `metadata` stands for a sidecar."""
-        has_metadata = "metadata" in self.inputs.get_traitsfree()
-        return [] if has_metadata else assumed_keys(self.inputs.files()[0])
+        if self.reads_study_input or "metadata" in self.inputs.get_traitsfree():
+            return []
+        return assumed_keys(self.inputs.files()[0])
 
     def series_metadata(self, settles: str = "") -> dict[str, Any]:
         """Return the metadata to hand on with a series. `settles` is a key that this step sets."""
@@ -83,7 +86,7 @@ class SeriesStep(Step):
         return frames
 
     def fits_source(self, n_frames: int) -> bool:
-        """Return whether the series has all the frames that its record of dropped volumes leaves."""
+        """Return whether the series has every frame that its record of dropped volumes leaves."""
         metadata = self.metadata()
         n_source, n_dropped = metadata.get("SourceVolumes"), metadata.get(DROPPED, 0)
         if not (is_json_number(n_source) and is_json_number(n_dropped)) or "RunFrames" in metadata:
