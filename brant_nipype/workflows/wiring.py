@@ -7,7 +7,7 @@ from typing import Any
 from nipype import IdentityInterface, Node, Workflow
 
 from brant_nipype._nipype import graph_of
-from brant_nipype.interfaces.base.step import Step
+from brant_nipype.interfaces.base.step import KeepsFailure
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
@@ -56,6 +56,6 @@ def connect(
     pairs = [(field, field) if isinstance(field, str) else field for field in fields]
     parent.connect([(source, target, [(read + output, feed + name) for output, name in pairs])])
     step = getattr(target, "interface", None)
-    if source.name == "inputnode" and isinstance(step, Step):
+    if source.name == "inputnode" and isinstance(step, KeepsFailure):
         # Nipype removes the inputnode before it runs, and would name the step's own input.
-        step.inputnode_fields |= {name: output for output, name in pairs}
+        step.inputnode_fields = {**step.inputnode_fields, **{name: field for field, name in pairs}}

@@ -46,12 +46,22 @@ class KeepsFailure(SimpleInterface):
     """An interface that keeps its error as a record. Nipype passes on only a traceback's text."""
 
     failure: Failure | None = None
+    inputnode_fields: Mapping[str, str] = {}  # By input, where one of our workflows feeds it.
 
     def execute(self, runtime: Any) -> None:
         raise NotImplementedError
 
     def preload(self) -> None:
         """Load what each worker would otherwise load, in a process that is about to fork them."""
+
+    def _check_mandatory_inputs(self) -> None:
+        for name, field in self.inputnode_fields.items():
+            if self.inputs.trait(name).mandatory and not isdefined(getattr(self.inputs, name)):
+                raise InputError(
+                    f"{type(self).__name__} needs the workflow's inputnode.{field}, which has no "
+                    "value. Connect or set it."
+                )
+        super()._check_mandatory_inputs()
 
     def _run_interface(self, runtime: Any) -> Any:
         self.failure = None
@@ -77,7 +87,6 @@ class Step(KeepsFailure):
         super().__init__(**inputs)
         interface: type = type(self)
         self.inputs.code_version = f"{interface.__name__} {revision_of(interface)}"
-        self.inputnode_fields: dict[str, str] = {}  # By input, where one of our workflows feeds it.
 
     def run(self, *arguments: Any, **inputs: Any) -> Any:
         """Run the step. In a Node, its outputs keep their sidecars whatever Nipype cleans up."""
@@ -85,15 +94,6 @@ class Step(KeepsFailure):
         if result.outputs and self.is_in_node:
             return ResultWithSidecars(result, self._folder)
         return result
-
-    def _check_mandatory_inputs(self) -> None:
-        for name, field in self.inputnode_fields.items():
-            if self.inputs.trait(name).mandatory and self.given(name) is None:
-                raise InputError(
-                    f"{type(self).__name__} needs the workflow's inputnode.{field}, which has no "
-                    "value. Connect or set it."
-                )
-        super()._check_mandatory_inputs()
 
     def compute(self) -> None:
         raise NotImplementedError
