@@ -129,7 +129,7 @@ def test_whole_numbers_in_a_batch_and_among_results():
 def test_an_unconnected_field_is_named_as_the_inputnode_has_it(factory, settings, given, missing):
     wf = getattr(workflows, f"init_{factory}_wf")(Settings(**settings))
     wf.base_dir = str(Path.cwd())
-    wf.config["execution"]["stop_on_first_crash"] = True
+    wf.config["execution"].update(stop_on_first_crash=True, crashdump_dir=wf.base_dir)
     wf.get_node("inputnode").inputs.trait_set(**{name: str(path) for name, path in given.items()})
     with pytest.raises(InputError, match=rf"inputnode\.{missing}, which has no value"):
         wf.run()

@@ -110,6 +110,7 @@ def assert_same_in_nodes(first, links, iterfield=None):
     """Check `links` of (first's output, a later step, its input), in nodes and alone."""
     wf = Workflow("chain", base_dir=str(Path.cwd()))
     assert config.getboolean("execution", "remove_unnecessary_outputs")
+    wf.config["execution"]["crashdump_dir"] = wf.base_dir
 
     def node(interface, field, name):
         interface = copy.deepcopy(interface)
