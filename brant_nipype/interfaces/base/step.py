@@ -10,6 +10,7 @@ from nipype.interfaces.base import SimpleInterface, isdefined
 
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.errors import InputError, SettingError, as_failure
+from brant_nipype.interfaces.base.results import ResultWithSidecars
 from brant_nipype.interfaces.base.revision import revision_of
 from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
@@ -45,12 +46,22 @@ class KeepsFailure(SimpleInterface):
     """An interface that keeps its error as a record. Nipype passes on only a traceback's text."""
 
     failure: Failure | None = None
+    inputnode_fields: Mapping[str, str] = {}  # By input, where one of our workflows feeds it.
 
     def execute(self, runtime: Any) -> None:
         raise NotImplementedError
 
     def preload(self) -> None:
         """Load what each worker would otherwise load, in a process that is about to fork them."""
+
+    def _check_mandatory_inputs(self) -> None:
+        for name, field in self.inputnode_fields.items():
+            if self.inputs.trait(name).mandatory and not isdefined(getattr(self.inputs, name)):
+                raise InputError(
+                    f"{type(self).__name__} needs the workflow's inputnode.{field}, which has no "
+                    "value. Connect or set it."
+                )
+        super()._check_mandatory_inputs()
 
     def _run_interface(self, runtime: Any) -> Any:
         self.failure = None
@@ -76,6 +87,13 @@ class Step(KeepsFailure):
         super().__init__(**inputs)
         interface: type = type(self)
         self.inputs.code_version = f"{interface.__name__} {revision_of(interface)}"
+
+    def run(self, *arguments: Any, **inputs: Any) -> Any:
+        """Run the step. In a Node, its outputs keep their sidecars whatever Nipype cleans up."""
+        result = super().run(*arguments, **inputs)
+        if result.outputs and self.is_in_node:
+            return ResultWithSidecars(result, self._folder)
+        return result
 
     def compute(self) -> None:
         raise NotImplementedError
