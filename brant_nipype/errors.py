@@ -43,6 +43,10 @@ class NameClashError(InputError):
     """Two subjects' folders would get one label."""
 
 
+class TooLargeError(InputError):
+    """A table is past the limits, or needs more memory than there is."""
+
+
 class NothingLeftError(InputError):
     """Denoising would leave too little of a run. A study skips it, and goes on."""
 

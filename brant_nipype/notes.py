@@ -1,8 +1,15 @@
 """Notes and failures as records. Programs read the code; the sentence is free to change."""
 
-from collections.abc import Callable
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum, auto
+from functools import cache
+
+logger = logging.getLogger(__name__)
 
 
 class Code(StrEnum):
@@ -40,6 +47,21 @@ class Code(StrEnum):
     T1W_UNUSED = auto()
     DWI_UNUSED = auto()
     SCAN_UNUSED = auto()
+
+    # Reading a file.
+    ENCODING_GUESSED = auto()
+    TITLE_SKIPPED = auto()
+    SHEETS_UNREAD = auto()
+    EVENTS_IRREGULAR = auto()
+    REGIONS_IN_ROWS = auto()
+    SERIES_AXES_UNCERTAIN = auto()
+    COLUMNS_NOT_REGIONS = auto()
+    OUTLIERS_UNUSED = auto()
+    LABELS_MATCHED_BY_NAME = auto()
+    LABELS_MATCHED_BY_ORDER = auto()
+    LABEL_ZERO_UNUSED = auto()
+    MOTION_UNITS_UNCERTAIN = auto()
+    WILDCARD_UNMATCHED = auto()
 
     # Checking a run before the work starts.
     SEVERAL_T1W = auto()
@@ -182,9 +204,50 @@ class Code(StrEnum):
 WARNINGS = (
     *(Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES),
     *(Code.RUNS_NOT_COMBINED, Code.GROUP_RUNS_LEFT_OUT, Code.GROUP_OUT_OF_DATE),
+    *(Code.SERIES_AXES_UNCERTAIN, Code.MOTION_UNITS_UNCERTAIN),
 )
 
 Notify = Callable[[str, Code], None]  # Takes a sentence and its code, as `Step.note` does.
+
+_MOST_ALIKE = 10  # A group's thousand files may all have one oddity.
+_listener: ContextVar[Notify | None] = ContextVar("listener", default=None)
+
+
+def warn_once(message: str, code: Code = Code.OTHER) -> None:
+    """Report what a reader of files noticed, as a note of the step or check that called it.
+
+    Outside `noting` it is logged, and only once, since a file may be read many times.
+    """
+    if listener := _listener.get():
+        listener(message, code)
+    else:
+        _log_once(message)
+
+
+@cache
+def _log_once(message: str) -> None:
+    logger.warning("%s", message)
+
+
+@contextmanager
+def noting(notify: Notify) -> Iterator[None]:
+    """Pass the readers' warnings to `notify`. A step and a study's checks thus say the same."""
+    said: dict[Code, set[str]] = defaultdict(set)
+
+    def listen(message: str, code: Code) -> None:
+        if message in said[code]:
+            return
+        said[code].add(message)
+        if len(said[code]) <= _MOST_ALIKE:
+            notify(message, code)
+        elif len(said[code]) == _MOST_ALIKE + 1:
+            notify(f"{message} Further notes of this kind are not listed.", code)
+
+    token = _listener.set(listen)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 @dataclass(frozen=True, order=True)

@@ -1,16 +1,13 @@
 """Text files, as Notepad, Excel, MATLAB and R save them."""
 
 import codecs
-import logging
 import os
 import re
-from functools import cache
 from pathlib import Path
 
 from brant_nipype.errors import InputError
 from brant_nipype.limits import TEXT_BYTES
-
-logger = logging.getLogger(__name__)
+from brant_nipype.notes import Code, warn_once
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,12 +18,6 @@ _MARKS = {
 }
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _HANZI = re.compile("([A-Za-z]?)([一-鿿]+)(?=([a-z]?))")
-
-
-@cache
-def warn_once(message: str) -> None:
-    """Log a warning only once, since a file is read by the checks and again by the steps."""
-    logger.warning("%s", message)
 
 
 def _is_chinese(content: bytes) -> bool:
@@ -52,7 +43,10 @@ def _encoding(content: bytes, path: str | os.PathLike[str]) -> str:
     if b"\0" in content or content.decode("utf-8", "ignore").encode() == content:
         return "utf-8"
     name = "GBK" if _is_chinese(content) else "Windows-1252"
-    warn_once(f"{path} is not UTF-8, and is read as {name}. If names look wrong, save it as UTF-8.")
+    warn_once(
+        f"{path} is not UTF-8, and is read as {name}. If names look wrong, save it as UTF-8.",
+        Code.ENCODING_GUESSED,
+    )
     return name
 
 

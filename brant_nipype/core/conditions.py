@@ -18,18 +18,21 @@ def _canonical_response(step: float) -> np.ndarray:
     return response / response.sum()
 
 
-def expected_response(events: np.ndarray, frames: range, tr: float) -> np.ndarray:
+def expected_response(
+    events: np.ndarray, frames: range, tr: float, offset: float | None = None
+) -> np.ndarray:
     """Return the haemodynamic response to events, averaged over each acquired frame.
 
-    `events` has rows of onset and duration in seconds.
+    `events` has rows of onset and duration in seconds. Each average is over one TR, and is centred
+    `offset` seconds after the frame's start; by default, half a TR.
 
     An event is at least a tenth of a frame long, and may begin before the run.
     """
-    step = tr / _STEPS_PER_FRAME
+    step, delay = tr / _STEPS_PER_FRAME, 0 if offset is None else tr / 2 - offset
     response = _canonical_response(step)
     edges = np.arange(-len(response), frames.stop * _STEPS_PER_FRAME + 1)
     boxcar = np.zeros(len(edges) - 1)
-    for onset, duration in events / step:
+    for onset, duration in (events + np.array([delay, 0])) / step:
         covered = np.clip(edges, onset, onset + max(duration, 1))
         boxcar += np.diff(covered)
     # Rounded, so that a block that ends on a step leaves no sliver in the next.
@@ -38,10 +41,10 @@ def expected_response(events: np.ndarray, frames: range, tr: float) -> np.ndarra
 
 
 def condition_weights(
-    events: np.ndarray, frames: range, tr: float, weighting: Weighting
+    events: np.ndarray, frames: range, tr: float, weighting: Weighting, offset: float | None = None
 ) -> np.ndarray:
     """Return each frame's weight in a condition, by HRF, boxcar or Hann weighting."""
-    response = np.maximum(expected_response(events, range(frames.stop), tr), 0)
+    response = np.maximum(expected_response(events, range(frames.stop), tr, offset), 0)
     weights = response if weighting == "hrf" else (response > 0) * 1.0
     if weighting == "hann":
         for (stretch,) in ndimage.find_objects(ndimage.label(weights)[0]):

@@ -31,6 +31,7 @@ _LAYOUTS_OF_KEYS = {
     "id_index": ("dicom", "folders"),
     "tr": (*_RAW, "fmriprep", region_tables.SERIES),
     "space": (*_RAW, "fmriprep"),
+    "regions_in": (region_tables.SERIES,),
 }
 _LAYOUTS_OF_SUFFIXES = {T1W: _RAW, DWI: ("bids", "folders"), FMAP: ("bids",)}
 _NO_FLAGS = Selection()
@@ -88,6 +89,8 @@ def open_dataset(
         raise InputError(f"{source}: no such folder or file. Check the path.")
     layout: str = settings.input.layout
     wildcard = settings.input.bold
+    if layout == "auto" and source.is_dir() and _is_bids(source) and not _has_scans(source):
+        layout = region_tables.guess_layout(source, wildcard) or layout
     try:
         if layout not in _TABLES:
             return _open_images(source, settings, store, ours)
@@ -97,7 +100,8 @@ def open_dataset(
         layout = found
     runs = region_tables.find_tables(source, wildcard, layout)
     notes = region_tables.unused_tables(source, runs, wildcard)
-    read = partial(region_tables.as_subjects, runs)
+    is_open = layout == region_tables.SERIES and settings.input.regions_in == "auto"
+    read = partial(region_tables.as_subjects, runs, asks_others=is_open)
     return Dataset(source, layout, list(runs), read, settings, notes=notes)
 
 
@@ -155,6 +159,15 @@ def _is_bids(folder: Path) -> bool:
     if any(next(folder.glob(pattern), None) for pattern in patterns):
         return True
     return (folder / "dataset_description.json").is_file() and any(folder.glob("sub-*/"))
+
+
+def _has_scans(folder: Path) -> bool:
+    """Return whether a BIDS dataset has a run to start from, and not only denoised ones."""
+    patterns = ("func/*bold*.nii*", "dwi/*_dwi.nii*")
+    paths = (
+        p for top in ("sub-*", "sub-*/ses-*") for n in patterns for p in folder.glob(f"{top}/{n}")
+    )
+    return any(fmriprep.is_unprocessed(path) for path in paths)
 
 
 def _is_dicom(place: Path, settings: Settings) -> bool:

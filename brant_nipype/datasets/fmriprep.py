@@ -22,6 +22,10 @@ _RUN = re.compile(
 )
 _CONFOUNDS = ("desc-confounds_timeseries", "desc-confounds_regressors", "bold_confounds")
 _MASKS = ("space-{}_desc-brain_mask", "bold_space-{}_brainmask")
+# What XCP-D writes, and no analysis starts from.
+_POSTPROCESSED = re.compile(
+    r"_desc-(denoised|interpolated|residual)|_boldmap|_stat-|\.p[a-z]+\.nii"
+)
 _NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "orig", "individual")
 _USUAL_SPACE = "MNI152NLin2009cAsym"
 
@@ -30,8 +34,15 @@ def _functional_files(folder: Path) -> list[Path]:
     return sorted([*folder.glob("func/sub-*"), *folder.glob("ses-*/func/sub-*")])
 
 
+def is_unprocessed(path: Path) -> bool:
+    """Return whether a functional image is anything but a result of XCP-D's postprocessing."""
+    return not _POSTPROCESSED.search(path.name)
+
+
 def is_derivative(root: Path) -> bool:
-    marks = re.compile(r"_space-|_desc-preproc_|_bold_preproc|_desc-confounds_|_bold_confounds")
+    marks = re.compile(
+        r"_space-|_desc-preproc_|_bold_preproc|_desc-confounds_|_bold_confounds|_xfm\."
+    )
     folders = (folder for folder in root.glob("sub-*") if folder.is_dir())
     names = [path.name for folder in folders for path in _functional_files(folder)]
     raw = (name for name in names if re.search(r"_bold\.nii", name) and not marks.search(name))
@@ -86,13 +97,7 @@ def _subject(
             for path, run in runs[name]:
                 chosen.setdefault(run, (path, name))
     if not chosen:
-        problems = surface_problems(folder)
-        if _functional_files(folder) and not problems:
-            problems = (
-                f"{folder}: it has no preprocessed run in {space or 'a standard space'}. "
-                f"Run fMRIPrep with --output-spaces {(space or _USUAL_SPACE).replace('_', ':')}.",
-            )
-        return Subject(label, problems=problems)
+        return Subject(label, problems=_why_no_run(folder, space))
     notes = []
     if len(runs) > 1:
         used = ", ".join(dict.fromkeys(name for _, name in chosen.values()))
@@ -102,6 +107,29 @@ def _subject(
         notes.append(unused_note(lost, f"these runs are not in {space}"))
     scans = [_scan(root, path, run, name) for run, (path, name) in chosen.items()]
     return Subject(label, runs=tuple(sorted(scans, key=lambda s: s.path)), notes=tuple(notes))
+
+
+def _why_no_run(folder: Path, space: str | None) -> tuple[str, ...]:
+    """Return the error for a subject that has functional files, but no run in the study's space."""
+    if not (paths := _functional_files(folder)):
+        return ()
+    series = [
+        path for path in paths if re.search(r"_(bold|preproc)\.(dtseries|nii|func)", path.name)
+    ]
+    if series and not any(map(is_unprocessed, series)):
+        return (
+            f"{folder}: its images are already denoised, as XCP-D's are, and it has no region "
+            "series. Give fMRIPrep's folder, or run XCP-D with --atlases.",
+        )
+    if not series and any("_boldref." in path.name for path in paths):
+        return (
+            f"{folder}: it has reference images but no preprocessed run, as after fMRIPrep's "
+            "--level minimal or resampling. Run fMRIPrep with --level full.",
+        )
+    return surface_problems(folder) or (
+        f"{folder}: it has no preprocessed run in {space or 'a standard space'}. "
+        f"Run fMRIPrep with --output-spaces {(space or _USUAL_SPACE).replace('_', ':')}.",
+    )
 
 
 def _beside(path: Path, run: str, endings: Iterable[str], extensions: Sequence[str]) -> Path | None:

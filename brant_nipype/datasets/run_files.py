@@ -40,7 +40,7 @@ def _matches(pattern: str, run: Scan, label: str) -> tuple[str, list[Path]]:
 
 def attach_run_files(run: Scan, label: str, settings: Settings) -> Scan:
     """Only events may be absent, since a study can mix task and rest."""
-    found: dict[str, Path] = {}
+    found = dict(run.user_files)
     for field, key in _KEYS.items():
         if not (pattern := getattr(settings.run_files, key)):
             continue

@@ -13,6 +13,7 @@ from brant_nipype.io.files import split_extension
 from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
 from brant_nipype.notes import Code, Note
+from brant_nipype.settings.inputs import RegionsIn
 
 _MOST_NAMED = 60
 
@@ -52,6 +53,7 @@ class Scan:
     tissue_columns: tuple[str, ...] = ()  # The nuisance signals that `confounds` has.
     user_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
     n_regions: int = 0  # In its largest matrix, once it has been checked.
+    regions_in: RegionsIn = "auto"  # Of region series, if the study's other files tell.
     kind: ScanKind = ScanKind.BOLD
     t1w_index: int = 0  # Which of its subject's T1w images it is registered to.
     problem: str = ""  # Why it cannot be used. That matters only if it is selected.

@@ -46,6 +46,7 @@ from brant_nipype.workflows.validation.designs import Preview
 from brant_nipype.workflows.validation.study import (
     check_group_files,
     check_study,
+    check_wildcards,
     find_tables,
     validate_subjects,
 )
@@ -155,6 +156,8 @@ class _Study:
         launch = replace(launch, template=check_study(launch))
         subjects = dataset.subjects(self.labels, self.flags)
         plans = validate_subjects(subjects, dataset.source, launch)
+        if len(plans) == len(dataset.labels):
+            check_wildcards(plans, launch.settings)
         # A few participants are no sample, so their launch says nothing of the group.
         is_sample = group_follows or len(plans) == len(dataset.labels)
         preview = look_ahead(plans, launch) if is_sample else Preview()

@@ -70,7 +70,7 @@ class Launcher:
                 for line in messages.describe_plan(plan, self._submitter):
                     print(line)
             state = "skipped" if plan.skipped_because else "planned" if plan.jobs else "done"
-            notes = merge_notes([*plan.notes, *OutputIndex(self._store, plan).notes])
+            notes = merge_notes(OutputIndex(self._store, plan).notes, plan.notes)
             result = SubjectResult(state, plan.skipped_because, tuple(map(str, notes)))
             if plan.failures:
                 result = replace(result, status="failed", reason=" ".join(map(str, plan.failures)))

@@ -58,7 +58,7 @@ def get_status(
     awaited = [job for job in plan.jobs if job not in results and job not in doomed]
     failed = [job for job, result in results.items() if result.failures and job not in doomed]
     failures = [*plan.failures, *(failure for job in failed for failure in results[job].failures)]
-    notes = [*plan.notes, *(note for result in results.values() for note in result.notes)]
+    notes = [note for result in results.values() for note in result.notes]
     reason, outputs, version, latest = plan.skipped_because, {}, "", ""
 
     if awaited:
@@ -84,7 +84,10 @@ def get_status(
     telling = [*failed, *awaited, *plan.jobs[::-1]]
     earlier_log = store.out_dir / plan.earlier_log if plan.earlier_log else None
     log = store.log_file(plan, telling[0]) if telling else earlier_log
-    reason, merged = " ".join(dict.fromkeys(map(str, failures))) or reason, merge_notes(notes)
+    reason, merged = (
+        " ".join(dict.fromkeys(map(str, failures))) or reason,
+        merge_notes(notes, plan.notes),
+    )
     return Status(
         SubjectResult(state, reason, tuple(map(str, merged)), log, outputs),
         merged,
@@ -96,8 +99,13 @@ def get_status(
     )
 
 
-def merge_notes(notes: Iterable[Note]) -> tuple[Note, ...]:
-    """Sort notes, and say once what several strategies or atlases of a run have in common."""
+def merge_notes(notes: Iterable[Note], planned: Sequence[Note] = ()) -> tuple[Note, ...]:
+    """Sort notes, and say once what several strategies or atlases of a run have in common.
+
+    The steps read the files that the plan's checks have read, and what they repeat is left out.
+    """
+    said = {note.text for note in planned}
+    notes = [*planned, *(note for note in notes if note.text not in said)]
     variants: dict[tuple[str, str, bool], dict[str, Note]] = defaultdict(dict)
     for note in sorted(notes, key=str):
         variants[note.about, note.text, bool(note.variant)][note.variant] = note

@@ -19,7 +19,7 @@ from brant_nipype.interfaces.base.specs import (
     with_parameters,
 )
 from brant_nipype.io.acquisition import require_even_sampling, require_tr
-from brant_nipype.io.events import acquired_frames, read_events
+from brant_nipype.io.events import acquired_frames, frame_offset, read_events
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, open_series
 from brant_nipype.io.masked import Voxels
@@ -49,7 +49,7 @@ class FirstLevel(MaskedStep):
 
     input_spec = FirstLevelInputs
     output_spec = FirstLevelOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, image = self.options(FirstLevelSettings), open_series(self.inputs.in_file)
@@ -70,8 +70,7 @@ class FirstLevel(MaskedStep):
         events = read_events(path, frames.stop * tr)
         if not events:
             raise InputError(f"{path}: it has no events. Give this run's table.")
-        # Uncorrected slices are taken at the middle of the TR, where they lie on average.
-        offset = metadata.get("StartTime", 0) if metadata.get("SliceTimingCorrected") else tr / 2
+        offset = frame_offset(metadata, tr)
         motion = read_motion(file, image.n_frames) if (file := self.given("motion_file")) else None
         with prefix_errors(path):
             return make_model(events, np.array(frames) * tr + offset, motion, options)

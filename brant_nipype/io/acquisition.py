@@ -13,6 +13,7 @@ from brant_nipype.core.timing import times_from_order
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import Image
+from brant_nipype.notes import Code, warn_once
 from brant_nipype.settings.preprocessing import SliceTimingSettings
 
 SHORTEST_TR, LONGEST_TR = 0.01, 30.0
@@ -59,11 +60,18 @@ def find_tr(image: Image, metadata: Mapping[str, Any]) -> float | None:
             f"{image.path}: RepetitionTime in its sidecar is {tr!r}. "
             f"Give it as a number of seconds, from {SHORTEST_TR:g} to {LONGEST_TR:g}."
         )
+    if (in_header := header_tr(image)) and abs(in_header - tr) > 1e-3:
+        text = f"The stated TR of {tr:g} s is used, not the header's {in_header:g} s."
+        warn_once(text, Code.TR_SOURCE)
     return float(tr)
 
 
 def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
     """Return the repetition time in seconds, and refuse an image that has none."""
+    if "VolumeTiming" in metadata:
+        raise InputError(
+            f"{image.path}: unevenly timed runs are not supported. Leave this one out."
+        )
     tr = find_tr(image, metadata)
     if tr is None:
         raise InputError(

@@ -1,26 +1,40 @@
 """Tables of numbers as other programs save them: region series, matrices and regressors."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from brant_nipype import limits
+from brant_nipype.core.regions.time_axis import is_counter
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath, replacing
+from brant_nipype.io.machine import require_memory
+from brant_nipype.io.table_reader.delimiters import Rows
 from brant_nipype.io.table_reader.numbers import is_missing, is_number, is_text
 from brant_nipype.io.table_reader.rows import read_cells
+from brant_nipype.io.table_reader.sizes import require_shape
 
 EXTENSIONS = (".tsv", ".csv", ".1d", ".txt", ".npy", ".mat", ".xlsx")
+_BYTES_PER_NUMBER = 32  # Four copies in double precision.
+
+
+@dataclass(frozen=True, eq=False)
+class NumberTable:
+    """A table's values, NaN where missing, and any names of its columns and rows."""
+
+    header: list[str] | None
+    values: np.ndarray
+    row_names: list[str] | None = None
+    skipped: tuple[str, ...] = ()  # The headings of the columns of text that were left out.
 
 
 def _require_size(path: StrPath, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > limits.CELLS or max(shape[1:], default=0) > limits.NODES:
-        raise InputError(
-            f"{path}: it is {' × '.join(map(str, shape))}, and the limits are {limits.NODES:,} "
-            f"columns and {limits.CELLS:,} cells. Give a column for each region."
-        )
+    require_shape(path, shape)
+    require_memory(_BYTES_PER_NUMBER * math.prod(shape), f"{path}: reading it")
 
 
 def _binary(path: Path, is_matrix: bool) -> np.ndarray:
@@ -94,27 +108,79 @@ def _row_names(rows: list[list[str]]) -> list[str] | None:
     return first if are_names and len(rows[-1]) == len(rows) + 1 else None
 
 
-def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None, np.ndarray]:
-    """Read a table of numbers: its column names or None, and its values, NaN if missing."""
-    if Path(path).suffix.lower() in (".npy", ".mat"):
-        return None, _binary(Path(path), is_matrix)
-    rows, remark = read_cells(path)
-    if len(rows) < 2:
-        raise InputError(f"{path}: it has under two rows. Give a table of numbers.")
-    _require_size(path, (len(rows), len(rows[-1])))
+def _is_header(first: list[str], second: list[str]) -> bool:
+    return (_numbers(first) is None and not _is_data(first)) or _is_numbering(first, second)
+
+
+def _are_times(cells: list[str]) -> bool:
+    numbers = _numbers(cells)
+    return numbers is not None and is_counter(np.array(numbers))
+
+
+def _split_names(
+    rows: Rows, remark: list[str], is_matrix: bool
+) -> tuple[list[str] | None, list[str] | None, Rows]:
+    """Return the names of the columns and of the rows, and the cells that are left."""
     if is_matrix and all(_numbers(row[:1]) is None for row in rows[1:] if any(row)):
         rows = list(filter(any, rows)) if any(map(any, rows[1:])) else rows
-    has_corner = rows[0][0] == "" and any(rows[0]) and all(row[0] for row in rows[1:])
-    is_data = _is_data(rows[0])
     if is_matrix and (names := _row_names(rows)):
-        rows = [row[1:] for row in rows[-len(names) :]]
-    elif has_corner and not is_data and not (is_matrix and _numbers(rows[0])):
-        rows = [row[1:] for row in rows]  # The row names that pandas and R write.
-        names = rows.pop(0)
-    elif (_numbers(rows[0]) is None and not is_data) or _is_numbering(*rows[:2]):
-        names = rows.pop(0)
-    else:
-        names = remark if len(remark) == len(rows[0]) else None
+        return names, None, [row[1:] for row in rows[-len(names) :]]
+    firsts, rest = [row[0] for row in rows], [row[1:] for row in rows]
+    has_corner, is_data = firsts[0] == "" and any(rows[0]) and all(firsts[1:]), _is_data(rows[0])
+    if has_corner and not is_data and not (is_matrix and _numbers(rows[0])):
+        return rest[0], firsts[1:], rest[1:]  # The row names that pandas and R write.
+    if len(rows) > 2 and all(rest) and all(map(is_text, firsts[1:])):
+        if len(rows[0]) == len(rows[1]) - 1 and not is_data:
+            return rows[0], firsts[1:], rest[1:]
+        if _is_header(*rest[:2]) or _are_times(rest[0]):
+            return rest[0], firsts[1:], rest[1:]
+        if is_text(firsts[0]):
+            return None, firsts, rest
+    if _is_header(*rows[:2]):
+        return rows[0], None, rows[1:]
+    return remark if len(remark) == len(rows[0]) else None, None, rows
+
+
+def _without_text_columns(rows: Rows, is_unwanted: Callable[[str], bool]) -> tuple[Rows, list[str]]:
+    """Leave out the columns of text that have an unwanted heading, and return those headings."""
+    header = rows[0]
+    if any(len(row) != len(header) for row in rows):
+        return rows, []
+    unwanted = [
+        is_unwanted(name) and any(is_text(row[place]) for row in rows[1:])
+        for place, name in enumerate(header)
+    ]
+    if all(unwanted) or not any(unwanted) or _is_data(header):
+        return rows, []
+    wanted = [not flag for flag in unwanted]
+    return [list(compress(row, wanted)) for row in rows], list(compress(header, unwanted))
+
+
+def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None, np.ndarray]:
+    """Read a table of numbers: its column names or None, and its values, NaN if missing.
+
+    The rows of a matrix are put in the order of its columns, if both have the same names.
+    """
+    table = read_number_table(path, is_matrix)
+    header, row_names = table.header, table.row_names
+    if is_matrix and header and row_names and sorted(header) == sorted(set(row_names)):
+        places = {name: place for place, name in enumerate(row_names)}
+        return header, table.values[[places[name] for name in header]]
+    return header, table.values
+
+
+def read_number_table(
+    path: StrPath, is_matrix: bool = False, is_text_column: Callable[[str], bool] | None = None
+) -> NumberTable:
+    """Read a table of numbers. `is_text_column` tells the headings under which text is left out."""
+    if Path(path).suffix.lower() in (".npy", ".mat"):
+        return NumberTable(None, _binary(Path(path), is_matrix))
+    rows, remark = read_cells(path, limits.NODES)
+    if len(rows) < 2:
+        raise InputError(f"{path}: it has under two rows. Give a table of numbers.")
+    require_shape(path, (len(rows), len(rows[-1])))
+    rows, skipped = _without_text_columns(rows, is_text_column) if is_text_column else (rows, [])
+    names, row_names, rows = _split_names(rows, remark, is_matrix)
     width, values = len(names or rows[0]), []
     for number, row in enumerate(rows, start=1):
         if len(row) != width or (numbers := _numbers(row)) is None:
@@ -122,7 +188,7 @@ def read_array(path: StrPath, is_matrix: bool = False) -> tuple[list[str] | None
             text = f": it holds '{unreadable[0][:40]}'" if unreadable else ""
             raise InputError(f"{path}: row {number} is not {width} numbers{text}. Correct it.")
         values.append(numbers)
-    return names, np.array(values)
+    return NumberTable(names, np.array(values), row_names, tuple(skipped))
 
 
 def write_stack(path: StrPath, arrays: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:

@@ -1,4 +1,4 @@
-"""Reading and writing atlases: label images, tables of region names, and tables of centres."""
+"""Reading and writing atlases: label images with their names, and tables of centres."""
 
 import math
 from collections import Counter
@@ -14,6 +14,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, open_volume, put_on_grid
+from brant_nipype.io.label_tables import name_values
 from brant_nipype.io.table_reader.numbers import is_number
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import write_table
@@ -21,39 +22,6 @@ from brant_nipype.io.templates import read_coordinates
 from brant_nipype.settings.regions import DrawROIsSettings
 
 _LARGEST_NUMBER = 2**31 - 1
-
-
-def _whole(cell: str) -> int | None:
-    value = float(cell) if is_number(cell) else -1.0
-    return int(value) if value >= 0 and value.is_integer() else None
-
-
-def read_labels(path: StrPath) -> dict[int, str]:
-    """Read region names by atlas value, from BIDS's `index` and `name` or BRANT's columns."""
-    rows, header = read_rows(path), []
-    if not any(map(is_number, rows[0])):
-        header = [cell.lower() for cell in rows.pop(0)]
-    elif len({len(row) for row in rows}) > 1:  # Names with spaces, in a space-separated file.
-        rows = [[row[0], " ".join(row[1:])] if len(row) > 1 else row for row in rows]
-    names = [header.index(word) for word in ("name", "label") if word in header]
-    is_reversed = all(len(row) == 2 and not is_number(row[0]) for row in rows)
-    index_column = header.index("index") if "index" in header else int(is_reversed)
-    name_column = next(c for c in (*names, 1, 0) if c != index_column)
-    labels: dict[int, str] = {}
-    for row in rows:
-        if (
-            len(row) <= max(index_column, name_column)
-            or (index := _whole(row[index_column])) is None
-        ):
-            raise InputError(
-                f"{path}: cannot read the row '{' '.join(row)}'. "
-                "Give each region's number in the atlas, then its name."
-            )
-        if index in labels:
-            raise InputError(f"{path}: region {index} is listed twice. Remove one row.")
-        labels[index] = row[name_column] or str(index)
-    labels.pop(0, None)
-    return labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +73,7 @@ def read_atlas(path: StrPath, labels_file: StrPath | None = None) -> AtlasImage:
             f"{path}: it has {len(present):,} regions, and the limit is {limits.NODES:,}. "
             "Check that it is an atlas."
         )
-    names = read_labels(labels_file) if labels_file else {label: str(label) for label in present}
-    if unnamed := sorted(present - names.keys()):
-        raise InputError(
-            f"{labels_file}: it has no row for region {unnamed[0]} of {path} "
-            f"({len(unnamed)} are missing). Give a row for every region."
-        )
+    names = name_values(labels_file, present, path) if labels_file else {n: str(n) for n in present}
     labels = np.zeros(image.grid.size, dtype=np.int16 if max(present) < 2**15 else np.int32)
     labels[filled] = values.round()
     return AtlasImage(image, labels.reshape(image.grid.shape, order="F"), distinct_names(names))

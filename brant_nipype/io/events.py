@@ -13,7 +13,7 @@ from brant_nipype.io.entities import entity_labels
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING
-from brant_nipype.text import warn_once
+from brant_nipype.notes import Code, warn_once
 
 _ONLY_TYPE = "task"
 
@@ -24,6 +24,19 @@ def acquired_frames(metadata: Mapping[str, Any], n_frames: int) -> range:
     if not (is_json_number(dropped) and dropped >= 0):
         raise InputError(f"DroppedVolumes in its sidecar is {dropped!r}. Give a whole number.")
     return range(int(dropped), int(dropped) + n_frames)
+
+
+def frame_offset(metadata: Mapping[str, Any], tr: float) -> float:
+    """Return the time within its TR that a frame stands for, in seconds.
+
+    That is `StartTime`, the time to which the slices were corrected. Uncorrected slices are taken
+    at the middle of the TR, where they lie on average.
+    """
+    if not metadata.get("SliceTimingCorrected", "StartTime" in metadata):
+        return tr / 2
+    if not is_json_number(start := metadata.get("StartTime", 0)):
+        raise InputError(f"StartTime in its sidecar is {start!r}. Give a number of seconds.")
+    return float(start)
 
 
 def read_events(path: StrPath, run_seconds: float) -> dict[str, np.ndarray]:
@@ -53,9 +66,12 @@ def read_events(path: StrPath, run_seconds: float) -> dict[str, np.ndarray]:
         if kind and "onset" in cells:
             events[kind].append((onset, duration))
         elif kind:
-            warn_once(f"{path}: row {number} has no onset, and is left out.")
+            warn_once(f"{path}: row {number} has no onset, and is left out.", Code.EVENTS_IRREGULAR)
     if len({kind.lower().rstrip(".") for kind in events}) < len(events):
-        warn_once(f"{path}: some trial types differ only in letter case or a full stop.")
+        warn_once(
+            f"{path}: some trial types differ only in letter case or a full stop.",
+            Code.EVENTS_IRREGULAR,
+        )
     onsets = [onset for rows in events.values() for onset, _ in rows]
     if onsets and np.median(onsets) > 10 * run_seconds:
         raise InputError(

@@ -1,5 +1,6 @@
 """Reading tables with a row for each frame, such as motion and confounds, and choosing columns."""
 
+import glob
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.table_reader.numbers import is_missing, is_number
 from brant_nipype.io.table_reader.rows import read_rows
+from brant_nipype.notes import Code, warn_once
 
 # fMRIPrep's column names before version 1.2, and the stems of its numbered columns.
 _OLD_NAMES = {
@@ -32,6 +34,9 @@ _OLD_STEMS = {
     "NonSteadyStateOutlier": "non_steady_state_outlier",
     "AROMAAggrComp": "aroma_motion_",
 }
+_OPTIONAL_COLUMNS = (
+    *("motion_outlier00", "non_steady_state_outlier00", "aroma_motion_01", "cosine00"),
+)
 
 
 def _current_name(name: str) -> str:
@@ -121,11 +126,8 @@ class FrameTable:
             return [pattern]
         return [name for name in self.names if name and fnmatchcase(name.lower(), pattern.lower())]
 
-    def motion(self) -> np.ndarray:
-        """The six motion columns, as frames × 6."""
-        return self.checked_motion(self.motion_columns())
-
     def motion_columns(self) -> np.ndarray:
+        """The six motion columns as they stand, frames × 6."""
         return np.column_stack([self.column(name, is_whole=True) for name in MOTION_COLUMNS])
 
     def excerpt(self, frames: slice) -> tuple[list[str], list[list[float | str]]]:
@@ -137,15 +139,6 @@ class FrameTable:
         """The leading frames that fMRIPrep marked; None if it has no such column."""
         marks = [self.column(name) for name in self.names if name.startswith("non_steady_state")]
         return int(np.argmin(np.any(marks, axis=0))) if marks else None
-
-    def checked_motion(self, motion: np.ndarray) -> np.ndarray:
-        if np.ptp(motion[:, 3:], axis=0).max() > 0.5:
-            raise InputError(
-                f"{self.path}: its rotations span over 0.5, which in radians is no head motion. "
-                "Give SPM's order and units: x, y, z in mm, then pitch, roll, yaw in radians; "
-                "or end the name of FSL's file in .par, and of AFNI's in .1D."
-            )
-        return motion
 
 
 def read_user_confounds(path: StrPath, frames: range, n_acquired: int | None) -> FrameTable:
@@ -160,10 +153,32 @@ def read_user_confounds(path: StrPath, frames: range, n_acquired: int | None) ->
     return table
 
 
+def may_be_absent(pattern: str) -> bool:
+    """Return whether a wildcard fits columns that fMRIPrep writes only for some runs."""
+    return any(fnmatchcase(name.lower(), pattern.lower()) for name in _OPTIONAL_COLUMNS)
+
+
+def suggest_columns(pattern: str, tables: Sequence[FrameTable]) -> str:
+    """Return a sentence that offers the wildcard nearest to one that matches nothing."""
+    names = [*_OPTIONAL_COLUMNS, *(name for table in tables for name in table.names)]
+    return suggest(pattern, {re.sub(r"\d+$", "*", name) for name in names})
+
+
 def choose_columns(tables: Sequence[FrameTable], wanted: Sequence[str]) -> dict[str, np.ndarray]:
-    """Return the wanted columns, by name or wildcard, from the first table that has them."""
+    """Return the wanted columns, by name or wildcard, from the first table that has them.
+
+    A name must be there. A wildcard may match nothing, as for the outliers of a still person.
+    """
     columns: dict[str, np.ndarray] = {}
     for pattern in wanted:
         table = next((table for table in tables if table.matching(pattern)), tables[0])
-        columns |= {name: table.column(name) for name in table.matching(pattern) or [pattern]}
+        names = table.matching(pattern)
+        if not names and glob.has_magic(pattern):
+            hint = "" if may_be_absent(pattern) else f" {suggest_columns(pattern, tables)}"
+            warn_once(
+                f"No column of its confounds matches '{pattern}', so none is regressed.{hint}",
+                Code.WILDCARD_UNMATCHED,
+            )
+        else:
+            columns |= {name: table.column(name) for name in names or [pattern]}
     return columns

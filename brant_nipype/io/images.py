@@ -20,7 +20,7 @@ from brant_nipype import limits
 from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.files import StrPath
-from brant_nipype.text import warn_once
+from brant_nipype.notes import Code, warn_once
 
 logger = logging.getLogger(__name__)
 
@@ -196,7 +196,10 @@ def open_image(path: StrPath) -> Image:
     opened = Image(path, grid, n_frames, image.header, image.dataobj)
     opened.check_complete()
     if _has_mirrored_forms(image.header):
-        warn_once(f"{path}: its qform and sform are mirror images. The sform says which is left.")
+        warn_once(
+            f"{path}: its qform and sform are mirror images. The sform says which is left.",
+            Code.ORIENTATION_UNCERTAIN,
+        )
     return opened
 
 
@@ -214,6 +217,29 @@ def _has_mirrored_forms(header: Any) -> bool:
     return bool((header["pixdim"][0] < 0) != (np.linalg.det(header.get_sform()) < 0))
 
 
+def note_orientation(image: Image) -> None:
+    """Warn where a scan's header leaves its position or its left side in doubt."""
+    header, text = image.header, ""
+    if not isinstance(header, nib.Nifti1Header):
+        if not image.path.with_suffix(".mat").is_file():
+            text = (
+                "Analyze files do not say which side is left. As in SPM, the first voxel is taken "
+                "to be on the right."
+            )
+    elif not image.grid.space_code:
+        text = "Its header has neither a qform nor an sform, so left and right are unknown."
+    elif header["qform_code"] and header["sform_code"] and not _has_mirrored_forms(header):
+        try:
+            rigid = nib.Nifti1Header()
+            rigid.set_qform(header.get_sform())  # A qform cannot hold the sform's shear.
+            agree = np.allclose(header.get_qform(), rigid.get_qform(), atol=0.05)
+        except (ValueError, np.linalg.LinAlgError, nib.spatialimages.HeaderDataError):
+            agree = False
+        text = "" if agree else "Its qform and sform disagree; the sform is used."
+    if text:
+        warn_once(text, Code.ORIENTATION_UNCERTAIN)
+
+
 def _grid(image: Any, shape: tuple[int, ...]) -> Grid:
     affine = np.array(image.affine, dtype=float)
     if not isinstance(image.header, nib.Nifti1Header):
@@ -229,6 +255,7 @@ def open_series(path: StrPath) -> Image:
     if image.n_frames < 3:
         found = "a 3D image" if image.n_frames == 1 else "only 2 volumes"
         raise InputError(f"{path}: this is {found}, not a time series. Give the 4D BOLD file.")
+    note_orientation(image)
     return image
 
 
@@ -250,6 +277,7 @@ def open_volumes(paths: Sequence[StrPath]) -> list[Image]:
                 f"{image.path}: its grid is not that of {first.path.name}, so they are not one "
                 "run. Choose the run's files more narrowly."
             )
+    note_orientation(first)
     return images
 
 

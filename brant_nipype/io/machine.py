@@ -12,6 +12,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from brant_nipype.errors import TooLargeError
+
+_ALWAYS_FITS = 2**26  # Bytes. Looking up the limits may mean asking the scheduler.
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
@@ -42,6 +45,25 @@ def available_memory_gb() -> float:
         ),
     ]
     return min(limit for limit in limits if limit > 0) / 2**30
+
+
+def require_memory(n_bytes: float, work: str) -> None:
+    """Refuse work that needs more memory than this process may still take.
+
+    `work` starts the message, such as "big.csv: reading it".
+    """
+    if n_bytes < _ALWAYS_FITS:
+        return
+    mapped = resident = 0.0
+    with suppress(OSError):
+        pages = Path("/proc/self/statm").read_text().split()[:2]
+        mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") / 2**30 for count in pages)
+    free = max(min(address_space_gb() - mapped, available_memory_gb() - resident), 0)
+    if n_bytes / 2**30 > free:
+        raise TooLargeError(
+            f"{work} needs about {n_bytes / 2**30:.2f} GiB of memory, and {free:.2f} GiB are "
+            "free. Give it more memory, or give a smaller table."
+        )
 
 
 def end_with_parent() -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import read_array
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.region_series import name_columns
+from brant_nipype.io.region_names import name_columns
 
 
 def _counts_up(values: np.ndarray) -> bool:

@@ -12,8 +12,9 @@ import numpy as np
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.regions.parcellation import random_parcels
 from brant_nipype.errors import InputError
-from brant_nipype.io.atlases import distinct_names, read_labels
+from brant_nipype.io.atlases import distinct_names
 from brant_nipype.io.images import open_image, read_on_grid, read_volume
+from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.templates import read_brain_mask, read_priors, standard_grid
 from brant_nipype.settings.regions import FetchAtlasSettings
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError, SettingError, suggest
-from brant_nipype.io.images import read_mask, read_volume
+from brant_nipype.io.images import open_image, read_mask, read_volume
 from brant_nipype.io.templates import BOUNDING_BOX, read_template
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings, SpaceSettings
 
 LARGEST_BRAIN_LITRES = 2.6
 # Adult spaces in which MNI coordinates, and the built-in template's masks, are good to a voxel.
 _MNI_NAMES = ("MNI", "MNI305", "MNIColin27", "IXI549Space")
+_BRAIN_MASKS = ({"suffix": "mask", "desc": "brain"}, {"suffix": "mask", "label": "brain"})
 _MARGIN_MM = 9
 _SMALLEST_BRAIN_LITRES = 0.15
 
@@ -121,10 +122,17 @@ def _from_templateflow(client: Any, space: SpaceSettings, contrast: str) -> Temp
             f"TemplateFlow has no space '{name}'. {suggest(name, known)} "
             "For a template of your own, set template_file under [space]."
         )
-    images, masks = (
-        _candidates(client, name, modifiers, **query)
-        for query in ({"suffix": contrast, "desc": None}, {"suffix": "mask", "desc": "brain"})
-    )
+    suffixes = (contrast, "T2star") if contrast == "T2w" else (contrast,)
+    images = _candidates(client, name, modifiers, *({"suffix": s, "desc": None} for s in suffixes))
+    masks = _candidates(client, name, modifiers, *_BRAIN_MASKS)
+    other = "T1w" if contrast == "T2w" else "T2w"
+    others = [{"suffix": suffix, "desc": None} for suffix in ("T1w", "T2w", "T2star")]
+    if masks and not images and _candidates(client, name, modifiers, *others):
+        raise InputError(
+            f"TemplateFlow has no {contrast} image for '{space.name}'. If your anatomical images "
+            f'are like its own, set anatomy = "{other}" under [species].'
+        )
+    pairs = [(i, m) for i in images for m in masks if _grid_name(i) == _grid_name(m)]
     if not (images and masks):
         raise InputError(
             f"TemplateFlow has no {contrast} image with a brain mask for '{space.name}'. "
@@ -135,37 +143,69 @@ def _from_templateflow(client: Any, space: SpaceSettings, contrast: str) -> Temp
             f"TemplateFlow's {name} has several cohorts. Choose one under [space], such as "
             f'name = "{name}:{min(cohorts)}".'
         )
-    return TemplateFiles(str(_fetch(client, images, space)), str(_fetch(client, masks, space)))
+    # The choice does not depend on what is cached, so one setting gives one result everywhere.
+    chosen = pairs[0] if pairs else (images[0], masks[0])
+    if not (space.download or all(map(_is_cached, chosen))):
+        raise InputError(_not_cached(chosen, pairs, space))
+    return TemplateFiles(str(_fetch(client, chosen[0])), str(_fetch(client, chosen[1])))
 
 
-def _candidates(client: Any, name: str, modifiers: list[str], **query: Any) -> list[Path]:
-    """Resolution 1 first: it is 1 mm wherever that exists."""
-    paths = client.ls(name, extension=[".nii", ".nii.gz"], atlas=None, hemi=None, **query)
+def _name_parts(path: Path) -> set[str]:
+    return {part.replace("res-0", "res-") for part in path.name.split("_")}
 
-    def parts(path: Path) -> set[str]:
-        return {part.replace("res-0", "res-") for part in path.name.split("_")}
 
+def _grid_name(path: Path) -> str:
+    """Return the cohort and resolution of a file, as they are written after a space's name."""
+    return "".join(f":{p}" for p in sorted(_name_parts(path)) if p.startswith(("cohort-", "res-")))
+
+
+def _candidates(client: Any, name: str, modifiers: list[str], *queries: Any) -> list[Path]:
+    """List the files of the first query that has any. Resolution 1, mostly 1 mm, comes first."""
     wanted = {modifier.replace("res-0", "res-") for modifier in modifiers}
-    chosen = [path for path in paths if wanted <= parts(path)]
-    return sorted(chosen, key=lambda path: ("res-1" not in parts(path), path.name))
+    for query in queries:
+        paths = client.ls(name, extension=[".nii", ".nii.gz"], atlas=None, hemi=None, **query)
+        if chosen := [path for path in paths if wanted <= _name_parts(path)]:
+            return sorted(chosen, key=lambda path: ("res-1" not in _name_parts(path), path.name))
+    return []
 
 
-def _fetch(client: Any, paths: list[Path], space: SpaceSettings) -> Path:
-    """TemplateFlow keeps an empty file in the place of each that it has not downloaded."""
-    for path in paths:
-        if path.is_file() and path.stat().st_size:
-            return path
-    if not space.download:
-        raise InputError(
-            f"{paths[0]}: TemplateFlow has not downloaded this. Set download = true under [space] "
-            "on a machine that is online, or point TEMPLATEFLOW_HOME at a filled cache."
-        )
-    layout = client.cache.layout
-    entities = layout.parse_file_entities(str(paths[0]))
+def _is_cached(path: Path) -> bool:
+    """Return whether a file is whole. TemplateFlow has an empty one for each that it lacks."""
     try:
+        open_image(path)
+    except InputError:
+        return False
+    return True
+
+
+def _not_cached(
+    chosen: tuple[Path, Path], pairs: list[tuple[Path, Path]], space: SpaceSettings
+) -> str:
+    """Return the error for a template that is not in the cache, with a resolution that is."""
+    path = next(path for path in chosen if not _is_cached(path))
+    is_cut = path.is_file() and path.stat().st_size
+    cause = "its download is incomplete" if is_cut else "TemplateFlow has not downloaded this"
+    cached = [_grid_name(pair[0]) for pair in pairs if all(map(_is_cached, pair))]
+    name = space.name.partition(":")[0]
+    return (
+        f"{path}: {cause}. Set download = true under [space] on a machine that is online, or "
+        "point TEMPLATEFLOW_HOME at a filled cache."
+        + (f' Or set name = "{name}{cached[0]}", which is cached.' if cached else "")
+    )
+
+
+def _fetch(client: Any, path: Path) -> Path:
+    """Download a file of TemplateFlow's, unless it is whole."""
+    if _is_cached(path):
+        return path
+    layout = client.cache.layout
+    entities = layout.parse_file_entities(str(path))
+    try:
+        if path.is_file():
+            path.write_bytes(b"")  # TemplateFlow fetches only the files that are empty.
         client.get(
             entities.pop("template"), **{"desc": None, "atlas": None, "hemi": None} | entities
         )
     except (OSError, RuntimeError) as error:
-        raise InputError(f"{paths[0]}: it could not be downloaded ({error}). Try again.") from None
-    return paths[0]
+        raise InputError(f"{path}: it could not be downloaded ({error}). Try again.") from None
+    return path

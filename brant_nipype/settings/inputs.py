@@ -9,6 +9,7 @@ from brant_nipype.settings.preprocessing import SpaceName
 from brant_nipype.settings.section import OR_ONE, Count, Section
 
 Wildcard = Annotated[str, Field(min_length=1)]
+RegionsIn = Literal["auto", "columns", "rows"]
 SCAN_SUFFIXES = ("bold", "T1w", "dwi", "fmap")
 _NAME_PART = re.compile(rf"[a-z]+-[^_]*(_[a-z]+-[^_]*)*(_({'|'.join(SCAN_SUFFIXES)}))?")
 
@@ -73,6 +74,11 @@ class InputSettings(Section):
         default=None,
         description="The standard space that the runs are already in, such as `MNI152`; or which "
         "of fMRIPrep's to take, such as `MNI152NLin6Asym:res-2`.",
+    )
+    regions_in: RegionsIn = Field(
+        default="auto",
+        description="Whether ready-made series have a column or a row for each region. `auto` "
+        "goes by their names, autocorrelation and sizes.",
     )
 
 

@@ -13,6 +13,7 @@ from brant_nipype.measures import MEASURES
 from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import CORRELATIONS, SeriesConnectivitySettings
+from brant_nipype.settings.inputs import RegionsIn
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
@@ -90,11 +91,15 @@ def feed_atlas(
     return source
 
 
-def init_series_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workflow:
+def init_series_wf(
+    settings: Settings, regions_in: RegionsIn = "auto", *, name: str, n_procs: int = 1
+) -> Workflow:
     """Make the matrices of ready-made region series."""
-    wf, inputs = Workflow(name), ("in_file", "labels_file", "events_file", "tr")
+    wf, inputs = Workflow(name), ("in_file", "labels_file", "outliers_file", "events_file", "tr")
     options = settings.roi_connectivity
-    interface = steps.SeriesConnectivity(**options.part(SeriesConnectivitySettings))
+    interface = steps.SeriesConnectivity(
+        **options.part(SeriesConnectivitySettings), regions_in=regions_in
+    )
     node = node_maker(settings, n_procs)(interface, "series_connectivity")
     connect(wf, identity_node("inputnode", inputs), node, *inputs)
     connect(wf, node, identity_node("outputnode", MATRIX_OUTPUTS), *matrix_outputs(options))

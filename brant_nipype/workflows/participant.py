@@ -271,7 +271,7 @@ def _events(pipeline: RunPipeline, measure: str) -> tuple[str, ...]:
 
 
 def _table_specs(pipeline: RunPipeline) -> Specs:
-    files = pipeline.available_files("labels_file")
+    files = pipeline.available_files("labels_file", "outliers_file")
     if pipeline.kind is ScanKind.MATRIX:
         saved = names.connectivity_names("") | {
             "matrices": OutputName("relmat", measure="ImportMatrix")
@@ -279,7 +279,7 @@ def _table_specs(pipeline: RunPipeline) -> Specs:
         build = partial(init_supplied_matrix_wf, pipeline.settings)
         spec = StageSpec(MATRIX, build, saved, user_files=files)
     else:
-        build = partial(init_series_wf, pipeline.settings_for(ROIS))
+        build = partial(init_series_wf, pipeline.settings_for(ROIS), pipeline.regions_in)
         saved = names.connectivity_names("SeriesConnectivity")
         spec = StageSpec(SERIES, build, saved, user_files=files + _events(pipeline, ROIS))
     return _with_follow_up(pipeline, ROIS, spec.kind, spec)

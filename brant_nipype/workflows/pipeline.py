@@ -15,6 +15,7 @@ from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import Connectivity
 from brant_nipype.settings.denoising import STRATEGIES, DenoiseSettings
+from brant_nipype.settings.inputs import RegionsIn
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings
 from brant_nipype.settings.regions import Atlas
@@ -46,6 +47,7 @@ class RunPipeline:
     tissue_columns: tuple[str, ...] = ()
     user_files: tuple[str, ...] = ()
     kind: ScanKind = ScanKind.BOLD
+    regions_in: RegionsIn = "auto"
 
     @classmethod
     def of(
@@ -64,6 +66,7 @@ class RunPipeline:
             tissue_columns=run.tissue_columns,
             user_files=tuple(dict(run.user_files)),
             kind=run.kind,
+            regions_in=settings.input.regions_in if run.regions_in == "auto" else run.regions_in,
         )
 
     def is_enabled(self, step: str) -> bool:

@@ -15,9 +15,10 @@ from brant_nipype import InputError, Settings
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.datasets.listing import read_list
 from brant_nipype.io.arrays import read_array
-from brant_nipype.io.atlases import name_centers, read_labels
+from brant_nipype.io.atlases import name_centers
 from brant_nipype.io.events import read_events
 from brant_nipype.io.frame_tables import read_user_confounds
+from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.network_nodes import read_nodes

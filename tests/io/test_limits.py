@@ -11,7 +11,7 @@ import pytest
 from scipy.io import savemat
 
 from brant_nipype import InputError, limits
-from brant_nipype.interfaces import BiasCorrect
+from brant_nipype.interfaces import BiasCorrect, SeriesConnectivity
 from brant_nipype.io.atlases import read_atlas
 from helpers import ROOT, outputs, python, save
 
@@ -58,6 +58,8 @@ def test_nothing_that_is_claimed_is_allocated():
             "limits are",
         ),
         "wide.csv": ((b"1.5," * (limits.NODES + 1) + b"\n") * 2, "limits are"),
+        "wider.csv": ((b"1.5," * 25_000 + b"1\n") * 200, "limits are"),
+        "heavy.csv": ((b"1.5," * 999 + b"1\n") * 4000, "GiB of memory"),
         "long.csv": (b"", "limit for text"),
     }
     for name, (content, _) in files.items():
@@ -69,6 +71,13 @@ def test_nothing_that_is_claimed_is_allocated():
     for line, (name, (_, cause)) in zip(finished.stdout.splitlines(), files.items(), strict=True):
         assert line.startswith(f"{name}: ")
         assert cause in line
+
+
+def test_a_matrix_that_would_not_fit_is_refused(monkeypatch):
+    np.save("series.npy", np.random.default_rng(0).normal(size=(5, 19_000)))
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "4096")
+    with pytest.raises(InputError, match=r"series\.npy: a matrix of its 19,000 regions needs"):
+        outputs(SeriesConnectivity, in_file="series.npy")
 
 
 def test_a_head_of_200_metres_and_an_atlas_of_every_voxel_are_refused():

@@ -14,7 +14,7 @@ from brant_nipype.core.motion import MOTION_COLUMNS, to_matrices
 from brant_nipype.core.warps import Warp
 from brant_nipype.errors import InputError
 from brant_nipype.io import transforms
-from brant_nipype.io.atlases import read_labels
+from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.tables import write_table
 

@@ -1,5 +1,6 @@
 """Templates other than the built-in one."""
 
+import os
 from pathlib import Path
 
 import nibabel as nib
@@ -8,7 +9,9 @@ import pytest
 
 from brant_nipype import InputError, Settings, run
 from brant_nipype.core.resampling import downsample
+from brant_nipype.io.spaces import find_template
 from brant_nipype.io.templates import read_template, standard_grid
+from brant_nipype.settings.preprocessing import SpaceSettings
 from helpers import load, save
 from simulated import GRID, standard_head, standard_run, world_points
 from studies import find_output
@@ -58,6 +61,29 @@ def test_a_template_that_cannot_be_had_is_named_before_any_work(cache, space, me
     with pytest.raises(InputError, match=message):
         run("d", "out", Settings(space=space))
     assert not Path("out").exists()
+
+
+@pytest.mark.slow
+def test_image_and_mask_share_a_resolution_whatever_is_cached(cache):
+    def fill(name):
+        return save(f"cache/tpl-{name.split('_')[0]}/tpl-{name}.nii.gz", noise)
+
+    noise = np.random.default_rng(0).random((9, 9, 9))
+    cut = fill("MNI152NLin6Sym_res-01_desc-brain_mask")
+    cut.write_bytes(cut.read_bytes()[:2000])
+    fill("MNI152NLin6Sym_res-01_T1w")
+    with pytest.raises(InputError, match="download is incomplete"):
+        find_template(SpaceSettings(name="MNI152NLin6Sym"))
+    fill("WHS_res-1_T2star")
+    files = [str(fill(f"WHS_res-2_{ending}")) for ending in ("T2star", "desc-brain_mask")]
+    with pytest.raises(InputError, match='name = "WHS:res-2", which is cached'):
+        find_template(SpaceSettings(name="WHS"), "T2w")
+    found = find_template(SpaceSettings(name="WHS:res-2"), "T2w")
+    assert all(map(os.path.samefile, (found.template_file, found.mask_file), files))
+    with pytest.raises(InputError, match='anatomy = "T2w"'):
+        find_template(SpaceSettings(name="WHS"))
+    with pytest.raises(InputError, match=r"UNCInfant_cohort-1_T1w.* has not downloaded"):
+        find_template(SpaceSettings(name="UNCInfant:cohort-1"))
 
 
 @pytest.mark.slow

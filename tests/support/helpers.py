@@ -4,11 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+
+from brant_nipype.notes import noting
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
@@ -54,6 +57,14 @@ def table(path):
 
 def outputs(interface, **inputs):
     return interface(**inputs).run().outputs
+
+
+@contextmanager
+def noted():
+    """Collect the codes of what the readers note."""
+    codes = []
+    with noting(lambda _, code: codes.append(code)):
+        yield codes
 
 
 def assert_same_map(found, expected, tolerance=1e-5):

@@ -15,7 +15,7 @@ from brant_nipype.io.derivatives import GENERATED_BY
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.machine import available_cores
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
-from brant_nipype.notes import Code, Failure, Note
+from brant_nipype.notes import Code, Failure, Note, noting
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.section import Section
 
@@ -88,7 +88,7 @@ class Step(KeepsFailure):
         # What `compute` found out; written to the sidecar of each output.
         self.findings: dict[str, Any] = {}
         try:
-            with limited_threads(self.n_threads):
+            with limited_threads(self.n_threads), noting(self.note):
                 self.compute()
         except SettingError:
             raise

@@ -20,7 +20,7 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
-from brant_nipype.io.events import acquired_frames, read_events
+from brant_nipype.io.events import acquired_frames, frame_offset, read_events
 from brant_nipype.io.frame_tables import FrameTable, choose_columns, read_user_confounds
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
@@ -134,7 +134,10 @@ class SourceReader(MaskedStep):
             self.note(
                 "The events table is empty, so no task is regressed.", Code.EVENTS_TABLE_EMPTY
             )
-        responses = {f"task_{k}": expected_response(v, frames, tr) for k, v in events.items()}
+        offset = frame_offset(self.metadata(), tr)
+        responses = {
+            f"task_{k}": expected_response(v, frames, tr, offset) for k, v in events.items()
+        }
         return nuisance.expand(responses, dict.fromkeys(responses, options.task_terms))
 
     def _user_regressors(

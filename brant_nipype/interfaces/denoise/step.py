@@ -67,7 +67,7 @@ class Denoise(SourceReader):
 
     input_spec = DenoiseInputs
     output_spec = DenoiseOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options = self.options(DenoiseSettings).resolved()

@@ -84,7 +84,7 @@ class StructuralMatrix(Step):
 
     input_spec = StructuralMatrixInputs
     output_spec = StructuralMatrixOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))

@@ -16,7 +16,7 @@ from brant_nipype.interfaces.base.specs import InputFile, MaskedSeriesInputs, St
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.atlases import read_atlas
-from brant_nipype.io.events import acquired_frames, label_conditions, read_events
+from brant_nipype.io.events import acquired_frames, frame_offset, label_conditions, read_events
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.timeline import Timeline, read_timeline
@@ -24,7 +24,13 @@ from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import Connectivity, RegionSignals
 
 _FEWEST_IN_CONDITION = 5
-_TIMING_KEYS = ("RepetitionTime", "DroppedVolumes", "DegreesOfFreedomInBand")
+_TIMING_KEYS = (
+    "RepetitionTime",
+    "DroppedVolumes",
+    "DegreesOfFreedomInBand",
+    "SliceTimingCorrected",
+    "StartTime",
+)
 
 
 class TimedInputs(StepInputs):
@@ -91,8 +97,9 @@ class ConnectivityStep(Step):
             self.note(
                 f"The run has no event of {', '.join(sorted(absent))}.", Code.CONDITION_ABSENT
             )
+        offset = frame_offset(self.metadata(), tr)
         return {
-            label: condition_weights(events[kind], frames, tr, options.weighting)
+            label: condition_weights(events[kind], frames, tr, options.weighting, offset)
             for label, kind in labels.items()
         }
 

@@ -10,6 +10,7 @@ from brant_nipype.core.regions.connectivity import Variability, connectivity_mat
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.interfaces.base.specs import (
     InputFile,
+    Parameter,
     output_file,
     output_file_or_files,
     output_files,
@@ -26,6 +27,7 @@ from brant_nipype.io.acquisition import table_tr
 from brant_nipype.io.arrays import write_stack
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_series
+from brant_nipype.io.machine import require_memory
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
@@ -34,6 +36,9 @@ from brant_nipype.settings.connectivity import (
     ROIConnectivitySettings,
     SeriesConnectivitySettings,
 )
+from brant_nipype.settings.inputs import InputSettings
+
+_BYTES_TO_WRITE_A_CELL = 100
 
 
 class MatrixOutputs(TraitedSpec):
@@ -58,6 +63,9 @@ class MatrixStep(ConnectivityStep):
         options: SeriesConnectivitySettings,
     ) -> None:
         """Write the regional time series, and a matrix for each condition and kind."""
+        n_matrices = len(weights.conditions) * len(options.kinds)
+        per_cell = _BYTES_TO_WRITE_A_CELL + 8 * n_matrices
+        require_memory(per_cell * len(names) ** 2, f"a matrix of its {len(names):,} regions")
         chosen = select_regions(names, options.sources)
         is_source, self._header = np.isin(list(names), chosen), list(names.values())
         self.check_freedom(options, signals[:, is_source & np.isfinite(signals[0])])
@@ -122,7 +130,7 @@ class ROIConnectivity(RegionStep, MatrixStep):
 
     input_spec = ROIConnectivityInputs
     output_spec = MatrixOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, image = self.options(ROIConnectivitySettings), open_series(self.inputs.in_file)
@@ -137,6 +145,8 @@ class SeriesConnectivityInputs(TimedInputs):
         "A row for each frame and a column for each region: text, .npy or .mat.", mandatory=True
     )
     labels_file = InputFile("Each region's number and name. Unset: the header's, or numbers.")
+    regions_in = Parameter(InputSettings, "regions_in")
+    outliers_file = InputFile("A column that is 1 at the frames to leave out, as XCP-D writes it.")
 
 
 class SeriesConnectivity(MatrixStep):
@@ -144,12 +154,15 @@ class SeriesConnectivity(MatrixStep):
 
     input_spec = SeriesConnectivityInputs
     output_spec = MatrixOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, metadata = self.options(SeriesConnectivitySettings), self.metadata()
         names, signals, timeline = read_region_series(
-            self.inputs.in_file, self.given("labels_file")
+            self.inputs.in_file,
+            self.given("labels_file"),
+            self.inputs.regions_in,
+            self.given("outliers_file"),
         )
         missing = np.isnan(signals[0])
         self.findings["EmptyRegions"] = np.array(list(names.values()))[missing].tolist()

@@ -9,7 +9,7 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.regions.parcellation import random_parcels
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.regions.shapes import label_clusters, sizes_and_centers, voxels_around
-from brant_nipype.errors import InputError
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -99,6 +99,8 @@ class DrawROIs(AtlasStep):
             )
         columns = {"network": centers.networks} if any(centers.networks) else {}
         sizes = sizes_and_centers(labels, grid, list(names))[0]
+        whole = np.array([allowed[voxels].sum() for voxels in shapes])
+        self._note_losses(np.array(list(names.values())), whole, sizes)
         write_labels(self.output("atlas_file", f"{stem}.nii.gz"), labels, grid)
         write_table(
             self.output("labels_file", f"{stem}_labels.tsv"),
@@ -110,6 +112,20 @@ class DrawROIs(AtlasStep):
                 mask = np.zeros(grid.shape, dtype=bool)
                 mask[voxels] = allowed[voxels]
                 self.save_mask(mask, grid, number, name)
+
+    def _note_losses(self, names: np.ndarray, whole: np.ndarray, sizes: np.ndarray) -> None:
+        """Name the regions that lost voxels to a later one, and those that never had any."""
+        if (lost := whole - sizes).any():
+            self.note(
+                f"Regions overlap, and {format_list(names[lost > 0], 5)} lost {lost.sum()} voxels "
+                "to later ones. Use a smaller radius to keep them whole.",
+                Code.REGIONS_OVERLAP,
+            )
+        if not whole.all():
+            self.note(
+                f"No voxel of the grid or mask lies in {format_list(names[whole == 0], 5)}.",
+                Code.REGIONS_EMPTY,
+            )
 
 
 class MergeROIsInputs(StepInputs):
@@ -155,7 +171,7 @@ class ExtractROIs(AtlasStep):
 
     input_spec = ExtractROIsInputs
     output_spec = SeparableOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
@@ -180,7 +196,7 @@ class ROICoordinates(AtlasStep):
 
     input_spec = ROICoordinatesInputs
     output_spec = AtlasOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options, path = self.options(regions.ROICoordinatesSettings), self.inputs.in_file

@@ -39,7 +39,7 @@ class ExtractValues(NamedStep):
 
     input_spec = ExtractValuesInputs
     output_spec = ValuesOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
@@ -86,7 +86,7 @@ class ExtractEdges(NamedStep):
 
     input_spec = ExtractEdgesInputs
     output_spec = ValuesOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         names, matrices = read_matrices(self.inputs.in_files, self.given("labels_file"))

@@ -13,7 +13,7 @@ from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.graphs import as_networkx
 from brant_nipype.io.matrices import read_named_square
-from brant_nipype.io.region_series import name_columns
+from brant_nipype.io.region_names import name_columns
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.networks import GraphSettings
 

@@ -128,7 +128,7 @@ class NetworkMetrics(NetworkStep):
     """Threshold a matrix, measure each network, and compare it with random ones."""
 
     input_spec = NetworkMetricsInputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         for remark, code in self.measure(self.inputs.matrix_file, self.given("labels_file"), {}):
@@ -186,7 +186,7 @@ class ImportMatrix(Step):
 
     input_spec = ImportMatrixInputs
     output_spec = ImportMatrixOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         names, matrix = read_named_square(self.inputs.in_file, self.given("labels_file"))

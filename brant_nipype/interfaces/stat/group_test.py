@@ -88,7 +88,7 @@ class GroupTest(StackStep, ResultStep):
 
     input_spec = GroupTestInputs
     output_spec = GroupTestOutputs
-    revision = 2
+    revision = 3
 
     def preload(self) -> None:
         super().preload()

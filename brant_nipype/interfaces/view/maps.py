@@ -13,8 +13,9 @@ from brant_nipype.core.view.selection import shown_values
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, with_parameters
 from brant_nipype.interfaces.view.base import FigureStep, SurfaceInputs
-from brant_nipype.io.atlases import read_atlas, read_labels
+from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.images import open_image, read_volume
+from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.templates import read_template
 from brant_nipype.notes import Code
 from brant_nipype.settings.view import Overlay, SliceMapSettings, SurfaceMapSettings
@@ -110,7 +111,7 @@ class SliceMap(MapFigure):
     """Draw a map on slices of an anatomy. The subject's left is on the left."""
 
     input_spec = SliceMapInputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.plotting.slices import draw_slices
@@ -183,7 +184,7 @@ class SurfaceMap(MapFigure):
     """Paint a map on a shaded surface. The built-in ones need a map in MNI space."""
 
     input_spec = SurfaceMapInputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.core.resampling import values_at

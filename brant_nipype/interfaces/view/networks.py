@@ -13,7 +13,7 @@ from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, Surface
 from brant_nipype.io import network_nodes as node_files
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.network_nodes import Nodes
-from brant_nipype.io.region_series import name_columns
+from brant_nipype.io.region_names import name_columns
 from brant_nipype.notes import Code
 from brant_nipype.settings.view import (
     CircosSettings,
@@ -126,7 +126,7 @@ class NetworkView(NetworkFigure):
 
     input_spec = NetworkViewInputs
     output_spec = NetworkViewOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -200,7 +200,7 @@ class Circos(NetworkFigure):
     """Draw a network as a ring of nodes by module, with the left hemisphere on the left."""
 
     input_spec = CircosInputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -227,7 +227,7 @@ class MatrixPlot(NetworkFigure):
     """Draw a matrix, ordered by module. The diagonal is left out."""
 
     input_spec = MatrixPlotInputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         from brant_nipype.plotting.colors import fit_scale

@@ -30,7 +30,7 @@ class ROIMap(FigureStep):
 
     input_spec = ROIMapInputs
     output_spec = ROIMapOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.core.view.meshes import enclose

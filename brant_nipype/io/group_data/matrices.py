@@ -10,7 +10,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.group_data.base import Stack
 from brant_nipype.io.matrices import alike_matrices, read_edge_mask
-from brant_nipype.io.region_series import name_columns
+from brant_nipype.io.region_names import name_columns
 from brant_nipype.io.tables import write_table
 
 

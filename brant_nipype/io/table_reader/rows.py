@@ -7,9 +7,11 @@ from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.table_reader.delimiters import SPACES, Rows, find_delimiter, split_lines
 from brant_nipype.io.table_reader.numbers import is_text, plain, with_decimal_points
+from brant_nipype.io.table_reader.sizes import require_room
 from brant_nipype.io.table_reader.titles import count_titles
 from brant_nipype.io.table_reader.workbooks import is_workbook, read_sheet
-from brant_nipype.text import read_text, warn_once
+from brant_nipype.notes import Code, warn_once
+from brant_nipype.text import read_text
 
 _GUARDED = re.compile(r"'[-=+@]")  # As we, and spreadsheets, keep text from being a formula.
 
@@ -49,8 +51,9 @@ def _counts_rows(rows: Rows) -> bool:
     return any(firsts == [str(start + n) for n in range(len(rows))] for start in (0, 1))
 
 
-def _from_text(path: StrPath) -> tuple[Rows, list[str], str]:
+def _from_text(path: StrPath, most_columns: int | None) -> tuple[Rows, list[str], str]:
     """Read a text table's raw rows, the cells of its last comment, and its delimiter."""
+    require_room(path, most_columns)
     text = read_text(path)
     lines = text.split("\n")
     comments = [line for line in lines if is_comment(line) and "#" in line]
@@ -84,9 +87,14 @@ def _cleaned(row: list[str]) -> list[str]:
     return row
 
 
-def read_cells(path: StrPath) -> Cells:
-    """Read a table's cells, without comments, titles or margins, and with decimal points."""
-    rows, remark, delimiter = (read_sheet(path), [], "") if is_workbook(path) else _from_text(path)
+def read_cells(path: StrPath, most_columns: int | None = None) -> Cells:
+    """Read a table's cells, without comments, titles or margins, and with decimal points.
+
+    A large text file is refused unread if it has over `most_columns`, or would not fit in memory.
+    """
+    rows, remark, delimiter = (
+        (read_sheet(path), [], "") if is_workbook(path) else _from_text(path, most_columns)
+    )
     rows = [_cleaned(row) for row in rows if delimiter or not is_comment("".join(row[:1]))]
     while rows and not (any(rows[0]) or (rows[0] and delimiter)):
         rows.pop(0)
@@ -95,7 +103,10 @@ def read_cells(path: StrPath) -> Cells:
             rows = with_decimal_points(rows, delimiter == ";")
     if count := count_titles(rows, delimiter == SPACES):
         title = " ".join(next(filter(any, rows))).strip()
-        warn_once(f"{path}: '{title[:60]}' is taken for a title, and the table starts below it.")
+        warn_once(
+            f"{path}: '{title[:60]}' is taken for a title, and the table starts below it.",
+            Code.TITLE_SKIPPED,
+        )
     rows = [row for row in rows[count:] if row]
     start = next((place for place, row in enumerate(rows) if any(row)), 0)
     if rows and (count or any(map(is_text, rows[start]))):

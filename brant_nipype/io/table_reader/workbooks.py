@@ -9,7 +9,10 @@ from typing import Any
 from brant_nipype import limits
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
-from brant_nipype.text import warn_once
+from brant_nipype.io.machine import require_memory
+from brant_nipype.notes import Code, warn_once
+
+_BYTES_PER_XML_BYTE = 5
 
 
 def is_workbook(path: StrPath) -> bool:
@@ -48,8 +51,9 @@ def _sheets(path: StrPath) -> dict[str, list[list[str]]]:
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(path) as archive:
-        if sum(part.file_size for part in archive.infolist()) > limits.TEXT_BYTES:
+        if (size := sum(part.file_size for part in archive.infolist())) > limits.TEXT_BYTES:
             raise InputError(f"{path}: unpacked, it is over {limits.TEXT_BYTES:,} bytes. Cut it.")
+    require_memory(_BYTES_PER_XML_BYTE * size, f"{path}: reading it")
     with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
         book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
         shown = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
@@ -69,5 +73,8 @@ def read_sheet(path: StrPath) -> list[list[str]]:
     tables = [n for n, rows in sheets.items() if sum(sum(map(bool, r)) > 1 for r in rows) > 1]
     first, *others = tables or list(sheets) or [""]
     if others:
-        warn_once(f"{path}: of its sheets, only '{first}' is read, and not '{others[0]}'.")
+        warn_once(
+            f"{path}: of its sheets, only '{first}' is read, and not '{others[0]}'.",
+            Code.SHEETS_UNREAD,
+        )
     return sheets.get(first, [])

@@ -23,16 +23,21 @@ from brant_nipype.workflows.pipeline import RunPipeline
 SourceCounts = Mapping[tuple[str, str], int]  # By measure and atlas.
 
 
+def confound_tables(scan: Scan) -> list[FrameTable]:
+    """Read the tables in which `confound_columns` are looked for: the user's, then fMRIPrep's."""
+    own = dict(scan.user_files).get("own_confounds_file")
+    tables = [FrameTable.of_anyone(own)] if own else []
+    return tables + ([FrameTable(scan.confounds, None)] if scan.confounds else [])
+
+
 def check_run_files(scan: Scan, pipeline: RunPipeline, n_frames: int, tr: float) -> None:
     """Check the user's masks, confounds and events. `n_frames` includes dropped volumes."""
     files = dict(scan.user_files)
     for name in (name for name in files if name.endswith(("_mask", "limit_file"))):
         open_volume(files[name])
-    tables = [FrameTable(scan.confounds, None)] if scan.confounds else []
-    if path := files.get("own_confounds_file"):
-        tables.insert(0, table := FrameTable.of_anyone(path))
-        if len(table.rows) > n_frames or len(table.rows) < n_frames / 2:
-            table.require_rows(n_frames)
+    tables = confound_tables(scan)
+    if "own_confounds_file" in files and not n_frames / 2 <= len(tables[0].rows) <= n_frames:
+        tables[0].require_rows(n_frames)
     for options in pipeline.denoisings.values():
         if options.confound_columns and not tables:
             raise InputError(

@@ -1,6 +1,8 @@
 """Checking each of a subject's runs, from its header and sidecars."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import nibabel as nib
@@ -12,14 +14,14 @@ from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.timing import kept_frames
 from brant_nipype.datasets.scans import Scan, ScanKind, Subject
 from brant_nipype.errors import InputError, NothingLeftError, as_failure, prefix_errors
-from brant_nipype.io.acquisition import choose_slice_times, header_tr, require_tr, table_tr
+from brant_nipype.io.acquisition import choose_slice_times, require_tr, table_tr
 from brant_nipype.io.diffusion import read_scheme, require_dipy
 from brant_nipype.io.entities import join_entities, plain_entities
-from brant_nipype.io.images import Image, open_volume
+from brant_nipype.io.images import Image, note_orientation, open_volume
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.region_series import read_region_series
-from brant_nipype.notes import Code, Failure, Note
+from brant_nipype.notes import Code, Failure, Note, noting
 from brant_nipype.state.jobs import Launch, Plan, analysis_digest
 from brant_nipype.workflows.pipeline import RunPipeline
 from brant_nipype.workflows.validation.analyses import (
@@ -60,10 +62,13 @@ def validate_subject(subject: Subject, launch: Launch, counts: SourceCounts) -> 
             if copies[_plain_name(scan)] > 1:
                 raise InputError(f"{scan.path}: another .nii or .nii.gz has its name. Remove one.")
             pipeline = RunPipeline.of(scan, bool(subject.t1w), launch.settings, launch.template)
-            n_regions, found = _check_scan(scan, pipeline, counts)
+            with _notes_about(scan) as found:
+                n_regions, more = _check_scan(scan, pipeline, counts)
+            found += [replace(note, about=scan.path.name) for note in more]
             if t1w := subject.t1w_of(scan):
-                of_t1w = _check_geometry(open_volume(t1w.path))
-                notes += [replace(note, about=t1w.path.name) for note in of_t1w]
+                with _notes_about(t1w) as of_t1w:
+                    _check_geometry(open_volume(t1w.path))
+                notes += of_t1w
         except NothingLeftError as error:
             skipped.append(str(error))
             unusable[scan.run_name] = f"It was skipped: {error}"
@@ -72,13 +77,21 @@ def validate_subject(subject: Subject, launch: Launch, counts: SourceCounts) -> 
             unusable[scan.run_name] = f"It failed: {error}"
         else:
             runs.append(replace(scan, n_regions=n_regions))
-            notes += [replace(note, about=scan.path.name) for note in found]
+            notes += found
     plan = replace(plan, failures=tuple(dict.fromkeys(failures)), unusable=unusable)
     if not (runs or failures):
         return replace(plan, skipped_because=" ".join(skipped), notes=tuple(notes))
     notes += [Note(f"Skipped {reason}", Code.RUN_SKIPPED) for reason in skipped]
     usable = replace(subject, runs=tuple(runs)) if runs else None
     return replace(plan, subject=usable, notes=tuple(dict.fromkeys(notes)))
+
+
+@contextmanager
+def _notes_about(scan: Scan) -> Iterator[list[Note]]:
+    """Collect what the readers of a scan's files notice. A single step gets the same notes."""
+    notes: list[Note] = []
+    with noting(lambda text, code: notes.append(Note(text, code, scan.path.name))):
+        yield notes
 
 
 def _plain_name(scan: Scan) -> str:
@@ -94,57 +107,35 @@ def _check_scan(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> tupl
         case ScanKind.SERIES:
             n_regions = _check_series(scan, pipeline)
         case ScanKind.DWI:
-            notes += _check_diffusion(scan, pipeline)
+            _check_diffusion(scan, pipeline)
         case ScanKind.BOLD:
             notes += _check_bold(scan, pipeline, counts)
     return n_regions, notes
 
 
-def _check_geometry(image: Image) -> list[Note]:
-    header = image.header
+def _check_geometry(image: Image) -> None:
     if min(image.grid.shape) < _FEWEST_SLICES:
         raise InputError(
             f"{image.path}: with shape {image.grid.shape} it is too thin to register. "
             f"Give at least {_FEWEST_SLICES} slices."
         )
-    if not isinstance(header, nib.Nifti1Header):
-        if image.path.with_suffix(".mat").is_file():
-            return []
-        text = (
-            "Analyze files do not say which side is left. As in SPM, the first voxel is taken to "
-            "be on the right."
-        )
-        return [Note(text, Code.ORIENTATION_UNCERTAIN)]
-    if not image.grid.space_code:
+    if isinstance(image.header, nib.Nifti1Header) and not image.grid.space_code:
         raise InputError(
             f"{image.path}: its header has neither a qform nor an sform, so left and right are "
             "unknown. Convert it again from the scanner's files."
         )
-    if header["qform_code"] and header["sform_code"]:
-        try:
-            agree = np.allclose(header.get_qform(), header.get_sform(), atol=0.05)
-        except (ValueError, nib.spatialimages.HeaderDataError):
-            agree = False
-        if not agree:
-            text = "Its qform and sform disagree; the sform is used."
-            return [Note(text, Code.ORIENTATION_UNCERTAIN)]
-    return []
+    note_orientation(image)
 
 
 def _check_bold(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> list[Note]:
     metadata = scan.read_metadata()
-    if "echo" in scan.entities or "VolumeTiming" in metadata:
-        kind = "multi-echo" if "echo" in scan.entities else "unevenly timed"
-        raise InputError(f"{scan.path}: {kind} runs are not supported. Leave this one out.")
+    if "echo" in scan.entities:
+        raise InputError(f"{scan.path}: multi-echo runs are not supported. Leave this one out.")
     image, notes = scan.open_run(), []
     _check_size(image, pipeline)
-    tr, in_header = require_tr(image, metadata), header_tr(image)
+    tr = require_tr(image, metadata)
     if metadata.get("RepetitionTime") is None:
         notes.append(Note(f"No sidecar gives a TR; the header's {tr:g} s is used.", Code.TR_SOURCE))
-    elif in_header and abs(in_header - tr) > 1e-3:
-        whose = "settings'" if scan.tr else "sidecar's"
-        text = f"The {whose} TR of {tr:g} s is used, not the header's {in_header:g} s."
-        notes.append(Note(text, Code.TR_SOURCE))
     if image.grid.space_code == _MNI_CODE and not scan.space:
         text = "Its header says that it is in MNI space. If so, set space under [input]."
         notes.append(Note(text, Code.SPACE_UNCERTAIN))
@@ -161,10 +152,11 @@ def _check_bold(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> list
             n_frames = len(kept_frames(n_frames, pipeline.settings.drop_volumes))
         check_denoising(n_frames, tr, pipeline)
         check_measures(n_frames, tr, pipeline, counts)
-    return _check_geometry(image) + notes
+    _check_geometry(image)
+    return notes
 
 
-def _check_diffusion(scan: Scan, pipeline: RunPipeline) -> list[Note]:
+def _check_diffusion(scan: Scan, pipeline: RunPipeline) -> None:
     require_dipy()
     image, options = scan.open_run(), pipeline.settings.diffusion
     scheme = read_scheme(image, *(path for _, path in scan.user_files))
@@ -172,7 +164,7 @@ def _check_diffusion(scan: Scan, pipeline: RunPipeline) -> list[Note]:
         scheme.for_tensor()
         if options.tracking in ("odf", "fod"):
             scheme.for_odf(options.order)
-    return _check_geometry(image)
+    _check_geometry(image)
 
 
 def _check_size(image: Image, pipeline: RunPipeline) -> None:
@@ -196,7 +188,10 @@ def _check_matrix(scan: Scan, pipeline: RunPipeline) -> int:
 
 def _check_series(scan: Scan, pipeline: RunPipeline) -> int:
     options = pipeline.settings_for("roi_connectivity").roi_connectivity
-    names, _, timeline = read_region_series(scan.path, dict(scan.user_files).get("labels_file"))
+    files = dict(scan.user_files)
+    names, _, timeline = read_region_series(
+        scan.path, files.get("labels_file"), pipeline.regions_in, files.get("outliers_file")
+    )
     n_frames = len(timeline.keep)
     if options.conditions:
         check_run_files(scan, pipeline, n_frames, table_tr(scan.path, scan.read_metadata()))

@@ -2,18 +2,21 @@
 
 import tempfile
 from collections.abc import Sequence
+from itertools import filterfalse
 from pathlib import Path
 
 from brant_nipype.cl.edge_counter import EdgeCounter
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.voxelwise.edges import EdgeQuery
 from brant_nipype.datasets.listing import is_pattern, top_folder
-from brant_nipype.datasets.scans import Subject
+from brant_nipype.datasets.scans import ScanKind, Subject
 from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.external.backends import suite_for
 from brant_nipype.interfaces import FetchAtlas
-from brant_nipype.io.atlases import name_centers, read_atlas, read_labels
+from brant_nipype.io.atlases import name_centers, read_atlas
 from brant_nipype.io.derivatives import copy_with_sidecar
+from brant_nipype.io.frame_tables import may_be_absent, suggest_columns
+from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.templates import check_bundled_files
@@ -23,7 +26,7 @@ from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSet
 from brant_nipype.state.jobs import Launch, Plan
 from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, deriving_step
 from brant_nipype.workflows.pipeline import study_template
-from brant_nipype.workflows.validation.analyses import SourceCounts
+from brant_nipype.workflows.validation.analyses import SourceCounts, confound_tables
 from brant_nipype.workflows.validation.runs import validate_subject
 
 _ON_T1W = ("brain_extract", "segment", "coregister")
@@ -109,6 +112,21 @@ def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch)
             "Check the input, and [input]."
         )
     return plans
+
+
+def check_wildcards(plans: Sequence[Plan], settings: Settings) -> None:
+    """Refuse a wildcard of `confound_columns` that matches in no run of the whole study."""
+    runs = [run for plan in plans if plan.subject for run in plan.subject.runs]
+    runs = [run for run in runs if run.kind is ScanKind.BOLD]
+    if not runs or "denoise" in settings.skip or any(run.is_deferred for run in runs):
+        return
+    for options in settings.denoisings.values():
+        for pattern in filterfalse(may_be_absent, options.confound_columns):
+            if not any(table.matching(pattern) for run in runs for table in confound_tables(run)):
+                raise InputError(
+                    f"'{pattern}' in confound_columns matches no column in any run. "
+                    f"{suggest_columns(pattern, confound_tables(runs[0]))}"
+                )
 
 
 def check_group_files(launch: Launch) -> None:
