@@ -150,6 +150,8 @@ def _without_text_columns(rows: Rows, is_unwanted: Callable[[str], bool]) -> tup
         is_unwanted(name) and any(is_text(row[place]) for row in rows[1:])
         for place, name in enumerate(header)
     ]
+    if len({row[0] for row in rows}) == len(rows) and not any(unwanted[1:]):
+        return rows, []  # The first column names the rows, which may be regions.
     if all(unwanted) or not any(unwanted) or _is_data(header):
         return rows, []
     wanted = [not flag for flag in unwanted]

@@ -135,8 +135,10 @@ def _is_header(first: list[str], others: Rows) -> bool:
     if any(map(is_number, first)):
         return False
     names = list(map(loose_name, first))
-    is_above_numbers = bool(others) and all(any(map(is_number, row)) for row in others)
-    return is_above_numbers or bool(_headed(names, _INDEX_HEADINGS + _NAME_HEADINGS))
+    if _headed(names, _INDEX_HEADINGS + _NAME_HEADINGS):
+        return True
+    is_damaged = is_missing(first[0]) or re.search(r"\d|!$", first[0])  # A region's number.
+    return not is_damaged and bool(others) and all(any(map(is_number, row)) for row in others)
 
 
 def _find_index(header: list[str], columns: Rows) -> int | None:

@@ -24,14 +24,14 @@ _FRAME = r"(t|tr|tp|time(point|stamp)?|frame|vol(ume)?|scan|sample|subbrick)s?"
 _BOOKKEEPING = re.compile(
     rf"{_FRAME}(s|sec|seconds|ms|index|idx|id|no|num|number)?|sec(onds)?|onset|index|idx|row"
     r"|unnamed\d+|file(name)?|(sub|subj|subject|participant|ses|session|run)?(id)?|task|condition"
-    r"|trialtype|group|site|censor(ed)?|outliers?|scrub(bed)?|tmask|fd|framewisedisplacement"
-    r"|(std)?dvars|rmsd|globalsignal.*|(trans|rot)[xyz]((derivative|power)\d)*"
+    r"|trialtype|total|sum|mean|average|group|site|censor(ed)?|outliers?|scrub(bed)?|tmask|fd"
+    r"|framewisedisplacement|(std)?dvars|rmsd|globalsignal.*|(trans|rot)[xyz]((derivative|power)\d)*"
     r"|(motionoutlier|nonsteadystateoutlier|cosine|[atcw]compcor)\d+"
 )
 _TISSUES = ("csf", "whitematter", "csfwm")  # In some atlases these are regions.
 _REGION_STEM = re.compile("roi|region|parcel|node|area|label|network|ic|comp(onent)?|mean")
 _FEWEST_IN_A_RUN = 100  # So many columns could be frames, even if there are more rows.
-_SETTING = 'Set regions_in to "columns" or "rows" (in a study, under [input]).'
+_SETTING = 'Set regions_in to "columns" or "rows" to decide (in a study, under [input]).'
 
 
 def _is_bookkeeping(name: str) -> bool:
@@ -51,12 +51,17 @@ def _names_regions(names: list[str] | None) -> bool | None:
 def _find_regions(table: NumberTable, n_labels: int) -> tuple[RegionsIn, str]:
     """Return where a table itself says that its regions are, and what says so."""
     across, down = _names_regions(table.header), _names_regions(table.row_names)
-    if across != down and (across or down is False):
-        return "columns", "its names"
+    by_names: RegionsIn = "auto"
     if across != down:
-        return "rows", "its names"
-    if (axis := find_time_axis(table.values)) is not None:
-        return "rows" if axis else "columns", "its autocorrelation"
+        by_names = "columns" if across or down is False else "rows"
+    axis = find_time_axis(table.values)
+    if axis is not None:
+        by_values: RegionsIn = "rows" if axis else "columns"
+        if by_names in ("auto", by_values):
+            return by_values, "its autocorrelation"
+        return "auto", "its names and its autocorrelation disagree on"
+    if by_names != "auto":
+        return by_names, "its names"
     n_rows, n_columns = (int((~find_counters(v)).sum()) for v in (table.values.T, table.values))
     if n_labels and (n_rows == n_labels) != (n_columns == n_labels):
         return "rows" if n_rows == n_labels else "columns", "the number of labels"
@@ -92,10 +97,11 @@ def _has_regions_in_rows(path: StrPath, table: NumberTable, n_labels: int) -> bo
             f"frames, so it is read that way. {_SETTING}",
             Code.REGIONS_IN_ROWS,
         )
-    elif found == "auto" and n_columns >= min(n_rows, _FEWEST_IN_A_RUN):
+    elif found == "auto" and (reason or n_columns >= min(n_rows, _FEWEST_IN_A_RUN)):
         warn_once(
-            f"{path}: nothing says which of its axes is time. It is read as {n_rows} frames of "
-            f"{n_columns} regions, which is wrong if each row is a region. {_SETTING}",
+            f"{path}: {reason or 'nothing says'} which of its axes is time. It is read as "
+            f"{n_rows} frames of {n_columns} regions, which is wrong if each row is a region. "
+            f"{_SETTING}",
             Code.SERIES_AXES_UNCERTAIN,
         )
     return found == "rows"
@@ -114,7 +120,8 @@ def _transposed(table: NumberTable) -> NumberTable:
 def _without_bookkeeping(path: StrPath, table: NumberTable, labels: Collection[str]) -> NumberTable:
     """Leave out the columns of times, frame numbers, flags and confounds, and name them."""
     header, values = table.header, table.values
-    is_flag = np.isin(values, (0, 1)).all(axis=0) & (values != values[0]).any(axis=0)
+    zeros, ones = values == 0, values == 1
+    is_flag = (zeros | ones | np.isnan(values)).all(axis=0) & zeros.any(axis=0) & ones.any(axis=0)
     is_other = find_counters(values) | (is_flag & (len(values) >= 10) & ~is_flag.all())
     if header:
         names = list(map(loose_name, header))

@@ -40,6 +40,7 @@ FORMATS = {
     "name, then a point": ("", '"{name}",{x},2,4'),
     "colour words": ("", "{i}\tred\tL\t{name}"),
     "hexadecimal colours": ("", "{i}\t#ff00{x}\t{name}"),
+    "colours first": ("color\tname\tindex\n", "#ff00{x}\t{name}\t{i}"),
     "numbered labels": ("ROI Label;ROI Name\n", "{i};{name}"),
     "name first": ("", "{name}\t{i}"),
 }
@@ -73,6 +74,7 @@ def test_a_name_may_end_in_a_number(text):
         ("index,x,y,z\n1,3,4,5\n2,6,7,8\n", "none of its columns holds names"),
         ("index\tcolor\n1\t#ff0000\n2\t#00ff00\n", "none of its columns holds names"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a><label index="1">&b;</label></a>', "entities"),
+        ("#N/A,A\n2,B\n3,C\n", "cannot read the row"),
         ("<atlas><label>", "not valid XML"),
     ],
 )

@@ -67,6 +67,7 @@ def test_every_real_series_is_told_from_its_transpose(shared):
         {"header": False},
         {},
         {"index_label": "region"},
+        {"index_label": "index"},
         {"header": [f"V{n}" for n in range(1, 41)]},
         {"header": [f"{0.72 * n:.2f}" for n in range(40)], "index_label": "roi"},
     ],
@@ -85,6 +86,14 @@ def test_the_number_of_labels_tells_and_so_does_the_setting():
         _, values, codes = read("rows.txt", *more)
         assert codes == expected
         np.testing.assert_array_equal(values, WHITE)
+
+
+def test_names_against_autocorrelation_give_a_warning():
+    series = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(90, 30)), axis=0)
+    pd.DataFrame(series, [f"scan{n}.nii" for n in range(90)]).to_csv("series.csv")
+    _, values, codes = read("series.csv")
+    assert codes == [Code.SERIES_AXES_UNCERTAIN]
+    np.testing.assert_array_equal(values, series)
 
 
 def test_a_step_says_when_it_cannot_tell():
@@ -120,7 +129,8 @@ def test_bookkeeping_columns_are_no_regions(places):
 
 
 def test_a_column_of_times_needs_no_heading_and_a_label_keeps_a_region():
-    np.savetxt("series.txt", np.c_[BOOKKEEPING["Time (s)"], WHITE])
+    rows = np.c_[BOOKKEEPING["Time (s)"], WHITE]
+    np.savetxt("series.txt", np.insert(rows, 7, np.nan, axis=0))
     np.testing.assert_array_equal(read("series.txt")[1], WHITE)
     areas = ["FA", "FB", "FC", "FD", "FE"]  # Von Economo's.
     pd.DataFrame(WHITE, columns=areas).to_csv("series.csv", index=False)

@@ -11,7 +11,8 @@ def is_counter(values: np.ndarray) -> bool:
 
     These rise in equal steps, perhaps with gaps or a new start, or for longer than any signal.
     """
-    if len(values) < 5 or not np.isfinite(values).all():
+    values = values[np.isfinite(values)]
+    if len(values) < 5:
         return False
     steps = np.diff(values)
     if (usual := np.median(steps)) > 0 and np.mean(np.abs(steps - usual) <= 0.01 * usual) >= 0.8:
@@ -23,7 +24,8 @@ def is_counter(values: np.ndarray) -> bool:
 def find_counters(table: np.ndarray) -> np.ndarray:
     """Return which columns of a rows × columns table are counters."""
     with np.errstate(invalid="ignore"):
-        mostly_rise = (np.diff(table, axis=0) > 0).sum(axis=0) >= 0.8 * (len(table) - 1)
+        steps = np.diff(table, axis=0)
+    mostly_rise = (steps > 0).sum(axis=0) >= 0.8 * np.isfinite(steps).sum(axis=0)
     found = np.zeros(table.shape[1], dtype=bool)
     for column in np.flatnonzero(mostly_rise):
         found[column] = is_counter(table[:, column])

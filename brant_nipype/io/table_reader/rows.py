@@ -13,6 +13,9 @@ from brant_nipype.io.table_reader.workbooks import is_workbook, read_sheet
 from brant_nipype.notes import Code, warn_once
 from brant_nipype.text import read_text
 
+_COMMENT = re.compile(
+    r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!|[0-9a-fA-F]{6}[\t,;])|```|%+ )"
+)
 _GUARDED = re.compile(r"'[-=+@]")  # As we, and spreadsheets, keep text from being a formula.
 
 
@@ -26,9 +29,10 @@ class Cells(NamedTuple):
 def is_comment(line: str) -> bool:
     """Return whether a line is a comment.
 
-    A row that starts with a spreadsheet's error is none; skipping it would shift the rest.
+    A row that starts with a spreadsheet's error is none; skipping it would shift the rest. Nor is
+    one that starts with a colour.
     """
-    return bool(re.match(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)|```|%+ )", line))
+    return bool(_COMMENT.match(line))
 
 
 def _end_of(row: list[str]) -> int:
