@@ -3,7 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum, auto
@@ -62,6 +62,7 @@ class Code(StrEnum):
     LABEL_ZERO_UNUSED = auto()
     MOTION_UNITS_UNCERTAIN = auto()
     WILDCARD_UNMATCHED = auto()
+    FEW_SLICES = auto()
 
     # Checking a run before the work starts.
     SEVERAL_T1W = auto()
@@ -248,6 +249,11 @@ def noting(notify: Notify) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+def unnoted() -> AbstractContextManager[None]:
+    """Silence the readers, for a first look at files that are checked later."""
+    return noting(lambda message, code: None)
 
 
 @dataclass(frozen=True, order=True)

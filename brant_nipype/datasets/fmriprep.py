@@ -13,7 +13,7 @@ from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.spaces import is_mni
-from brant_nipype.notes import Code, Note
+from brant_nipype.notes import Code, Note, unnoted
 
 # Before version 1.2: RUN_bold_space-X_preproc. Since: RUN_space-X[_res-2]_desc-preproc_bold.
 _RUN = re.compile(
@@ -152,7 +152,8 @@ def _scan(root: Path, path: Path, run: str, space: str) -> Scan:
         text = f"{path}: single echoes of multi-echo runs are not supported. Combine them."
         return replace(scan, problem=text)
     try:
-        table = FrameTable(scan.confounds, None) if scan.confounds else ()
+        with unnoted():
+            table = FrameTable(scan.confounds, None) if scan.confounds else ()
     except InputError as error:
         return replace(scan, problem=str(error))
     return replace(scan, tissue_columns=tuple(name for name in TISSUE_COLUMNS if name in table))

@@ -21,7 +21,7 @@ from brant_nipype.io.matrices import read_square
 from brant_nipype.io.region_series import find_outliers, locate_regions
 from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.table_reader.workbooks import is_workbook
-from brant_nipype.notes import Code, Note, noting
+from brant_nipype.notes import Code, Note, unnoted
 from brant_nipype.settings.inputs import RegionsIn
 
 SERIES, MATRICES = "series", "matrices"
@@ -97,11 +97,13 @@ def _is_matrix(path: Path) -> bool:
 
 
 def guess_layout(source: Path, wildcard: str | None) -> str | None:
+    """Tell series from matrices by the first table that can be read; None if there is none."""
     for path in _files(source, wildcard, SERIES)[:3]:
-        if _is_matrix(path):
-            return MATRICES
         try:
-            return SERIES if locate_regions(path)[1][1] > 1 else None
+            with unnoted():
+                if _is_matrix(path):
+                    return MATRICES
+                return SERIES if locate_regions(path)[1][1] > 1 else None
         except TooLargeError:
             raise
         except InputError:
@@ -201,7 +203,7 @@ def _regions_by_sizes(runs: dict[str, list[Scan]]) -> RegionsIn:
     scans = [scan for scan in scans if _atlas_of(scan) == _atlas_of(scans[0])]
     shapes = []
     for scan in scans[:: math.ceil(len(scans) / _FILES_ASKED)]:
-        with suppress(InputError), noting(lambda text, code: None):  # Its own check will say.
+        with suppress(InputError), unnoted():
             found, shape = locate_regions(scan.path)
             if found != "auto":
                 return "auto"

@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 _READ_ERRORS: tuple[Any, ...] = (EOFError, OSError, isal_zlib.error)
 COMMENT_START = "brant-nipype "  # Of our header extension.
+_FEWEST_SLICES = 8
 _GZIP_RATIO = 1032  # The most that it can compress.
 _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 
@@ -215,6 +216,23 @@ def _has_mirrored_forms(header: Any) -> bool:
     if not (isinstance(header, nib.Nifti1Header) and header["qform_code"] and header["sform_code"]):
         return False
     return bool((header["pixdim"][0] < 0) != (np.linalg.det(header.get_sform()) < 0))
+
+
+def why_too_thin(image: Image) -> str:
+    """Return why a scan has too few slices to be registered well; empty if it has enough."""
+    if min(image.grid.shape) >= _FEWEST_SLICES:
+        return ""
+    return (
+        f"{image.path}: with shape {image.grid.shape} it is too thin to register. "
+        f"Give at least {_FEWEST_SLICES} slices."
+    )
+
+
+def note_before_registering(image: Image) -> None:
+    """Warn of what makes a scan's registration doubtful. A study refuses the worst of these."""
+    note_orientation(image)
+    if reason := why_too_thin(image):
+        warn_once(reason, Code.FEW_SLICES)
 
 
 def note_orientation(image: Image) -> None:

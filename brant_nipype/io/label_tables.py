@@ -31,7 +31,9 @@ _COLOR = re.compile(
     re.IGNORECASE,
 )
 _SIDES = {"l", "r", "lh", "rh", "left", "right"}
-_BACKGROUND = re.compile(r"back ?ground|bg|unknown|unclassified|unlabell?ed|none|clear label|\?+|0")
+_BACKGROUND = re.compile(
+    r"back ?ground.*|bg|medial.?wall|unknown|unclassified|unlabell?ed|none|clear label|[?*.]+|0"
+)
 _NUMBERED_LINE = re.compile(r"\d+(\s+[^\s,;].*)?")
 _THREE_NUMBERS = re.compile(r"([-+\d.]+ +){2}[-+\d.]+")
 _LAST_NUMBERS = re.compile(r"(\s+[-+]?[\d.]+){3,}$")
@@ -115,7 +117,8 @@ def _from_lookup_table(lines: list[str]) -> Pairs | None:
         return None
     before = min(_count_values(row) for row in regions)
     after = min(_count_values(row[::-1]) for row in regions) if before < 4 else 0
-    before = before if before != 2 or len({row[1] for row in regions}) < len(regions) else 1
+    if before == 2 and len({row[1] for row in regions}) == 1:
+        before = 1  # As in "7 Networks".
     if after == 1 and len({tuple(row[before:-1]) for row in regions}) < len(regions):
         after = 0  # As in "Network 1", the number is a part of the name.
     names = (" ".join(row[before : len(row) - after]) for row in rows)

@@ -59,7 +59,7 @@ def _find_regions(table: NumberTable, n_labels: int) -> tuple[RegionsIn, str]:
         by_values: RegionsIn = "rows" if axis else "columns"
         if by_names in ("auto", by_values):
             return by_values, "its autocorrelation"
-        return "auto", "its names and its autocorrelation disagree on"
+        return "auto", "Its names and its autocorrelation disagree on"
     if by_names != "auto":
         return by_names, "its names"
     n_rows, n_columns = (int((~find_counters(v)).sum()) for v in (table.values.T, table.values))
@@ -87,19 +87,19 @@ def _read_table(path: StrPath) -> NumberTable:
     return table
 
 
-def _has_regions_in_rows(path: StrPath, table: NumberTable, n_labels: int) -> bool:
+def _has_regions_in_rows(table: NumberTable, n_labels: int) -> bool:
     """Decide from the table itself, and say so unless it plainly has a column for each region."""
     found, reason = _find_regions(table, n_labels)
     n_rows, n_columns = table.values.shape
     if found == "rows":
         warn_once(
-            f"{path}: by {reason}, its {n_rows} rows are regions and its {n_columns} columns are "
+            f"By {reason}, its {n_rows} rows are regions and its {n_columns} columns are "
             f"frames, so it is read that way. {_SETTING}",
             Code.REGIONS_IN_ROWS,
         )
     elif found == "auto" and (reason or n_columns >= min(n_rows, _FEWEST_IN_A_RUN)):
         warn_once(
-            f"{path}: {reason or 'nothing says'} which of its axes is time. It is read as "
+            f"{reason or 'Nothing says'} which of its axes is time. It is read as "
             f"{n_rows} frames of {n_columns} regions, which is wrong if each row is a region. "
             f"{_SETTING}",
             Code.SERIES_AXES_UNCERTAIN,
@@ -117,7 +117,7 @@ def _transposed(table: NumberTable) -> NumberTable:
     return NumberTable(names, values, None, table.skipped)
 
 
-def _without_bookkeeping(path: StrPath, table: NumberTable, labels: Collection[str]) -> NumberTable:
+def _without_bookkeeping(table: NumberTable, labels: Collection[str]) -> NumberTable:
     """Leave out the columns of times, frame numbers, flags and confounds, and name them."""
     header, values = table.header, table.values
     zeros, ones = values == 0, values == 1
@@ -131,7 +131,7 @@ def _without_bookkeeping(path: StrPath, table: NumberTable, labels: Collection[s
     shown = header or [f"number {place + 1}" for place in range(len(is_other))]
     if left_out := [*table.skipped, *compress(shown, is_other)]:
         warn_once(
-            f"{path}: these hold times, counts or other facts about the frames, and are not "
+            f"These hold times, counts or other facts about the frames, and are not "
             f"taken for regions: {format_list(name or 'the first' for name in left_out)}.",
             Code.COLUMNS_NOT_REGIONS,
         )
@@ -179,16 +179,16 @@ def read_region_series(
         raise InputError(f"{path}: this is a symmetric matrix. Give the regions' time series.")
     is_ours = "Step" in facts  # Then every column is a region.
     if regions_in == "auto" and not is_ours:
-        regions_in = "rows" if _has_regions_in_rows(path, table, len(labels)) else "columns"
+        regions_in = "rows" if _has_regions_in_rows(table, len(labels)) else "columns"
     table = _transposed(table) if regions_in == "rows" else table
-    table = table if is_ours else _without_bookkeeping(path, table, set(labels))
+    table = table if is_ours else _without_bookkeeping(table, set(labels))
     series = table.values
     keep = has_values = np.isfinite(series).any(axis=1)
     if outliers_file:
         keep = _kept_frames(path, outliers_file, has_values)
     elif beside := find_outliers(path):
         warn_once(
-            f"{path}: its high-motion frames are still used. Give {beside.name} as outliers_file.",
+            f"Its high-motion frames are still used. Give {beside.name} as outliers_file.",
             Code.OUTLIERS_UNUSED,
         )
     series = series[keep if len(keep) == len(series) else has_values]

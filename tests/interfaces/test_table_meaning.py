@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.stats import gamma
 
 from brant_nipype import InputError
-from brant_nipype.interfaces import ALFF, Denoise, DrawROIs, HeadMotion, SeriesConnectivity
+from brant_nipype.interfaces import ALFF, Denoise, DrawROIs, HeadMotion, Realign, SeriesConnectivity
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.notes import Code
 from helpers import noted, outputs, save, save_events, sidecar, table
@@ -122,6 +122,8 @@ def test_a_single_step_checks_a_header_as_a_study_does():
     nib.save(image, "run.nii")
     codes = sidecar(outputs(ALFF, in_file="run.nii", tr=2.5).alff)["NoteCodes"]
     assert {Code.TR_SOURCE, Code.ORIENTATION_UNCERTAIN} <= set(codes)
+    thin = save("thin.nii", np.random.default_rng(0).random((20, 20, 4, 3)))
+    assert sidecar(outputs(Realign, in_file=thin).out_file)["NoteCodes"] == [Code.FEW_SLICES]
     Path("run.json").write_text('{"VolumeTiming": [0, 2, 5]}')
     with pytest.raises(InputError, match="unevenly timed"):
         outputs(ALFF, in_file="run.nii")

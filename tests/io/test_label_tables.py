@@ -41,6 +41,7 @@ FORMATS = {
     "colour words": ("", "{i}\tred\tL\t{name}"),
     "hexadecimal colours": ("", "{i}\t#ff00{x}\t{name}"),
     "colours first": ("color\tname\tindex\n", "#ff00{x}\t{name}\t{i}"),
+    "code first": ("", "{i} 20{i}1 {name}"),
     "numbered labels": ("ROI Label;ROI Name\n", "{i};{name}"),
     "name first": ("", "{name}\t{i}"),
 }

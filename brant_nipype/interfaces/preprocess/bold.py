@@ -26,7 +26,7 @@ from brant_nipype.io.acquisition import (
     require_tr,
 )
 from brant_nipype.io.image_writer import write_frames, write_image
-from brant_nipype.io.images import open_series
+from brant_nipype.io.images import note_before_registering, open_series
 from brant_nipype.io.motion_files import center_metadata
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
@@ -119,6 +119,7 @@ class Realign(Step):
         options = self.options(RealignSettings)
         suite = suite_for("realign", options.backend)
         image, metadata = open_series(self.inputs.in_file), self.carried_metadata()
+        note_before_registering(image)
         tr, grid = find_tr(image, metadata), image.grid
         large = replace(image, grid=grid.scaled(self.inputs.scale))
         with realignment.realign(large, options, suite, self.n_threads) as (matrices, frames):

@@ -18,7 +18,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import read_mask, read_volume
+from brant_nipype.io.images import note_before_registering, open_volume, read_mask, read_volume
 from brant_nipype.io.transforms import read_affine, write_affine, write_warp
 from brant_nipype.notes import Code
 from brant_nipype.settings.preprocessing import CoregisterSettings, NormalizeSettings
@@ -52,6 +52,7 @@ class Normalize(Step):
         nonlinear, is_bold = options.transform == "nonlinear", self.inputs.contrast == "bold"
         suite = suite_for("normalize", options.backend, affine_only=not nonlinear)
         volume, grid = read_volume(self.inputs.in_file)
+        note_before_registering(open_volume(self.inputs.in_file))
         large, shrink = grid.scaled(files.scale), 1 / files.scale
         if is_bold:
             volume = remove_bias(volume, large, None, self.n_threads)
@@ -119,6 +120,8 @@ class Coregister(Step):
         t1w, t1w_grid = read_volume(self.inputs.t1w_file)
         mask = read_mask(self.inputs.mask_file, t1w_grid)
         bold, bold_grid = read_volume(self.inputs.in_file)
+        for path in (self.inputs.in_file, self.inputs.t1w_file):
+            note_before_registering(open_volume(path))
         bold_grid, t1w_grid = (grid.scaled(self.inputs.scale) for grid in (bold_grid, t1w_grid))
         fit = coregistration.coregister(bold, bold_grid, t1w, mask, t1w_grid, suite, self.n_threads)
         self._results["score"] = fit.information

@@ -17,7 +17,7 @@ from brant_nipype.errors import InputError, NothingLeftError, as_failure, prefix
 from brant_nipype.io.acquisition import choose_slice_times, require_tr, table_tr
 from brant_nipype.io.diffusion import read_scheme, require_dipy
 from brant_nipype.io.entities import join_entities, plain_entities
-from brant_nipype.io.images import Image, note_orientation, open_volume
+from brant_nipype.io.images import Image, note_orientation, open_volume, why_too_thin
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.region_series import read_region_series
@@ -33,7 +33,6 @@ from brant_nipype.workflows.validation.analyses import (
     check_run_files,
 )
 
-_FEWEST_SLICES = 8
 _MNI_CODE = 4
 _WIDEST_VIEW_MM = 900
 
@@ -114,11 +113,8 @@ def _check_scan(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> tupl
 
 
 def _check_geometry(image: Image) -> None:
-    if min(image.grid.shape) < _FEWEST_SLICES:
-        raise InputError(
-            f"{image.path}: with shape {image.grid.shape} it is too thin to register. "
-            f"Give at least {_FEWEST_SLICES} slices."
-        )
+    if reason := why_too_thin(image):
+        raise InputError(reason)
     if isinstance(image.header, nib.Nifti1Header) and not image.grid.space_code:
         raise InputError(
             f"{image.path}: its header has neither a qform nor an sform, so left and right are "

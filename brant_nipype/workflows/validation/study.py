@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import filterfalse
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.templates import check_bundled_files
+from brant_nipype.notes import Note, noting, unnoted
 from brant_nipype.settings import Settings
 from brant_nipype.settings.measures import VoxelGraph
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
@@ -100,8 +102,11 @@ def _prepare_atlases(launch: Launch) -> SourceCounts:
 
 def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch) -> list[Plan]:
     """Return a plan without jobs for each subject. Raises `InputError` if none could run."""
-    counts = _prepare_atlases(launch)
+    of_atlases: list[Note] = []
+    with noting(lambda text, code: of_atlases.append(Note(text, code))):
+        counts = _prepare_atlases(launch)
     plans = [validate_subject(subject, launch, counts) for subject in subjects]
+    plans = [replace(p, notes=(*p.notes, *of_atlases)) if p.subject else p for p in plans]
     if all(run.is_deferred for plan in plans if plan.subject for run in plan.subject.runs):
         failures = dict.fromkeys(str(failure) for plan in plans for failure in plan.failures)
         reason = plans[0].skipped_because or "None of its runs is selected."
@@ -122,7 +127,10 @@ def check_wildcards(plans: Sequence[Plan], settings: Settings) -> None:
         return
     for options in settings.denoisings.values():
         for pattern in filterfalse(may_be_absent, options.confound_columns):
-            if not any(table.matching(pattern) for run in runs for table in confound_tables(run)):
+            with unnoted():
+                tables = (table for run in runs for table in confound_tables(run))
+                is_found = any(table.matching(pattern) for table in tables)
+            if not is_found:
                 raise InputError(
                     f"'{pattern}' in confound_columns matches no column in any run. "
                     f"{suggest_columns(pattern, confound_tables(runs[0]))}"
