@@ -30,11 +30,13 @@ _COLOR = re.compile(
     r"|white|gr[ae]y|teal|navy|gold)",
     re.IGNORECASE,
 )
+_R_HEADER = ["", "x"]  # What R writes above a vector.
 _SIDES = {"l", "r", "lh", "rh", "left", "right"}
 _BACKGROUND = re.compile(
     r"back ?ground.*|bg|medial.?wall|unknown|unclassified|unlabell?ed|none|clear label|[?*.]+|0"
 )
 _NUMBERED_LINE = re.compile(r"\d+(\s+[^\s,;].*)?")
+_NUMBER_MARK = re.compile(r"^(\d+) ?[.:)=] +")  # As in "1. Insula".
 _THREE_NUMBERS = re.compile(r"([-+\d.]+ +){2}[-+\d.]+")
 _LAST_NUMBERS = re.compile(r"(\s+[-+]?[\d.]+){3,}$")
 _WORKBENCH_COLOR = re.compile(r"\d+(\s+\d+){4}")
@@ -100,12 +102,13 @@ def _count_values(words: list[str]) -> int:
     return next((place for place, is_value in enumerate(are_values) if not is_value), len(words))
 
 
-def _from_lookup_table(lines: list[str]) -> Pairs | None:
+def _from_lookup_table(path: StrPath, lines: list[str]) -> Pairs | None:
     """Read lines of a value, and a name that may have spaces and have numbers on either side.
 
     FSLeyes and ITK-SNAP put the colour before the name, and FreeSurfer after it. MRIcron ends
     with a code.
     """
+    lines = [_NUMBER_MARK.sub(r"\1 ", line) for line in lines]
     if not all(map(_NUMBERED_LINE.fullmatch, lines)):
         return None
     tabs = {line.count("\t") for line in lines}
@@ -117,6 +120,11 @@ def _from_lookup_table(lines: list[str]) -> Pairs | None:
         return None
     before = min(_count_values(row) for row in regions)
     after = min(_count_values(row[::-1]) for row in regions) if before < 4 else 0
+    if before == 3:
+        raise InputError(
+            f"{path}: the three numbers before each name may be a point, and no region's number. "
+            "Add a header, such as x y z name."
+        )
     if before == 2 and len({row[1] for row in regions}) == 1:
         before = 1  # As in "7 Networks".
     if after == 1 and len({tuple(row[before:-1]) for row in regions}) < len(regions):
@@ -140,6 +148,8 @@ def _is_header(first: list[str], others: Rows) -> bool:
     names = list(map(loose_name, first))
     if _headed(names, _INDEX_HEADINGS + _NAME_HEADINGS):
         return True
+    if not first[0] and others and others[0][0] in ("0", "1"):
+        return True  # Above the row numbers of pandas and R.
     is_damaged = is_missing(first[0]) or re.search(r"\d|!$", first[0])  # A region's number.
     return not is_damaged and bool(others) and all(any(map(is_number, row)) for row in others)
 
@@ -170,18 +180,21 @@ def _find_name(header: list[str], columns: Rows, index: int | None) -> int | Non
         for place in others
         if any(is_text(cell) and not _is_value(cell) for cell in columns[place])
         and not {cell.lower() for cell in columns[place]} <= _SIDES
-        and not (header and _OTHER_HEADING.fullmatch(header[place]))
+        and not (header and header != _R_HEADER and _OTHER_HEADING.fullmatch(header[place]))
     ]
     headed = [place for place in _headed(header, _NAME_HEADINGS) if place in others]
     # Under "name", even numbers and colours are names.
     found = [place for place in headed if place in texts or header[place] == "name"]
     codes = others if len(columns) == 2 and not header and _whole(columns[1][0]) else []
-    return next(iter(found + texts + headed + codes), None)
+    distinct = [p for p in texts if header and len(set(columns[p])) == len(columns[p])]
+    return next(iter(found + distinct + headed + texts + codes), None)
 
 
 def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
     """Read a table with any columns. Returns the names alone if it has no atlas values."""
     rows = read_rows(path)
+    if len(rows) == 1 and len(rows[0]) > 2 and all(map(is_text, rows[0])):
+        return [] if _is_header(rows[0], []) else rows[0]
     header = list(map(loose_name, rows.pop(0))) if _is_header(rows[0], rows[1:]) else []
     if not rows:
         return []
@@ -203,8 +216,8 @@ def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
             f"{path}: none of its columns holds names. Give each region's number in the atlas, "
             "then its name, or head the columns index and name."
         )
-    if index is None:
-        return columns[name]
+    if index is None or (header and not header[index] and columns[index][0] == "0"):
+        return columns[name]  # pandas counts its rows from 0.
     pairs = []
     for row, cell, text in zip(rows, columns[index], columns[name], strict=True):
         if (number := _whole(cell)) is None:
@@ -218,9 +231,13 @@ def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
 
 def _from_list(lines: list[str]) -> list[str] | None:
     """Read a list with a name on each line. A name may hold spaces and commas."""
-    if any("\t" in line or re.match(r'"?\d+"?[\s,;]', line) for line in lines):
+    if any(re.search(r'\t|" +"|^"?\d+"?[\s,;]', line) for line in lines):
         return None
-    if any(all(mark in line for line in lines[-3:]) for mark in ",;"):
+    # A comma within a name has a space and a word after it.
+    if all(re.search(r";|,(?! [^\W\d])", line) for line in lines[-3:]):
+        return None
+    cells = list(map(loose_name, lines[0].split(",")))
+    if len(cells) > 1 and (len(lines) == 1 or _headed(cells, _INDEX_HEADINGS + _NAME_HEADINGS)):
         return None
     if len(words := lines[0].split()) > 1 and _headed(list(map(loose_name, words)), ("index",)):
         return None
@@ -245,7 +262,7 @@ def _read_entries(path: StrPath) -> Pairs | list[str]:
     lines = [plain(line) for line in text.split("\n") if line.strip() and not is_comment(line)]
     if not lines:
         return []
-    found = _from_workbench(lines) or _from_lookup_table(lines) or _from_list(lines)
+    found = _from_workbench(lines) or _from_lookup_table(path, lines) or _from_list(lines)
     return found or _from_columns(path, lines)
 
 

@@ -42,6 +42,10 @@ FORMATS = {
     "hexadecimal colours": ("", "{i}\t#ff00{x}\t{name}"),
     "colours first": ("color\tname\tindex\n", "#ff00{x}\t{name}\t{i}"),
     "code first": ("", "{i} 20{i}1 {name}"),
+    "numbered list": ("", "{i}. {name}"),
+    "pandas": (",name\n", '{j},"{name}"'),
+    "r": ('"","x"\n', '"{i}","{name}"'),
+    "unknown headings": ("index,network,anatomy\n", '{i},Visual,"{name}"'),
     "numbered labels": ("ROI Label;ROI Name\n", "{i};{name}"),
     "name first": ("", "{name}\t{i}"),
 }
@@ -68,6 +72,11 @@ def test_a_name_may_end_in_a_number(text):
     assert labels_of(text) == {1: "Area 1", 2: "Area 2"}
 
 
+def test_commas_part_names_on_one_line_but_not_within_a_list():
+    assert labels_of("Insula,Caudate,Putamen\n") == {1: "Insula", 2: "Caudate", 3: "Putamen"}
+    assert labels_of("Insula, left\nInsula, right\n") == {1: "Insula, left", 2: "Insula, right"}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -76,6 +85,8 @@ def test_a_name_may_end_in_a_number(text):
         ("index\tcolor\n1\t#ff0000\n2\t#00ff00\n", "none of its columns holds names"),
         ('<!DOCTYPE a [<!ENTITY b "c">]><a><label index="1">&b;</label></a>', "entities"),
         ("#N/A,A\n2,B\n3,C\n", "cannot read the row"),
+        ("30 2 4 A\n10 2 4 B\n", "Add a header"),
+        ("index,colour\n1,salmon\n2,olive\n", "none of its columns holds names"),
         ("<atlas><label>", "not valid XML"),
     ],
 )
