@@ -29,7 +29,7 @@ from brant_nipype.state.jobs import Job, Launch, Plan, new_launch_name, workflow
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.participant import StageFactory
 from brant_nipype.workflows.stages import NEVER_RUN, StageList, init_stages_wf
-from brant_nipype.workflows.validation.study import check_study, validate_subjects
+from brant_nipype.workflows.validation.study import check_study, check_wildcards, validate_subjects
 from brant_nipype.workflows.wiring import connect, identity_node
 
 
@@ -99,6 +99,8 @@ def init_study_wf(
     if failures := [str(failure) for plan in plans for failure in plan.failures]:
         advice = "Correct that, or choose the others with participant_labels."
         raise InputError("\n".join([*failures, advice]))
+    if len(plans) == len(dataset.labels):
+        check_wildcards(plans, launch.settings)
     store, factory = JobStore(out_dir), StageFactory(launch)
     parts = [
         _init_subject_wf(plan, launch, store, factory, top_folder(dataset.source))
