@@ -5,9 +5,17 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from brant_nipype.cost_models import Cost, NetworkCost
-from brant_nipype.prose import Facts, amount, band_of, listed
+from brant_nipype.measure_sentences import (
+    ODF_MODELS,
+    describe_alff,
+    describe_connectivity,
+    describe_first_level,
+    describe_networks,
+    edge_rule,
+    over_frames,
+)
+from brant_nipype.prose import Facts
 from brant_nipype.settings.connectivity import CORRELATIONS
-from brant_nipype.settings.networks import NetworkMetricsSettings
 
 # The port that a measure reads. As in BRANT, amplitudes are taken before the band-pass filter.
 Series = Literal["denoised_file", "unfiltered_file", "bold_file", "other"]
@@ -41,95 +49,6 @@ class Measure:
     def is_postprocessing(self) -> bool:
         """Whether it reads a run after denoising."""
         return self.series in ("denoised_file", "unfiltered_file")
-
-
-_ATLASES = {
-    "power264": "Power et al., 2011",
-    "dosenbach160": "Dosenbach et al., 2010",
-    "seitzman300": "Seitzman et al., 2020",
-    "aal": "Tzourio-Mazoyer et al., 2002",
-    "schaefer": "Schaefer et al., 2018",
-    "craddock": "Craddock et al., 2012",
-    "harvardoxford": "Desikan et al., 2006",
-}
-_ODF_MODELS = {"fod": "constrained spherical deconvolution", "odf": "constant solid angle Q-balls"}
-_KINDS = {"pearson": "Pearson correlation", "partial": "partial correlation"}
-
-
-def _frames(facts: Facts) -> str:
-    windows = facts.get("frames") or []
-    windows = [windows] if windows and isinstance(windows[0], int) else windows
-    return f" over frames {listed(f'{a}–{b}' for a, b in windows)}" if windows else ""
-
-
-def _describe_alff(facts: Facts) -> str:
-    bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
-    band = listed(bands) or band_of(facts["high_pass"], facts["low_pass"]) or "all frequencies"
-    text = (
-        f"ALFF (Zang et al., 2007) and fALFF (Zou et al., 2008) were computed in {band}"
-        f"{_frames(facts)}, from the series without band-pass filtering"
-    )
-    if facts.get("is_corrected"):
-        text += ", and corrected for what the regression takes from a censored run"
-    return f"{text}."
-
-
-def _edges(facts: Facts) -> str:
-    if sparsity := facts["sparsity"]:
-        return f"the strongest {100 * sparsity:g}% of voxel pairs as edges{_frames(facts)}"
-    is_signed = facts.get("absolute") or facts.get("signs", ["positive"]) != ["positive"]
-    return f"edges at {'|r|' if is_signed else 'r'} > {amount(facts['threshold'])}{_frames(facts)}"
-
-
-def _describe_connectivity(facts: Facts, what: str) -> str:
-    kinds = [facts["kind"]] if isinstance(facts["kind"], str) else facts["kind"]
-    name = "" if facts["seg"] == "regions" else facts["seg"]  # A table that has no atlas's name.
-    work = _ATLASES.get(name) or _ATLASES.get(name.rstrip("0123456789"))
-    signal = f"{facts['signal'].replace('_', ' ')} signals" if "signal" in facts else "series"
-    regions = f"the {signal} of the {name} regions" if name else f"the {signal} of the regions"
-    if work:
-        regions += f" ({work})"
-    measures = listed(_KINDS.get(kind, kind.replace("_", " ")) for kind in kinds)
-    text = f"Connectivity {what.format(regions)} was measured by {measures}"
-    if facts["shrinkage"]:
-        text += ", with shrinkage"
-    if facts["conditions"]:
-        text += ", also for each condition"
-    if length := facts["window_length"]:
-        text += f", and in sliding windows of {length} frames"
-    return f"{text}."
-
-
-def _describe_networks(facts: Facts) -> str:
-    given = {name: facts[name] for name in NetworkMetricsSettings.model_fields if name in facts}
-    options = NetworkMetricsSettings(**given).resolved()
-    kinds = dict.fromkeys(threshold.kind for threshold in options.thresholds)
-    levels = (
-        f"{kind} {amount([t.value for t in options.thresholds if t.kind == kind])}"
-        for kind in kinds
-    )
-    text = (
-        f"{'Weighted' if options.weighted else 'Binary'} networks of {options.edges} edge values "
-        f"were made at {listed(levels)}, and their graph measures (Rubinov and Sporns, 2010) were "
-        f"computed by {options.convention.upper()}'s conventions"
-    )
-    if not options.n_nulls:
-        return f"{text}."
-    nulls = "degree-preserving null networks (Maslov and Sneppen, 2002)"
-    nulls = nulls if options.null_model == "rewired" else f"{options.null_model} null networks"
-    return f"{text}, with {options.n_nulls} {nulls}.".replace("_", "-")
-
-
-def _describe_first_level(facts: Facts) -> str:
-    author = {"spm": "SPM", "glover": "Glover"}[facts["hrf"]]
-    derivative = " and its derivative" if facts["derivative"] else ""
-    drifts = f", cosines below {facts['high_pass']:.3g} Hz" if facts["high_pass"] else ""
-    noise = "an AR(1)" if facts["noise_model"] == "ar1" else "a white"
-    smoothed = f" smoothed by {facts['series_fwhm']:g} mm FWHM and" if facts["series_fwhm"] else ""
-    return (
-        f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
-        f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."
-    )
 
 
 NETWORK_COST = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
@@ -171,7 +90,7 @@ _DECLARED = (
         ports=("alff", "falff"),
         labels={"alff": "ALFF", "falff": "fALFF"},
         cost=_ONE_PASS,
-        methods=_describe_alff,
+        methods=describe_alff,
         reach="voxel",
         primary="stat-alff_norm-z_fwhm",
     ),
@@ -184,7 +103,7 @@ _DECLARED = (
         cost=Cost("standard", 15, 0.2, masked_copies=1.7, max_threads=4, values_per_thread=2e7),
         methods=lambda facts: (
             f"Regional homogeneity (Zang et al., 2004) was computed in {facts['neighbors'] + 1} "
-            f"neighbouring voxels{_frames(facts)}."
+            f"neighbouring voxels{over_frames(facts)}."
         ),
         concatenates=True,
         reach="neighbors",
@@ -198,7 +117,7 @@ _DECLARED = (
         labels={"am": "AM", "sd": "SD", "variance": "Variance"},
         cost=_ONE_PASS,
         methods=lambda facts: (
-            f"The amplitude, SD and variance of each voxel were mapped{_frames(facts)}."
+            f"The amplitude, SD and variance of each voxel were mapped{over_frames(facts)}."
         ),
         reach="voxel",
     ),
@@ -211,7 +130,8 @@ _DECLARED = (
         labels={"peraf": "PerAF"},
         cost=_ONE_PASS,
         methods=lambda facts: (
-            f"The percent amplitude of fluctuation (Jia et al., 2020) was mapped{_frames(facts)}."
+            f"The percent amplitude of fluctuation (Jia et al., 2020) "
+            f"was mapped{over_frames(facts)}."
         ),
         reach="voxel",
     ),
@@ -223,7 +143,8 @@ _DECLARED = (
         labels={"vmhc": "VMHC", "vmhcz": "VMHC, Fisher z"},
         cost=Cost("standard", 10, 0.15, masked_copies=1.4, max_threads=4, values_per_thread=2e7),
         methods=lambda facts: (
-            f"Voxel-mirrored homotopic connectivity (Zuo et al., 2010) was mapped{_frames(facts)}."
+            f"Voxel-mirrored homotopic connectivity (Zuo et al., 2010) "
+            f"was mapped{over_frames(facts)}."
         ),
         zero_is_missing=True,  # On the midline, and where a voxel has no partner.
         correlations=("vmhc",),
@@ -247,7 +168,7 @@ _DECLARED = (
         cost=_ALL_PAIRS,
         methods=lambda facts: (
             "Functional connectivity density (Tomasi and Volkow, 2010) and strength were computed "
-            f"with {_edges(facts)}."
+            f"with {edge_rule(facts)}."
         ),
         concatenates=True,
         reach="mask",
@@ -261,7 +182,7 @@ _DECLARED = (
         labels={"degree": "Degree centrality"},
         cost=_ALL_PAIRS,
         methods=lambda facts: (
-            f"Degree centrality (Buckner et al., 2009) was computed with {_edges(facts)}."
+            f"Degree centrality (Buckner et al., 2009) was computed with {edge_rule(facts)}."
         ),
         concatenates=True,
         reach="mask",
@@ -274,7 +195,7 @@ _DECLARED = (
         labels={"ecm": "Eigenvector centrality"},
         cost=_FACTORS,
         methods=lambda facts: (
-            f"Eigenvector centrality (Wink et al., 2012) was mapped{_frames(facts)}."
+            f"Eigenvector centrality (Wink et al., 2012) was mapped{over_frames(facts)}."
         ),
         concatenates=True,
         reach="mask",
@@ -296,7 +217,7 @@ _DECLARED = (
         cost=_FACTORS,
         methods=lambda facts: (
             "CONN's voxel-to-voxel measures (Whitfield-Gabrieli and Nieto-Castanon, 2012) were "
-            f"mapped{_frames(facts)}."
+            f"mapped{over_frames(facts)}."
         ),
         concatenates=True,
         reach="mask",
@@ -308,7 +229,7 @@ _DECLARED = (
         ports=(),
         labels=_CONNECTIVITY_LABELS,
         cost=Cost("standard", 120, 0.4, masked_copies=2.2),
-        methods=lambda facts: _describe_connectivity(facts, "of each voxel with {}"),
+        methods=lambda facts: describe_connectivity(facts, "of each voxel with {}"),
         correlations=CORRELATIONS,
         concatenates=True,
         reach="region",
@@ -335,7 +256,7 @@ _DECLARED = (
         ),
         labels=_CONNECTIVITY_LABELS,
         cost=Cost("standard", 20, 0.3, masked_copies=1.5),
-        methods=lambda facts: _describe_connectivity(facts, "between {}"),
+        methods=lambda facts: describe_connectivity(facts, "between {}"),
         not_averaged=_AS_FISHER_Z,
         not_tested=_AS_FISHER_Z,
         directed=_DIRECTED,
@@ -350,7 +271,7 @@ _DECLARED = (
         ports=(),
         labels=_CONNECTIVITY_LABELS,
         cost=Cost("standard", 20, 0.2),
-        methods=lambda facts: _describe_connectivity(
+        methods=lambda facts: describe_connectivity(
             facts, "between {}, which were made elsewhere,"
         ),
         not_averaged=_AS_FISHER_Z,
@@ -366,7 +287,7 @@ _DECLARED = (
         ports=(),
         labels={"effect": "Effect, %", "t": "t", "z": "z", "variance": "Variance"},
         cost=Cost("standard", 60, 0.5, masked_copies=2.5),
-        methods=_describe_first_level,
+        methods=describe_first_level,
         reach="region",
     ),
     Measure(
@@ -402,7 +323,7 @@ _DECLARED = (
         ports=(),
         labels={},  # The reports draw no fibre directions.
         cost=Cost("run", 1800, 0.6, copies=6),
-        methods=lambda facts: f"Fibre directions were estimated by {_ODF_MODELS[facts['model']]}.",
+        methods=lambda facts: f"Fibre directions were estimated by {ODF_MODELS[facts['model']]}.",
     ),
     Measure(
         step="Track",
@@ -454,7 +375,7 @@ _DECLARED = (
         ports=(),
         labels={},  # Its tables are titled by their matrix.
         cost=NETWORK_COST,
-        methods=_describe_networks,
+        methods=describe_networks,
         not_tested={"net": ("resilience",)},  # Its rows differ between participants.
         primary="net-globalauc",
     ),

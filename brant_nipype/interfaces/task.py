@@ -18,6 +18,7 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
+from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.events import frame_offset, read_events
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, open_series
@@ -66,7 +67,7 @@ class FirstLevel(MaskedStep):
 
     def _model(self, image: Image, options: FirstLevelSettings) -> TaskModel:
         metadata, path = self.metadata(), self.inputs.events_file
-        tr, frames = self.require_tr(image), self.source_frames(image.n_frames)
+        tr, frames = require_tr(image, self.metadata()), self.source_frames(image.n_frames)
         events = read_events(path, frames.stop * tr)
         if not events:
             raise InputError(f"{path}: it has no events. Give this run's table.")

@@ -79,6 +79,8 @@ def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
             '(TR). Add "RepetitionTime", in seconds, to its JSON sidecar, or set tr '
             "(in a study, under [input])."
         )
+    if metadata.get("RepetitionTime") is None:
+        warn_once(f"No sidecar gives a TR; the header's {tr:g} s is used.", Code.TR_SOURCE)
     return tr
 
 

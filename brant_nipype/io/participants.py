@@ -109,8 +109,10 @@ class SubjectTable:
         self.columns, self.rows = header, list[dict[str, str]]()
         for number, line in enumerate(lines, start=1):
             cells = dict(zip(header, line, strict=False))
-            if any(header[len(line) :]) or any(line[len(header) :]) or not cells.get(key):
+            if any(header[len(line) :]) or any(line[len(header) :]):
                 raise InputError(f"{path}: row {number} does not fit the header. Correct it.")
+            if not cells.get(key):
+                raise InputError(f"{path}: row {number} has no {key}. Give one, or remove the row.")
             row = {n: "" if cells.get(n, "").lower() in _MISSING else cells[n] for n in header}
             self.rows.append(row | {ID: cells[key]})
         self.roster = Roster(path, (row[ID] for row in self.rows))

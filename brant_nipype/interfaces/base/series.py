@@ -12,9 +12,8 @@ import numpy as np
 
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.step import Step
-from brant_nipype.io.acquisition import header_tr, is_json_number, require_tr
+from brant_nipype.io.acquisition import is_json_number
 from brant_nipype.io.events import acquired_frames
-from brant_nipype.io.images import Image
 from brant_nipype.io.sidecars import existing_sidecars, read_sidecar
 from brant_nipype.io.timeline import TRIMMED, Timeline
 from brant_nipype.notes import Code
@@ -22,7 +21,6 @@ from brant_nipype.notes import Code
 # Lists the keys that nothing recorded, because the first file of the chain had no sidecar.
 ASSUMED = "AssumedKeys"
 CENSORED, DROPPED = "CensoredFrames", "DroppedVolumes"
-_TR_TOLERANCE = 0.01
 _SAMPLED_VOXELS = 500
 
 
@@ -54,17 +52,6 @@ class SeriesStep(Step):
     def series_metadata(self, settles: str = "") -> dict[str, Any]:
         """Return the metadata to hand on with a series. `settles` is a key that this step sets."""
         return with_assumed(self.carried_metadata(), [k for k in self.assumed() if k != settles])
-
-    def require_tr(self, image: Image) -> float:
-        """Return the repetition time in seconds, with a note if header and sidecar disagree."""
-        tr, in_header = require_tr(image, self.metadata()), header_tr(image)
-        if in_header and not self.given("tr") and abs(in_header - tr) > _TR_TOLERANCE * tr:
-            self.note(
-                f"The sidecar's repetition time of {tr:g} s is used, though the header has "
-                f"{in_header:g} s. If the series was resampled in time, set tr.",
-                Code.TR_SOURCE,
-            )
-        return tr
 
     def source_frames(self, n_frames: int) -> range:
         """Return the series' frames in the file that its events and confounds were written for."""

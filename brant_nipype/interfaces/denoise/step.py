@@ -19,6 +19,7 @@ from brant_nipype.errors import InputError, NothingLeftError
 from brant_nipype.interfaces.base.series import CENSORED
 from brant_nipype.interfaces.base.specs import output_file
 from brant_nipype.interfaces.denoise.sources import MASK_INPUTS, DenoiseInputs, SourceReader
+from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.image_writer import write_image, write_series
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
@@ -73,7 +74,7 @@ class Denoise(SourceReader):
         options = self.options(DenoiseSettings).resolved()
         image = open_series(self.inputs.in_file)
         require_even_sampling(image)
-        tr = self.require_tr(image)
+        tr = require_tr(image, self.metadata())
         band_fraction(options, image.n_frames, tr)
         sources = self.read_sources(image, options, tr)
         brain = self.mask_on(

@@ -14,6 +14,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MaskedStep
 from brant_nipype.interfaces.base.series import CENSORED, DROPPED, SeriesStep, with_assumed
 from brant_nipype.interfaces.base.specs import InputFile, MaskedSeriesInputs, StepInputs, tr_input
+from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.events import frame_offset, label_conditions, read_events
 from brant_nipype.io.images import Image
@@ -136,7 +137,7 @@ class RegionStep(MaskedStep, ConnectivityStep):
     """A connectivity step that takes its signals from the regions of an atlas."""
 
     def weigh_image(self, options: Connectivity, image: Image) -> Weights:
-        tr = self.require_tr(image) if options.conditions else None
+        tr = require_tr(image, self.metadata()) if options.conditions else None
         return self.weigh(options, read_timeline(image), tr)
 
     def read_regions(

@@ -23,6 +23,7 @@ from brant_nipype.io.acquisition import (
     choose_slice_times,
     distortion_metadata,
     find_tr,
+    require_tr,
 )
 from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import note_before_registering, open_series
@@ -56,7 +57,7 @@ class SliceTiming(SeriesStep):
         options = self.options(SliceTimingSettings)
         suite = suite_for("slice_timing", options.backend)
         image, metadata = open_series(self.inputs.in_file), self.series_metadata()
-        metadata["RepetitionTime"] = tr = self.require_tr(image)
+        metadata["RepetitionTime"] = tr = require_tr(image, self.metadata())
         times = choose_slice_times(image, metadata, tr, options)
         data = image.read()
         if metadata.get("SliceTimingCorrected"):

@@ -13,6 +13,7 @@ from brant_nipype.interfaces.base.specs import (
     tr_input,
     with_parameters,
 )
+from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.images import open_series, read_on_grid
 from brant_nipype.io.timeline import read_timeline, require_even_sampling
 from brant_nipype.notes import Code
@@ -46,7 +47,7 @@ class ALFF(MapStep):
     def compute(self) -> None:
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
         require_even_sampling(image)
-        self.findings["RepetitionTime"] = tr = self.require_tr(image)
+        self.findings["RepetitionTime"] = tr = require_tr(image, self.metadata())
         if "PassBand" in self.metadata():
             self.note(
                 "The series is band-passed, so fALFF is not meaningful. Use unfiltered_file.",

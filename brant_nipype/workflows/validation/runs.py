@@ -130,8 +130,6 @@ def _check_bold(scan: Scan, pipeline: RunPipeline, counts: SourceCounts) -> list
     image, notes = scan.open_run(), []
     _check_size(image, pipeline)
     tr = require_tr(image, metadata)
-    if metadata.get("RepetitionTime") is None:
-        notes.append(Note(f"No sidecar gives a TR; the header's {tr:g} s is used.", Code.TR_SOURCE))
     if image.grid.space_code == _MNI_CODE and not scan.space:
         text = "Its header says that it is in MNI space. If so, set space under [input]."
         notes.append(Note(text, Code.SPACE_UNCERTAIN))

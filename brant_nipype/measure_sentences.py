@@ -1,0 +1,100 @@
+"""The longer sentences that the methods text has about the measures."""
+
+from brant_nipype.prose import Facts, amount, band_of, listed
+from brant_nipype.settings.networks import NetworkMetricsSettings
+
+_ATLASES = {
+    "power264": "Power et al., 2011",
+    "dosenbach160": "Dosenbach et al., 2010",
+    "seitzman300": "Seitzman et al., 2020",
+    "aal": "Tzourio-Mazoyer et al., 2002",
+    "schaefer": "Schaefer et al., 2018",
+    "craddock": "Craddock et al., 2012",
+    "harvardoxford": "Desikan et al., 2006",
+}
+ODF_MODELS = {"fod": "constrained spherical deconvolution", "odf": "constant solid angle Q-balls"}
+_KINDS = {"pearson": "Pearson correlation", "partial": "partial correlation"}
+
+
+def over_frames(facts: Facts) -> str:
+    """Name the frames that were used, if they were not all."""
+    windows = facts.get("frames") or []
+    windows = [windows] if windows and isinstance(windows[0], int) else windows
+    return f" over frames {listed(f'{a}–{b}' for a, b in windows)}" if windows else ""
+
+
+def describe_alff(facts: Facts) -> str:
+    """Give the bands of ALFF, and say whether censoring was corrected for."""
+    bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
+    band = listed(bands) or band_of(facts["high_pass"], facts["low_pass"]) or "all frequencies"
+    text = (
+        f"ALFF (Zang et al., 2007) and fALFF (Zou et al., 2008) were computed in {band}"
+        f"{over_frames(facts)}, from the series without band-pass filtering"
+    )
+    if facts.get("is_corrected"):
+        text += ", and corrected for what the regression takes from a censored run"
+    return f"{text}."
+
+
+def edge_rule(facts: Facts) -> str:
+    """Say which pairs of voxels counted as edges."""
+    if sparsity := facts["sparsity"]:
+        return f"the strongest {100 * sparsity:g}% of voxel pairs as edges{over_frames(facts)}"
+    is_signed = facts.get("absolute") or facts.get("signs", ["positive"]) != ["positive"]
+    return (
+        f"edges at {'|r|' if is_signed else 'r'} > {amount(facts['threshold'])}{over_frames(facts)}"
+    )
+
+
+def describe_connectivity(facts: Facts, what: str) -> str:
+    """Describe a connectivity step. The regions are put into `what`."""
+    kinds = [facts["kind"]] if isinstance(facts["kind"], str) else facts["kind"]
+    name = "" if facts["seg"] == "regions" else facts["seg"]  # A table that has no atlas's name.
+    work = _ATLASES.get(name) or _ATLASES.get(name.rstrip("0123456789"))
+    signal = f"{facts['signal'].replace('_', ' ')} signals" if "signal" in facts else "series"
+    regions = f"the {signal} of the {name} regions" if name else f"the {signal} of the regions"
+    if work:
+        regions += f" ({work})"
+    measures = listed(_KINDS.get(kind, kind.replace("_", " ")) for kind in kinds)
+    text = f"Connectivity {what.format(regions)} was measured by {measures}"
+    if facts["shrinkage"]:
+        text += ", with shrinkage"
+    if facts["conditions"]:
+        text += ", also for each condition"
+    if length := facts["window_length"]:
+        text += f", and in sliding windows of {length} frames"
+    return f"{text}."
+
+
+def describe_networks(facts: Facts) -> str:
+    """Give the graphs' thresholds, conventions and null networks."""
+    given = {name: facts[name] for name in NetworkMetricsSettings.model_fields if name in facts}
+    options = NetworkMetricsSettings(**given).resolved()
+    kinds = dict.fromkeys(threshold.kind for threshold in options.thresholds)
+    levels = (
+        f"{kind} {amount([t.value for t in options.thresholds if t.kind == kind])}"
+        for kind in kinds
+    )
+    text = (
+        f"{'Weighted' if options.weighted else 'Binary'} networks of {options.edges} edge values "
+        f"were made at {listed(levels)}, and their graph measures (Rubinov and Sporns, 2010) were "
+        f"computed by {options.convention.upper()}'s conventions"
+    )
+    if not options.n_nulls:
+        return f"{text}."
+    nulls = "degree-preserving null networks (Maslov and Sneppen, 2002)"
+    nulls = nulls if options.null_model == "rewired" else f"{options.null_model} null networks"
+    return f"{text}, with {options.n_nulls} {nulls}.".replace("_", "-")
+
+
+def describe_first_level(facts: Facts) -> str:
+    """Describe the model that was fitted to the task."""
+    author = {"spm": "SPM", "glover": "Glover"}[facts["hrf"]]
+    derivative = " and its derivative" if facts["derivative"] else ""
+    drifts = f", cosines below {facts['high_pass']:.3g} Hz" if facts["high_pass"] else ""
+    noise = "an AR(1)" if facts["noise_model"] == "ar1" else "a white"
+    smoothed = f" smoothed by {facts['series_fwhm']:g} mm FWHM and" if facts["series_fwhm"] else ""
+    return (
+        f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
+        f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."
+    )
