@@ -66,8 +66,11 @@ def find_tr(image: Image, metadata: Mapping[str, Any]) -> float | None:
     return float(tr)
 
 
-def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
-    """Return the repetition time in seconds, and refuse an image that has none."""
+def require_tr(image: Image, metadata: Mapping[str, Any], *, trust_header: bool = False) -> float:
+    """Return the repetition time in seconds, and refuse an image that has none.
+
+    Headers often hold a default, so their use is noted, unless `trust_header` is set.
+    """
     if "VolumeTiming" in metadata:
         raise InputError(
             f"{image.path}: unevenly timed runs are not supported. Leave this one out."
@@ -79,7 +82,7 @@ def require_tr(image: Image, metadata: Mapping[str, Any]) -> float:
             '(TR). Add "RepetitionTime", in seconds, to its JSON sidecar, or set tr '
             "(in a study, under [input])."
         )
-    if metadata.get("RepetitionTime") is None:
+    if metadata.get("RepetitionTime") is None and not trust_header:
         warn_once(f"No sidecar gives a TR; the header's {tr:g} s is used.", Code.TR_SOURCE)
     return tr
 

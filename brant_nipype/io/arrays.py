@@ -129,7 +129,9 @@ def _split_names(
     has_corner, is_data = firsts[0] == "" and any(rows[0]) and all(firsts[1:]), _is_data(rows[0])
     if has_corner and not is_data and not (is_matrix and _numbers(rows[0])):
         return rest[0], firsts[1:], rest[1:]  # The row names that pandas and R write.
-    if len(rows) > 2 and all(rest) and all(map(is_text, firsts[1:])):
+    # A table of people may be square by chance, but it has other names down the side.
+    is_unlike = is_matrix and any(map(is_text, rest[0])) and not set(firsts[1:]) <= set(rows[0])
+    if len(rows) > 2 and all(rest) and all(map(is_text, firsts[1:])) and not is_unlike:
         if len(rows[0]) == len(rows[1]) - 1 and not is_data:
             return rows[0], firsts[1:], rest[1:]
         if _is_header(*rest[:2]) or _are_times(rest[0]):

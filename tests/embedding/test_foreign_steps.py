@@ -108,15 +108,15 @@ def test_a_denoised_series_without_any_record_gets_a_note(small):
     smoothed = alone(steps.Smooth(in_files=bare)).outputs.out_files
     for step in (steps.ALFF(**masked), steps.Amplitude(**masked), regions(small, **WINDOWS)):
         for path in (bare, smoothed):
-            assert codes(step, in_file=path) == [Code.CENSORING_ASSUMED]
+            assert set(codes(step, in_file=path)) - {Code.TR_SOURCE} == {Code.CENSORING_ASSUMED}
     Path("foreign.json").write_text('{"RepetitionTime": 2}')
     assert codes(steps.ALFF(**masked), in_file=bare) == [Code.CENSORING_ASSUMED]
 
 
-def test_a_series_that_was_never_censored_gets_none(small):
+def test_a_series_that_was_never_censored_gets_no_note_of_censoring(small):
     raw, alff = save("raw.nii", load(small.bold), CENTERED), steps.ALFF(mask_file=small.mask)
     denoised = alone(steps.Denoise(in_file=raw, strategy="none")).outputs.unfiltered_file
-    assert codes(alff, in_file=raw) == codes(alff, in_file=denoised) == []
+    assert codes(alff, in_file=raw) == codes(alff, in_file=denoised) == [Code.TR_SOURCE]
 
 
 @pytest.mark.parametrize(
@@ -223,8 +223,9 @@ def test_the_center_of_a_motion_table(small):
     dropped = alone(steps.DropVolumes(in_file=small.bold, motion_file=written, n_volumes=3))
     assert sidecar(dropped.outputs.motion_file)["VolumeCenter"] == [-1.5] * 3
     bare = Path(shutil.copy(written, "motion.tsv")).absolute()
-    assert codes(steps.HeadMotion(motion_file=bare)) == [Code.CENTER_ASSUMED]
-    assert codes(steps.HeadMotion(motion_file=bare, reference_file=small.mask)) == []
+    assert Code.CENTER_ASSUMED in codes(steps.HeadMotion(motion_file=bare))
+    placed = steps.HeadMotion(motion_file=bare, reference_file=small.mask)
+    assert Code.CENTER_ASSUMED not in codes(placed)
 
 
 def test_a_statistics_smoothness_is_not_trusted_after_smoothing():

@@ -12,7 +12,15 @@ from hypothesis import strategies as st
 from scipy.stats import gamma
 
 from brant_nipype import InputError
-from brant_nipype.interfaces import ALFF, Denoise, DrawROIs, HeadMotion, Realign, SeriesConnectivity
+from brant_nipype.interfaces import (
+    ALFF,
+    Denoise,
+    DrawROIs,
+    HeadMotion,
+    Realign,
+    ROIConnectivity,
+    SeriesConnectivity,
+)
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.notes import Code
 from helpers import noted, outputs, save, save_events, sidecar, table
@@ -127,3 +135,11 @@ def test_a_single_step_checks_a_header_as_a_study_does():
     Path("run.json").write_text('{"VolumeTiming": [0, 2, 5]}')
     with pytest.raises(InputError, match="unevenly timed"):
         outputs(ALFF, in_file="run.nii")
+
+
+def test_the_overlap_of_spheres_is_noted_in_their_matrix():
+    series = save("run.nii", np.random.default_rng(0).normal(100, 1, (15, 13, 13, 30)))
+    centers = [(18, 18, 18), (24, 18, 18)]
+    drawn = outputs(DrawROIs, reference_file=series, coordinates=centers, radius=6)
+    made = outputs(ROIConnectivity, in_file=series, atlas_file=drawn.atlas_file)
+    assert Code.REGIONS_OVERLAP in sidecar(made.matrix_file)["NoteCodes"]

@@ -1,6 +1,5 @@
 """The settings' contrasts in a study, and in a workflow."""
 
-import re
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -80,7 +79,7 @@ def test_every_measure_is_tested_with_the_studys_own_motion(cohort):
         assert load(folder / "stat.nii.gz")[voxel] == pytest.approx(expected, rel=1e-4)
         assert load(folder / "n.nii.gz")[voxel] == n
     assert set(table(folder / "clusters.tsv").peak_region) == {"brain"}
-    assert sidecar(folder / "p_fwe.nii.gz")["Sources"][0].startswith("bids::sub-00/func/")
+    assert sidecar(folder / "p_fwe.nii.gz")["Sources"][0].startswith("bids::group/common/sub-00/")
 
 
 def test_an_unchanged_group_computes_nothing_and_a_new_contrast_only_itself(cohort, capfd):
@@ -105,9 +104,7 @@ def test_an_unchanged_group_computes_nothing_and_a_new_contrast_only_itself(coho
     statistics = {"n_permutations": 19, "table_file": save_table(FRAME.assign(age=FRAME.score))}
     settings = Settings(**OF_IMAGES, contrasts=contrasts, statistics=statistics)
     assert run(cohort.raw, "out", settings, level="group", dry_run=True).group.status == "planned"
-    assert re.search(
-        r"contrast age on \S+9P: the table_file of test changed", capfd.readouterr().out
-    )
+    assert "the covariates of group/statistics/age: its content changed" in capfd.readouterr().out
 
 
 def test_a_contrast_that_fails_stops_no_other(cohort):
@@ -127,7 +124,7 @@ def test_the_group_workflow_gives_the_studys_numbers_where_masks_differ(cohort, 
     wf, results = init_group_wf(Settings.from_file(out / "group/settings.toml")), Derivatives(out)
     wf.base_dir, wf.inputs.inputnode.table_file = tmp_path, cohort.raw / "participants.tsv"
     wf.inputs.inputnode.in_files = results.select(stat=["peraf", "pearsonz"])
-    (node,) = wf.run("Linear")
+    (node,) = (node for node in wf.run("Linear") if node.name == "test_ab")
     for field, name in (("stat_file", "stat"), ("p_fwe_file", "p_fwe")):
         of_matrices, of_maps = getattr(node.result.outputs, field)
         np.testing.assert_array_equal(load(of_maps), load(result(f"statistics/ab/*/{name}.nii.gz")))

@@ -18,7 +18,7 @@ from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.shuffling import shuffle
 from brant_nipype.interfaces import MetaAnalysis, MultipleComparisons
 from brant_nipype.notes import Code
-from brant_nipype.workflows.validation.designs import contrast_inputs
+from brant_nipype.workflows.group.enrolment import contrast_inputs
 from cohorts import design_for, people, results_of, run_on_values, visits
 from helpers import outputs, sidecar, table
 

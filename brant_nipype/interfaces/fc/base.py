@@ -1,5 +1,6 @@
 """Base classes for functional connectivity: regional signals, and the weights of frames."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,7 @@ from brant_nipype.io.masked import Voxels
 from brant_nipype.io.timeline import Timeline, read_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import Connectivity, RegionSignals
+from brant_nipype.state.index import step_notes
 
 _FEWEST_IN_CONDITION = 5
 _TIMING_KEYS = (
@@ -140,6 +142,14 @@ class RegionStep(MaskedStep, ConnectivityStep):
         tr = require_tr(image, self.metadata()) if options.conditions else None
         return self.weigh(options, read_timeline(image), tr)
 
+    def _repeat_atlas_notes(self) -> None:
+        """Say again what was noted when the regions were drawn, as a study does not save them."""
+        with suppress(InputError):  # Someone else's atlas may have any sidecar.
+            for step in self.history(self.inputs.atlas_file):
+                for note in step_notes(step):
+                    if note.code in (Code.REGIONS_OVERLAP, Code.REGIONS_EMPTY):
+                        self.note(note.text, note.code)
+
     def read_regions(
         self, image: Image, options: RegionSignals
     ) -> tuple[dict[int, str], np.ndarray, np.ndarray, Voxels]:
@@ -148,6 +158,7 @@ class RegionStep(MaskedStep, ConnectivityStep):
         The signals are frames × regions, with NaN for a region that is missing.
         """
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
+        self._repeat_atlas_notes()
         labels, numbers = atlas.on(image.grid), list(atlas.names)
         series, voxels = self.read_masked(image)
         regions = members(masked_values(labels, voxels.mask), numbers)

@@ -57,7 +57,9 @@ class SliceTiming(SeriesStep):
         options = self.options(SliceTimingSettings)
         suite = suite_for("slice_timing", options.backend)
         image, metadata = open_series(self.inputs.in_file), self.series_metadata()
-        metadata["RepetitionTime"] = tr = require_tr(image, self.metadata())
+        # A slice order gives fractions of the TR, so its length changes nothing.
+        tr = require_tr(image, self.metadata(), trust_header="SliceTiming" not in metadata)
+        metadata["RepetitionTime"] = tr
         times = choose_slice_times(image, metadata, tr, options)
         data = image.read()
         if metadata.get("SliceTimingCorrected"):
