@@ -116,7 +116,7 @@ def test_a_denoised_series_without_any_record_gets_a_note(small):
 def test_a_series_that_was_never_censored_gets_no_note_of_censoring(small):
     raw, alff = save("raw.nii", load(small.bold), CENTERED), steps.ALFF(mask_file=small.mask)
     denoised = alone(steps.Denoise(in_file=raw, strategy="none")).outputs.unfiltered_file
-    assert codes(alff, in_file=raw) == codes(alff, in_file=denoised) == [Code.TR_SOURCE]
+    assert (codes(alff, in_file=raw), codes(alff, in_file=denoised)) == ([Code.TR_SOURCE], [])
 
 
 @pytest.mark.parametrize(

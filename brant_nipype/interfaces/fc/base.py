@@ -148,7 +148,7 @@ class RegionStep(MaskedStep, ConnectivityStep):
             for step in self.history(self.inputs.atlas_file):
                 for note in step_notes(step):
                     if note.code in (Code.REGIONS_OVERLAP, Code.REGIONS_EMPTY):
-                        self.note(note.text, note.code)
+                        self.note(note.text, Code(note.code))
 
     def read_regions(
         self, image: Image, options: RegionSignals
