@@ -86,7 +86,7 @@ def test_a_lost_step_strands_nothing_and_the_rerun_does_only_that(study, preproc
     reason = final_status(plugin, preprocessed).subjects["01"].reason
     assert "task-rest_reho" in reason
     assert reason.endswith("Its log ends: no module")
-    run(study.raw, preprocessed, **options)
+    run(study.raw, preprocessed, Settings(), **options)
     assert final_status(plugin, preprocessed).n_computed == 2
     assert differing(preprocessed, study.out, "sub-01/*/*") == []
 
@@ -169,6 +169,7 @@ def test_a_scheduler_that_stops_answering_is_waited_for(study, preprocessed):
     controller.suspend()
     try:
         with launched(study.raw, preprocessed, "--plugin=SLURM", ONLY_01) as process:
+            assert "No settings were given" in process.stderr.readline()
             assert "SLURM is busy; trying again" in process.stderr.readline()
             controller.resume()
             wait_for(lambda: status(preprocessed).subjects["01"].status == "running")

@@ -50,7 +50,9 @@ def pairs_of_maps(first, second):
 @pytest.mark.parametrize("method", ["mean", "concatenate"])
 def test_the_same_data_give_the_same_maps_under_any_mask(method):
     write_twins({"00": False, "01": True}, n_runs=2)
-    result = go(SETTINGS | {"combine": {"method": method}}, "all", plugin="MultiProc", n_procs=2)
+    # Few pairs lie near this threshold, so the rounding of a concatenation moves none across it.
+    changes = {"combine": {"method": method}, "fcd": {"threshold": 0.38, "device": "blas"}}
+    result = go(SETTINGS | changes, "all", plugin="MultiProc", n_procs=2)
     assert "more without sub-01" in " ".join(result.group.notes)
     pairs = pairs_of_maps("00", "01")
     for stat in ("alff", "reho", "gfcd", "lfcd", "vmhcz", "gcor", "pearsonz"):
