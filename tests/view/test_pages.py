@@ -175,9 +175,9 @@ def test_the_methods_say_what_ran(reported, visit):
         "six motion parameters; the white-matter, CSF and global signals.",
         "0.01–0.2 Hz",
         "of 0.9 mm or more were removed",
-        "Of 7 subjects, 6 entered",
+        "Of 7 subjects, 6 had results that could be used",
         f"tested {HOSTILE} minus control",
-        "99 permutations",
+        "all 20 permutations",
         "doi:10.1016/j.neuroimage.2019.116290",
     ):
         assert said in text
@@ -189,7 +189,7 @@ def test_the_methods_say_what_ran(reported, visit):
 
 def test_every_citation_has_its_reference():
     folder = Path(reports.__file__).with_name("methods")
-    sources = [*folder.parent.rglob("*.py"), Path(measures.__file__)]
+    sources = [*folder.parent.rglob("*.py"), *Path(measures.__file__).parent.glob("measure*.py")]
     code = re.sub(r'"\n\s+f?"', "", "".join(p.read_text() for p in sources))
     cited = re.findall(r"[A-Z][\w-]+(?: et al\.| and [A-Z][\w-]+)?, (?:19|20)\d\d", code)
     assert set(cited) == tomllib.loads((folder / "citations.toml").read_text()).keys()
@@ -235,7 +235,7 @@ def test_no_page_outlives_its_results(reported):
     )
     assert run(reported.raw, out, changed, **one).ok
     index = (out / "index.html").read_text()
-    assert "results are older than those of 1 subjects" in index
+    assert "results are out of date, since the results of sub-01 have changed" in index
     assert "over frames 1–50 (1 of 6 subjects)" in index
     without = reported.settings.model_copy(
         update={"report": Settings(report={"enabled": False}).report}
