@@ -106,6 +106,8 @@ class Code(StrEnum):
     DISTORTION_WORSENED = auto()
     ECHOES_DO_NOT_DECAY = auto()
     HIGH_MOTION = auto()
+    RESPIRATION_ALIASED = auto()
+    OUTLIERS_UNFILTERED = auto()
     SLICE_TIMING_SKIPPED = auto()
     FEW_DEGREES_OF_FREEDOM = auto()
 

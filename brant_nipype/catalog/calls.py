@@ -18,6 +18,7 @@ from brant_nipype.interfaces.base.specs import Parameter
 from brant_nipype.io.files import StrPath, absolute
 from brant_nipype.settings.batch import Running, RunSettings
 from brant_nipype.settings.cluster import ClusterSettings
+from brant_nipype.settings.denoising import recipe_of, with_recipe
 from brant_nipype.settings.files import read_toml
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.section import RUN_FOLDER, Section, plain
@@ -127,18 +128,20 @@ class Call:
         Every default is spelled out, so that it means the same to a later release.
         """
         defaults = {name: described.default for name, described in self.entry.fields.items()}
-        inputs = {k: v for k, v in (defaults | dict(self.inputs)).items() if v is not None}
+        inputs = {k: v for k, v in (defaults | with_recipe(self.inputs)).items() if v is not None}
         tables = {"inputs": inputs, "run": _changes(self.run), "cluster": _changes(self.cluster)}
         return tomli_w.dumps(
             {"format": FORMAT, "step": self.entry.name} | {k: v for k, v in tables.items() if v}
         )
 
     def changed_inputs(self) -> dict[str, Any]:
-        fields = self.entry.fields
+        """Return the inputs that differ from their default, or take the place of a strategy's."""
+        fields, implied = self.entry.fields, recipe_of(self.inputs.get("strategy"))
         return {
             n: self.inputs[n]
             for n in fields
-            if n in self.inputs and plain(self.inputs[n]) != plain(fields[n].default)
+            if n in self.inputs
+            and (n in implied or plain(self.inputs[n]) != plain(fields[n].default))
         }
 
     def to_command(self) -> list[str]:

@@ -40,18 +40,22 @@ def displacements(
 
 
 def summarize_motion(
-    motion: np.ndarray, center: np.ndarray, radius: float = HEAD_RADIUS_MM
+    motion: np.ndarray,
+    center: np.ndarray,
+    radius: float = HEAD_RADIUS_MM,
+    filtered: np.ndarray | None = None,
 ) -> dict[str, float]:
     """Return BRANT's and DPABI's summaries of a run's motion.
 
-    Those of changes are over the n − 1 changes, as in BRANT.
+    Those of changes are over the n − 1 changes, as in BRANT. The displacements are those of the
+    `filtered` parameters, if there are any.
     """
     shifts, angles = np.abs(motion[:, :3]), np.degrees(np.abs(motion[:, 3:]))
     steps = np.linalg.norm(np.diff(motion[:, :3], axis=0), axis=1)
     turns = np.diff(motion[:, 3:], axis=0)
     cosines = np.cos(turns)
     trace = (cosines * np.roll(cosines, 1, axis=1)).sum(axis=1) + np.sin(turns).prod(axis=1)
-    series = displacements(motion, center, radius)
+    series = displacements(motion if filtered is None else filtered, center, radius)
     power = series["fd_power"][1:]
     summary = {
         "n_frames": len(motion),
@@ -69,6 +73,8 @@ def summarize_motion(
     for limit, label in ((0.2, "0p2"), (0.5, "0p5")):
         summary[f"n_fd_from_{label}"] = (power >= limit).sum()
         summary[f"percent_fd_from_{label}"] = 100 * (power >= limit).mean()
+    if filtered is not None:
+        summary["mean_fd_power_unfiltered"] = framewise_displacement(motion, radius)[1:].mean()
     return {name: float(value) for name, value in summary.items()}
 
 

@@ -13,6 +13,7 @@ from brant_nipype.catalog.fields import Field, section_fields
 from brant_nipype.errors import SettingError
 from brant_nipype.gui.chooser import choose
 from brant_nipype.home import expand_user
+from brant_nipype.settings.denoising import recipe_of
 from brant_nipype.settings.section import plain
 
 Changed = Callable[[], None]
@@ -207,6 +208,9 @@ class Fields:
 
     def value(self, insist: bool) -> dict[str, Any] | None:
         values = read_all(self._parts, insist)
+        for name in recipe_of(values.get("strategy")):  # There, a default has to be stated.
+            if values[name] is None and isinstance(part := self._parts[name], Widget):
+                values[name] = part.field.default
         return {name: value for name, value in values.items() if value is not None} or None
 
     def set(self, values: Mapping[str, Any] | None) -> None:

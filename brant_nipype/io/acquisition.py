@@ -92,7 +92,7 @@ def table_tr(path: StrPath, metadata: Mapping[str, Any]) -> float:
     tr = metadata.get("RepetitionTime")
     if not (is_json_number(tr) and SHORTEST_TR <= tr <= LONGEST_TR):
         raise InputError(
-            f"{path}: conditions need its repetition time (TR) in seconds. Set tr (in a study, "
+            f"{path}: its repetition time (TR) in seconds is needed. Set tr (in a study, "
             'under [input]), or add "RepetitionTime" to its JSON sidecar.'
         )
     return float(tr)

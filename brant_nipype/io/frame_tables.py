@@ -50,6 +50,11 @@ def _loose(name: str) -> str:
     return name.lower().replace(" ", "_")
 
 
+def standard_name(name: str) -> str:
+    """Return a column's name as today's fMRIPrep would spell it."""
+    return _loose(_current_name(name))
+
+
 class FrameTable:
     """A table with a row for each frame of a series."""
 

@@ -1,12 +1,19 @@
 """The parameters of denoising, its built-in strategies, and the list of strategies to compare."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationError, create_model, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    create_model,
+    model_serializer,
+    model_validator,
+)
 
 from brant_nipype.settings.measures import Band
 from brant_nipype.settings.section import Count, Label, Positive, Section, Seed, Text, simplified
@@ -30,7 +37,7 @@ STRATEGIES: dict[str, dict[str, Any]] = {
 
 Term = Literal["signal", "squared", "derivative", "derivative_squared", "lag", "lag_squared"]
 Order = Literal["regress_filter", "filter_regress", "simultaneous", "regress", "filter"]
-Filter = Literal["brant", "dpabi", "gretna", "conn"]
+Filter = Literal["brant", "dpabi", "gretna", "conn", "butterworth"]
 Bridge = Literal["linear", "nearest", "spline", "pchip"]
 CompCor = Literal["none", "pooled", "per_tissue", "per_tissue_pca"]
 Threshold = Annotated[float, Field(ge=0)]
@@ -56,7 +63,62 @@ else:
     StrategyName = Annotated[Literal[*STRATEGIES], BeforeValidator(strategy_name)]
 
 
-class DenoiseSettings(Band):
+def recipe_of(strategy: Any) -> dict[str, Any]:
+    """Return a strategy's values for the keys that cannot be unset, such as `filter`."""
+    values = STRATEGIES.get(strategy_name(str(strategy)), {})
+    return {k: v for k, v in values.items() if DenoiseSettings.model_fields[k].default is not None}
+
+
+def with_recipe(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Add the values that the strategy has for keys that cannot be unset, where none is given.
+
+    Forms and saved files spell out every default. If all those keys have theirs, none was chosen.
+    """
+    recipe, fields = recipe_of(given.get("strategy")), DenoiseSettings.model_fields
+    if all(key in given and given[key] == fields[key].default for key in recipe):
+        return dict(given) | recipe
+    return recipe | dict(given)
+
+
+class MotionFilter(Section):
+    """The filter that takes respiration out of the motion parameters."""
+
+    motion_filter: Literal["none", "notch", "low_pass"] = Field(
+        default="none",
+        description="Filter respiration out of the motion parameters, before framewise "
+        "displacement and regressors are made of them.",
+    )
+    band_stop_min: Annotated[float, Field(ge=1)] | None = Field(
+        default=None,
+        description="The notch's lower edge, or the low-pass cutoff, in breaths per minute.",
+    )
+    band_stop_max: Annotated[float, Field(ge=1)] | None = Field(
+        default=None, description="The notch's upper edge, in breaths per minute."
+    )
+
+    @property
+    def filters_motion(self) -> bool:
+        return self.motion_filter != "none"
+
+    @model_validator(mode="after")
+    def _check_stop_band(self) -> Self:
+        kind, low, high = self.motion_filter, self.band_stop_min, self.band_stop_max
+        if kind == "none" and (low or high):
+            raise ValueError("band_stop_min and band_stop_max belong to motion_filter, so set that")
+        if kind == "notch" and not (low and high and low < high):
+            raise ValueError(
+                "a notch needs band_stop_min and a higher band_stop_max, in breaths per minute, "
+                "such as 12 and 18 for adults"
+            )
+        if kind == "low_pass" and (high or not low):
+            raise ValueError(
+                "a low-pass motion_filter needs band_stop_min alone, in breaths per minute, "
+                "such as 6"
+            )
+        return self
+
+
+class DenoiseSettings(MotionFilter, Band):
     """The parameters of one denoising: nuisance model, filter and censoring."""
 
     strategy: StrategyName = Field(
@@ -66,7 +128,12 @@ class DenoiseSettings(Band):
         default="regress_filter",
         description="Regression then filter; the reverse; both in one model; or either alone.",
     )
-    filter: Filter = Field(default="brant", description="Whose ideal filter to use.")
+    filter: Filter = Field(
+        default="brant", description="Whose ideal filter to use, or a Butterworth filter."
+    )
+    butterworth_order: Annotated[int, Field(ge=1, le=10)] = Field(
+        default=2, description="The order of that filter, which runs forwards and backwards."
+    )
     global_signal: bool | Literal["both"] | None = Field(
         default=None,
         description="Regress the brain's mean signal; `both` gives a result with and without. "
@@ -154,11 +221,27 @@ class DenoiseSettings(Band):
         default="nearest", description="How a mask on another grid is resliced."
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _add_recipe(cls, values: Any) -> Any:
+        return with_recipe(values) if isinstance(values, dict) else values
+
+    @model_serializer(mode="wrap")
+    def _keep_overrides(self, dump: Callable[[Self], dict[str, Any]], info: Any) -> dict[str, Any]:
+        """Where defaults are left out, keep those that take the place of the strategy's values."""
+        kept = recipe_of(self.strategy) if info.exclude_defaults else {}
+        return dump(self) | {key: getattr(self, key) for key in kept}
+
     @model_validator(mode="after")
-    def _check_filter_alone(self) -> Self:
+    def _check_filter(self) -> Self:
         for name, off in _NO_REGRESSION.items():
             if self.order == "filter" and getattr(self, name) not in (None, off):
                 raise ValueError(f'order = "filter" regresses nothing, so leave out {name}')
+        if self.order == "simultaneous" and self.filter == "butterworth":
+            raise ValueError(
+                'order = "simultaneous" has no Butterworth filter, so set filter = "brant" or '
+                "another order"
+            )
         return self
 
     @model_validator(mode="after")
@@ -217,6 +300,18 @@ else:
     )
 
 
+def _inherited(shared: DenoiseSettings, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys of [denoise] that still hold for a strategy with these keys of its own."""
+    values = dict(shared)
+    if overrides.get("strategy", shared.strategy) != shared.strategy:
+        implied = [key for key, value in recipe_of(shared.strategy).items() if values[key] == value]
+        for key in {*implied, *recipe_of(overrides["strategy"])}:
+            del values[key]
+    if overrides.get("motion_filter", shared.motion_filter) != shared.motion_filter:
+        del values["band_stop_min"], values["band_stop_max"]
+    return values
+
+
 def name_strategies(
     shared: DenoiseSettings, strategies: Sequence[Strategy]
 ) -> dict[str, DenoiseSettings]:
@@ -230,7 +325,7 @@ def name_strategies(
     for strategy in strategies or [Strategy()]:
         overrides = strategy.model_dump(exclude_none=True, exclude={"name"})
         try:
-            settings = DenoiseSettings(**dict(shared) | overrides)
+            settings = DenoiseSettings(**_inherited(shared, overrides) | overrides)
         except ValidationError as error:
             raise ValueError(f"In strategies, {error.errors()[0]['ctx']['error']}") from None
         for ending, variant in settings.each_global_signal().items():

@@ -16,7 +16,7 @@ from brant_nipype.settings.connectivity import (
     ROIConnectivitySettings,
     SeedConnectivitySettings,
 )
-from brant_nipype.settings.denoising import DenoiseSettings, Strategy, name_strategies
+from brant_nipype.settings.denoising import DenoiseSettings, MotionFilter, Strategy, name_strategies
 from brant_nipype.settings.designs import Contrast
 from brant_nipype.settings.files import anchored, read_toml
 from brant_nipype.settings.inputs import CombineSettings, InputSettings
@@ -291,6 +291,12 @@ class Settings(Section):
     @property
     def denoisings(self) -> dict[str, DenoiseSettings]:
         return name_strategies(self.denoise, self.strategies)
+
+    @property
+    def motion_filter(self) -> MotionFilter:
+        """The filter behind the quality measures: that of all strategies, or else of [denoise]."""
+        used = {MotionFilter(**options.part(MotionFilter)) for options in self.denoisings.values()}
+        return used.pop() if len(used) == 1 else MotionFilter(**self.denoise.part(MotionFilter))
 
     @property
     def uses_events(self) -> bool:

@@ -17,7 +17,10 @@ def init_quality_wf(settings: Settings, *, name: str = "quality", n_procs: int =
     outputnode = identity_node(
         "outputnode", ["framewise_file", "tsnr_file", "tsnr_mask", "coverage_mask"]
     )
-    motion = step(steps.HeadMotion(head_radius=settings.species.radius), "head_motion")
+    interface = steps.HeadMotion(
+        head_radius=settings.species.radius, **dict(settings.motion_filter)
+    )
+    motion = step(interface, "head_motion")
     tsnr = step(steps.TSNR(**dict(settings.tsnr)), "tsnr")
     coverage = step(steps.CoverageMask(), "coverage_mask")
 

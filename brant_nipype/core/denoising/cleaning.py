@@ -23,14 +23,25 @@ class Cleaning:
     denoised: list[Operation]
     dof: int  # After the regression.
     dof_in_band: float
+    spends_band: bool  # Whether the model has as many regressors as the band has frequencies.
 
 
 def band_fraction(options: DenoiseSettings, n_frames: int, tr: float) -> float:
     """Return the share of the spectrum that these settings' filter keeps."""
+    if options.filter == "butterworth":
+        band = options.high_pass, options.low_pass
+        return filtering.butterworth_fraction(tr, *band, options.butterworth_order)
     convention = None if options.order == "simultaneous" else options.filter
     return filtering.pass_band_fraction(
         n_frames, tr, options.high_pass, options.low_pass, convention
     )
+
+
+def _band_pass(options: DenoiseSettings, n_frames: int, tr: float) -> np.ndarray:
+    band = n_frames, tr, options.high_pass, options.low_pass
+    if options.filter == "butterworth":
+        return filtering.butterworth_matrix(*band, options.butterworth_order)
+    return filtering.band_pass_matrix(*band, options.filter)
 
 
 def plan_cleaning(
@@ -59,17 +70,30 @@ def plan_cleaning(
         regress, rank = _regression(np.hstack([design, filtering.stop_band_waves(*band)[keep]]))
         chain, in_band = [*start, regress], float(n_left - rank)
     elif options.order == "filter_regress":
-        band_pass = filtering.band_pass_matrix(*band, options.filter)
+        band_pass = _band_pass(options, len(keep), tr)
         filtered = [*_unless_whole(keep, options.interpolation), band_pass, *cut]
         # Unfiltered regressors would bring back the frequencies that the filter took out.
         regress, rank = _regression(_run(filtered, design) if design.size else design)
         chain, in_band = [*start, *filtered, regress], n_left * fraction - (rank - 1)
     else:
-        chain = [*unfiltered, filtering.band_pass_matrix(*band, options.filter)]
+        chain, in_band = [*unfiltered, _band_pass(options, len(keep), tr)], dof * fraction
+    if options.order in ("simultaneous", "filter_regress"):
+        chain += [] if options.censoring == "cut" else fill
+    else:
         chain += cut if options.censoring == "cut" else []
-        return Cleaning(_fused(unfiltered), _fused(chain), dof, dof * fraction)
-    chain += [] if options.censoring == "cut" else fill
-    return Cleaning(_fused(unfiltered), _fused(chain), dof, min(in_band, dof))
+    denoised, is_spent = _fused(chain), in_band < 1
+    if options.filter == "butterworth" and dof > 1:
+        # It damps frequencies and removes none, so what is left cannot be counted.
+        responses = clean(denoised, np.eye(len(keep)), keep)
+        in_band = satterthwaite_dof(responses if options.censoring == "cut" else responses[keep])
+    return Cleaning(_fused(unfiltered), denoised, dof, min(in_band, dof), is_spent)
+
+
+def satterthwaite_dof(responses: np.ndarray) -> float:
+    """Return (tr C)² / tr C², for the series that white noise gives through frames × responses."""
+    responses = responses - responses.mean(axis=0)
+    covariance = (responses @ responses.T).astype(np.float64)
+    return float(np.trace(covariance) ** 2 / (covariance**2).sum())
 
 
 def _unless_whole(keep: np.ndarray, method: Bridge | None) -> list[Operation]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from brant_nipype.core.denoising.censoring import Operation
-from brant_nipype.core.denoising.cleaning import clean
+from brant_nipype.core.denoising.cleaning import clean, satterthwaite_dof
 
 _VOXELS_PER_FRAME = 4
 _ROUNDING = 1e-7  # Of the mean eigenvalue. What a regression leaves in float32 is far below it.
@@ -93,10 +93,7 @@ def effective_dof(chain: Sequence[Operation], keep: np.ndarray, memory: float) -
 
     The correlation of two unrelated series has a variance of about one over this.
     """
-    responses = clean(chain, _autoregressive(np.eye(len(keep)), memory), keep)
-    responses -= responses.mean(axis=0)
-    covariance = (responses @ responses.T).astype(np.float64)
-    return float(np.trace(covariance) ** 2 / (covariance**2).sum())
+    return satterthwaite_dof(clean(chain, _autoregressive(np.eye(len(keep)), memory), keep))
 
 
 def imitate(

@@ -43,7 +43,8 @@ def signal_terms(options: DenoiseSettings) -> dict[str, tuple[Term, ...]]:
 
 def needs_motion(options: DenoiseSettings) -> bool:
     """Return whether resolved settings need the motion parameters."""
-    return bool(options.motion_terms or options.fd_threshold or options.ica != "none")
+    has_regressors = bool(options.motion_terms) or options.ica != "none"
+    return has_regressors or bool(options.fd_threshold) or options.filters_motion
 
 
 def count_regressors(options: DenoiseSettings) -> int:
@@ -68,6 +69,12 @@ def expand(
         for name, used in terms.items()
         for suffix, formula in (_TERMS[term] for term in used)
     }
+
+
+def motion_columns(motion: np.ndarray) -> dict[str, np.ndarray]:
+    """Return every term of frames × 6 motion parameters, by column name."""
+    signals = dict(zip(MOTION_COLUMNS, motion.T, strict=True))
+    return expand(signals, dict.fromkeys(signals, tuple(_TERMS)))
 
 
 def design_matrix(regressors: Mapping[str, np.ndarray], keep: np.ndarray) -> np.ndarray:

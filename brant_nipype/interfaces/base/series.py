@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.filtering import filter_motion, motion_stop_band
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import is_json_number
@@ -17,11 +18,13 @@ from brant_nipype.io.events import acquired_frames
 from brant_nipype.io.sidecars import existing_sidecars, read_sidecar
 from brant_nipype.io.timeline import TRIMMED, Timeline
 from brant_nipype.notes import Code
+from brant_nipype.settings.denoising import MotionFilter
 
 # Lists the keys that nothing recorded, because the first file of the chain had no sidecar.
 ASSUMED = "AssumedKeys"
 CENSORED, DROPPED = "CensoredFrames", "DroppedVolumes"
 _SAMPLED_VOXELS = 500
+_SLOW_MOTION_HZ = 0.1  # Below this lies most of the head's real motion.
 
 
 def assumed_keys(path: str) -> list[str]:
@@ -124,3 +127,18 @@ def question_center(step: Step, motion_file: str, reference_file: str | None) ->
             "measured about the origin of the world. Keep Realign's sidecar beside the table.",
             Code.CENTER_ASSUMED,
         )
+
+
+def without_respiration(step: Step, motion: np.ndarray, tr: float) -> np.ndarray:
+    """Apply a step's motion filter to frames × 6 parameters, and note an alias that is slow."""
+    options = step.options(MotionFilter)
+    low, high = motion_stop_band(options, tr)
+    if low < _SLOW_MOTION_HZ and (options.band_stop_max or 0) / 60 > 1 / (2 * tr):
+        step.note(
+            f"At TR {tr:g} s, respiration is aliased to {low:.3g}–{high:.3g} Hz, so the notch also "
+            'removes real head motion. Consider motion_filter = "low_pass".',
+            Code.RESPIRATION_ALIASED,
+        )
+    if not step.spans_subjects:
+        step.findings["MotionStopBand"] = [round(low, 5), round(high, 5)]
+    return filter_motion(motion, options, tr)

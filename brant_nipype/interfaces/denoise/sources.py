@@ -13,7 +13,7 @@ from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.resampling import SPLINE_ORDERS
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MaskedStep
-from brant_nipype.interfaces.base.series import question_center
+from brant_nipype.interfaces.base.series import question_center, without_respiration
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     MaskedSeriesInputs,
@@ -22,7 +22,12 @@ from brant_nipype.interfaces.base.specs import (
     with_parameters,
 )
 from brant_nipype.io.events import frame_offset, read_events
-from brant_nipype.io.frame_tables import FrameTable, choose_columns, read_user_confounds
+from brant_nipype.io.frame_tables import (
+    FrameTable,
+    choose_columns,
+    read_user_confounds,
+    standard_name,
+)
 from brant_nipype.io.images import Image, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.notes import Code
@@ -80,10 +85,17 @@ class SourceReader(MaskedStep):
             raise InputError(
                 f"nothing of {path} would be regressed. Name its columns in confound_columns."
             )
-        sources.signals |= self._motion(image, options)
-        sources.regressors = self._task(image, options, tr) | self._user_regressors(
-            image, options, table
-        )
+        motion, moved = self._motion(image, options, tr)
+        if motion is not None:
+            sources.signals |= dict(zip(MOTION_COLUMNS, motion.T, strict=True))
+            sources.signals["framewise_displacement"] = moved["fd_power"]
+            if options.fd != "power":
+                sources.signals[f"fd_{options.fd}"] = moved[f"fd_{options.fd}"]
+        chosen = self._chosen_columns(image, options, table)
+        if motion is not None and options.filters_motion:
+            chosen = self._of_filtered_motion(chosen, motion, moved)
+        sources.regressors = self._task(image, options, tr)
+        sources.regressors |= {f"confound_{name}": values for name, values in chosen.items()}
         return sources
 
     def _masks(self, image: Image, options: DenoiseSettings) -> dict[str, np.ndarray]:
@@ -104,26 +116,41 @@ class SourceReader(MaskedStep):
                 )
         return masks
 
-    def _motion(self, image: Image, options: DenoiseSettings) -> dict[str, np.ndarray]:
+    def _motion(
+        self, image: Image, options: DenoiseSettings, tr: float
+    ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+        """Return the motion parameters, filtered if that is asked, and their displacements."""
         path, is_needed = self.given("motion_file"), nuisance.needs_motion(options)
         path = path or (is_needed and self.given("confounds_file"))
         if not path and is_needed:
             raise InputError(
                 "the model needs head motion, but motion_file is not set. "
-                "Give it or confounds_file, or set motion_terms=[] and no fd_threshold."
+                "Give it or confounds_file, or set motion_terms=[] and no fd_threshold or "
+                "motion_filter."
             )
         if not path:
-            return {}
+            return None, {}
         motion, source = read_any_motion(path, image.n_frames)
         center = read_center(path, None) if source == "spm" else np.zeros(3)
         if source == "spm" and options.fd == "jenkinson":
             question_center(self, path, None)
-        moved = displacements(motion, center, self.inputs.head_radius)
-        signals = dict(zip(MOTION_COLUMNS, motion.T, strict=True))
-        signals["framewise_displacement"] = moved["fd_power"]
-        return signals | (
-            {} if options.fd == "power" else {f"fd_{options.fd}": moved[f"fd_{options.fd}"]}
-        )
+        if options.filters_motion:
+            motion = without_respiration(self, motion, tr)
+        return motion, displacements(motion, center, self.inputs.head_radius)
+
+    def _of_filtered_motion(
+        self, chosen: dict[str, np.ndarray], motion: np.ndarray, moved: dict[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Compute again those of a table's columns that were made of unfiltered motion."""
+        remade = nuisance.motion_columns(motion)
+        remade |= {"framewise_displacement": moved["fd_power"], "rmsd": moved["fd_jenkinson"]}
+        if any(standard_name(name).startswith("motion_outlier") for name in chosen):
+            self.note(
+                "The motion_outlier columns were chosen by unfiltered motion. To censor by the "
+                "filtered motion, set fd_threshold in their place.",
+                Code.OUTLIERS_UNFILTERED,
+            )
+        return {name: remade.get(standard_name(name), values) for name, values in chosen.items()}
 
     def _task(self, image: Image, options: DenoiseSettings, tr: float) -> dict[str, np.ndarray]:
         """Return the task regressors by name: each condition's expected response, expanded."""
@@ -143,7 +170,7 @@ class SourceReader(MaskedStep):
         }
         return nuisance.expand(responses, dict.fromkeys(responses, options.task_terms))
 
-    def _user_regressors(
+    def _chosen_columns(
         self, image: Image, options: DenoiseSettings, table: FrameTable | None
     ) -> dict[str, np.ndarray]:
         """Return the regressors that the user chose from the confounds tables, by name."""
@@ -155,6 +182,4 @@ class SourceReader(MaskedStep):
             wanted = options.confound_columns or tables[0].names
         elif (wanted := options.confound_columns) and not tables:
             raise InputError("confound_columns names columns of confounds_file. Give that too.")
-        return {
-            f"confound_{name}": values for name, values in choose_columns(tables, wanted).items()
-        }
+        return choose_columns(tables, wanted)

@@ -26,7 +26,7 @@ from brant_nipype.io.masked import Voxels
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.timeline import Timeline, read_timeline, require_even_sampling
 from brant_nipype.notes import Code
-from brant_nipype.settings.denoising import DenoiseSettings
+from brant_nipype.settings.denoising import DenoiseSettings, with_recipe
 
 FEW_DEGREES_OF_FREEDOM = 15
 _LEAST_SHARE_IN_BRAIN = 0.5
@@ -70,7 +70,12 @@ class Denoise(SourceReader):
     output_spec = DenoiseOutputs
     revision = 2
 
+    def __init__(self, **inputs: Any) -> None:
+        super().__init__(**with_recipe(inputs))
+
     def compute(self) -> None:
+        # For the sidecar, if the strategy was set after the interface was made.
+        self.inputs.trait_set(**with_recipe(self.inputs.get_traitsfree()))
         options = self.options(DenoiseSettings).resolved()
         image = open_series(self.inputs.in_file)
         require_even_sampling(image)
@@ -273,6 +278,12 @@ class Denoise(SourceReader):
         if in_band < FEW_DEGREES_OF_FREEDOM:
             self.note(
                 f"Only about {in_band:.0f} degrees of freedom are left after denoising.",
+                Code.FEW_DEGREES_OF_FREEDOM,
+            )
+        if cleaning.spends_band:
+            self.note(
+                "The model has as many regressors as the band has frequencies, so what is left "
+                "lies mostly at the filter's edges. Use fewer regressors, or widen the band.",
                 Code.FEW_DEGREES_OF_FREEDOM,
             )
         if options.censoring == "spikes":

@@ -8,9 +8,9 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core.averages import running_mean, shared_mask
 from brant_nipype.core.displacement import EXCLUSION_LIMITS, summarize_motion
 from brant_nipype.core.exclusion import reasons_to_exclude
-from brant_nipype.errors import InputError, SettingError
+from brant_nipype.errors import InputError, SettingError, prefix_errors
 from brant_nipype.interfaces.base.group import GroupStep, NamedInputs, NamedStep
-from brant_nipype.interfaces.base.series import question_center
+from brant_nipype.interfaces.base.series import question_center, without_respiration
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
@@ -20,20 +20,27 @@ from brant_nipype.interfaces.base.specs import (
     with_parameters,
 )
 from brant_nipype.io import subject_tables
+from brant_nipype.io.acquisition import LONGEST_TR, SHORTEST_TR
 from brant_nipype.io.files import write_text
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import read_mask, read_volume, shared_grid
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.io.tables import write_table
+from brant_nipype.settings.denoising import MotionFilter
 from brant_nipype.settings.quality import ExcludeSettings, GroupMaskSettings, TSNRSettings
 
 _KEYS = ("participant_id", "run")
 
 
+@with_parameters(MotionFilter)
 class MotionSummaryInputs(NamedInputs):
     in_files = input_files("A motion file for each run, as HeadMotion takes.")
     reference_files = input_files("For each, an image for Jenkinson's centre.", mandatory=False)
     head_radius = head_radius_input()
+    repetition_times = traits.List(
+        traits.Range(SHORTEST_TR, LONGEST_TR),
+        desc="For `motion_filter`: the TR in seconds, of each run or one for all.",
+    )
 
 
 class MotionSummaryOutputs(TraitedSpec):
@@ -54,12 +61,14 @@ class MotionSummary(NamedStep):
         if len(references) != len(paths):
             raise SettingError("reference_files needs an item for each of in_files.")
         rows = []
-        for path, reference in zip(paths, references, strict=True):
+        for path, reference, tr in zip(paths, references, self._filter_trs(), strict=True):
             motion, source = read_any_motion(path)
             center = read_center(path, reference) if source == "spm" else np.zeros(3)
             if source == "spm":
                 question_center(self, path, reference)
-            rows.append(summarize_motion(motion, center, self.inputs.head_radius))
+            with prefix_errors(path):
+                filtered = without_respiration(self, motion, tr) if tr else None
+            rows.append(summarize_motion(motion, center, self.inputs.head_radius, filtered))
         write_table(
             self.output("table_file", "motion.tsv"),
             [*_KEYS, *rows[0]],
@@ -67,6 +76,17 @@ class MotionSummary(NamedStep):
         )
         largest = [max(row["max_translation"], row["max_rotation"]) for row in rows]
         write_text(self.output("exclusions_file", "exclusions.txt"), _exclusions(names, largest))
+
+    def _filter_trs(self) -> Sequence[float | None]:
+        """Return each run's TR for the motion filter; None for each if there is no filter."""
+        paths = self.inputs.in_files
+        if not self.options(MotionFilter).filters_motion:
+            return [None] * len(paths)
+        if not (trs := self.given("repetition_times")):
+            raise SettingError("motion_filter needs repetition_times, in seconds. Give them.")
+        if len(trs) not in (1, len(paths)):
+            raise SettingError("repetition_times needs one value, or an item for each of in_files.")
+        return np.broadcast_to(trs, len(paths)).tolist()
 
 
 def _exclusions(names: Sequence[tuple[str, str]], largest: Sequence[float]) -> str:

@@ -8,27 +8,31 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core import displacement, quality, timing
 from brant_nipype.core.grid import to_volume, voxel_indices
 from brant_nipype.errors import InputError, SettingError
-from brant_nipype.interfaces.base.series import question_center
+from brant_nipype.interfaces.base.series import question_center, without_respiration
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     SeriesInputs,
     StepInputs,
     head_radius_input,
     output_file,
+    tr_input,
     with_parameters,
 )
 from brant_nipype.interfaces.base.step import Step
+from brant_nipype.io.acquisition import require_tr, table_tr
 from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import Image, open_image, open_series, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
+from brant_nipype.settings.denoising import MotionFilter
 from brant_nipype.settings.quality import TSNRSettings
 
 # Power's FD of a human head, in mm: its mean over a run, and that of any one frame.
 _HIGH_MEAN_FD, _HIGH_FD = 0.5, 5.0
 
 
+@with_parameters(MotionFilter)
 class HeadMotionInputs(StepInputs):
     motion_file = InputFile("Ours, SPM's, FSL's `.par`, AFNI's `.1D`, or fMRIPrep's confounds.")
     convention = traits.Enum(
@@ -41,6 +45,7 @@ class HeadMotionInputs(StepInputs):
     in_file = InputFile("The realigned series, for DVARS.")
     mask_file = InputFile("Where to take DVARS. Unset: where the series is bright.")
     head_radius = head_radius_input()
+    tr = tr_input()
     voxelwise = traits.Bool(False, usedefault=True, desc="Also map each voxel's displacement.")
 
 
@@ -73,13 +78,19 @@ class HeadMotion(Step):
             center = read_center(path, reference) if source == "spm" else np.zeros(3)
             if source == "spm":
                 question_center(self, path, reference)
-            columns = displacement.displacements(motion, center, self.inputs.head_radius)
+            radius, filtered = self.inputs.head_radius, None
+            if self.options(MotionFilter).filters_motion:
+                metadata = self.metadata()
+                tr = require_tr(image, metadata) if image else table_tr(path, metadata)
+                filtered = without_respiration(self, motion, tr)
+            used = motion if filtered is None else filtered
+            columns = displacement.displacements(used, center, radius)
             self._results["summary"] = self.findings["Summary"] = displacement.summarize_motion(
-                motion, center, self.inputs.head_radius
+                motion, center, radius, filtered
             )
             self._note_high_motion(columns["fd_power"][1:])
             if self.inputs.voxelwise:
-                self._map(motion, open_image(reference), source == "spm")
+                self._map(used, open_image(reference), source == "spm")
         if image:
             columns |= self._dvars(image)
         out_file = self.output("out_file", "quality.tsv")

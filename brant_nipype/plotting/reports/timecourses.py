@@ -68,7 +68,8 @@ def _carpet(title: str, axis: Axis, scores: np.ndarray, parts: Mapping[str, Any]
 def _motion(run: RunFiles, axis: Axis, times: np.ndarray) -> list[Chart]:
     columns: dict[str, np.ndarray] = {}
     regressors = run.denoisings[0].get("regressors_file") if run.denoisings else None
-    tables = (regressors, run.files.get("motion_file"), run.files.get("framewise_file"))
+    # The last wins: the parameters are shown as they were estimated.
+    tables = (run.files.get("framewise_file"), regressors, run.files.get("motion_file"))
     for path in filter(None, tables):
         names, values = read_tsv_numbers(path)
         columns |= dict(zip(names, values.T, strict=True))
@@ -80,8 +81,11 @@ def _motion(run: RunFiles, axis: Axis, times: np.ndarray) -> list[Chart]:
         turns = dict(zip(("pitch", "roll", "yaw"), angles, strict=True))
         made.append(charts.line_chart("Translation", axis, times, shifts, "mm"))
         made.append(charts.line_chart("Rotation", axis, times, turns, "degrees"))
-    if (moved := columns.get(f"fd_{fd}", columns.get("framewise_displacement"))) is not None:
-        title = f"Framewise displacement ({fd.replace('_', ' ').title()})"
+    censored_by = "framewise_displacement" if fd == "power" else f"fd_{fd}"
+    if (moved := columns.get(censored_by, columns.get(f"fd_{fd}"))) is not None:
+        source = regressors if censored_by in columns else run.files.get("framewise_file")
+        filtered = ", filtered" if source and "MotionStopBand" in read_sidecar(source) else ""
+        title = f"Framewise displacement ({fd.replace('_', ' ').title()}{filtered})"
         made.append(
             charts.line_chart(title, axis, times, {"": moved}, "mm", 70, asked.get("fd_threshold"))
         )

@@ -13,6 +13,7 @@ from nipype.interfaces.utility import Merge
 
 from brant_nipype.interfaces import GroupMask, MotionSummary, SelectSubjects
 from brant_nipype.interfaces.stat.tables import WriteTable
+from brant_nipype.io.acquisition import table_tr
 from brant_nipype.io.data_amount import read_data_amount
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.records import digest
@@ -105,8 +106,11 @@ def _init_quality_wf(
         for number, (size, inputs) in enumerate(sets)
     ]
     if has_motion:
-        per_file.append(step(MotionSummary(head_radius=settings.species.radius), "motion"))
+        summary = MotionSummary(head_radius=settings.species.radius, **dict(settings.motion_filter))
+        per_file.append(step(summary, "motion"))
+    takes_trs = has_motion and settings.motion_filter.filters_motion
     fields = [f"{node.name}_{field}" for node in per_file for field in _PER_FILE]
+    fields += ["motion_tr"] if takes_trs else []
     inputnode, outputnode = (
         identity_node("inputnode", ["rows", *fields]),
         identity_node("outputnode", _NAMES),
@@ -115,6 +119,8 @@ def _init_quality_wf(
     connect(wf, inputnode, facts, "rows")
     for node in per_file:
         connect(wf, inputnode, node, *((f"{node.name}_{field}", field) for field in _PER_FILE))
+    if takes_trs:
+        connect(wf, inputnode, per_file[-1], ("motion_tr", "repetition_times"))
     for number, node in enumerate([facts, *per_file], start=1):
         connect(wf, node, tables, ("table_file", f"in{number}"))
     rules = step(SelectSubjects(**settings.exclude.model_dump(exclude_none=True)), "exclude")
@@ -159,6 +165,9 @@ def quality_stage(
     for node, (owners, files) in per_file.items():
         values = {"in_files": paths(files), **run_names(owners)}
         inputs |= {f"{node}_{field}": value for field, value in values.items()}
+    if moved and settings.motion_filter.filters_motion:
+        series = filter(None, (run.find("bold_file") for run in moved))
+        inputs["motion_tr"] = [table_tr(file, read_sidecar(file)) for file in series]
     read = [file for _, files in per_file.values() for file in files]
     digests = {"the participants' results": digest([rows, files_digest(read)])}
     grid = {"reference_file": str(reference.path)} if reference else {}

@@ -9,6 +9,7 @@ from brant_nipype.core.alff import band_bins
 from brant_nipype.core.contrasts import contrast_weights
 from brant_nipype.core.denoising.cleaning import band_fraction
 from brant_nipype.core.denoising.nuisance import count_regressors, needs_motion
+from brant_nipype.core.filtering import motion_stop_band
 from brant_nipype.core.networks.weights import FEWEST_NODES
 from brant_nipype.core.regions.connectivity import sliding_windows
 from brant_nipype.datasets.scans import Scan
@@ -62,7 +63,7 @@ def _check_events(path: Path, pipeline: RunPipeline, seconds: float) -> None:
 def _most_dof(options: DenoiseSettings, n_frames: int, tr: float) -> float:
     """Return the most degrees of freedom that can be left. Censoring is not known yet."""
     fraction, n_regressors = band_fraction(options, n_frames, tr), count_regressors(options)
-    if options.order in ("filter_regress", "simultaneous"):
+    if options.order in ("filter_regress", "simultaneous") and options.filter != "butterworth":
         return n_frames * fraction - n_regressors + 2
     return n_frames - n_regressors - 2
 
@@ -72,9 +73,12 @@ def check_denoising(n_frames: int, tr: float, pipeline: RunPipeline) -> None:
     denoisings = [options.resolved() for options in pipeline.denoisings.values()]
     if any(map(needs_motion, denoisings)) and not pipeline.has_motion:
         raise InputError(
-            "its head motion is not known, but the strategy, motion_terms or fd_threshold needs "
-            "it. Supply its motion file, or leave those out of [denoise]."
+            "its head motion is not known, but the strategy, motion_terms, motion_filter or "
+            "fd_threshold needs it. Supply its motion file, or leave those out of [denoise]."
         )
+    for options in (*denoisings, pipeline.settings.motion_filter):
+        if options.filters_motion and pipeline.has_motion:
+            motion_stop_band(options, tr)
     if pipeline.lacks_tissues and pipeline.needs_tissue_masks:
         raise InputError(
             "the strategy needs tissue signals, and an animal has no masks of them. Give "

@@ -111,13 +111,14 @@ def _early_enrolment(
         for (subject_id, name), found in together.items()
     ]
     absent = {name: member.reason for name, member in roster.items()}
-    views, quality = names.views(kept, sessions), _stand_ins(runs)
+    views, quality = names.views(kept, sessions), _stand_ins(runs, launch.settings)
     return Enrolment(launch.settings, views, covariates, quality, absent, left_out | dict(excluded))
 
 
-def _stand_ins(runs: Sequence[RunKey]) -> dict[RunKey, Row]:
+def _stand_ins(runs: Sequence[RunKey], settings: Settings) -> dict[RunKey, Row]:
     """Return numbers for the columns of `quality.tsv`, which has not been made yet."""
-    columns = [*summarize_motion(np.zeros((3, 6)), np.zeros(3))]
+    filtered = np.zeros((3, 6)) if settings.motion_filter.filters_motion else None
+    columns = [*summarize_motion(np.zeros((3, 6)), np.zeros(3), filtered=filtered)]
     columns += ["coverage", "overlap", "mean_tsnr", "poor_fit"]
     columns += ["dof", "kept_seconds", "percent_censored"]
     columns += [f"{tissue}_ml" for tissue in ("gm", "wm", "csf", "total")]

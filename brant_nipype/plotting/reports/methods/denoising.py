@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from brant_nipype.prose import Facts, band_of, listed
-from brant_nipype.settings.denoising import DenoiseSettings
+from brant_nipype.settings.denoising import DenoiseSettings, MotionFilter
 
 _TERMS = {
     "squared": "squares",
@@ -68,11 +68,48 @@ def _censoring(options: DenoiseSettings) -> Iterator[str]:
         yield f"Each run was shortened to {dof:g} degrees of freedom, or not used if it had fewer."
 
 
+def describe_motion_filter(options: MotionFilter) -> str:
+    """Name the filter of the motion parameters."""
+    if options.motion_filter == "low_pass":
+        return (
+            f"a zero-phase low-pass Butterworth filter at {options.band_stop_min:g} breaths per "
+            "minute (Gratton et al., 2020)"
+        )
+    return (
+        f"a zero-phase notch filter of {options.band_stop_min:g}–{options.band_stop_max:g} breaths "
+        "per minute, or of their aliases above the Nyquist frequency (Fair et al., 2020)"
+    )
+
+
+def _filtering(options: DenoiseSettings, has_regressors: bool) -> Iterator[str]:
+    if not (band := band_of(options.high_pass, options.low_pass)):
+        return
+    when = {
+        "regress_filter": "series was then",
+        "filter_regress": "series and the regressors were first",
+        "simultaneous": "series was jointly",
+    }
+    what = when.get(options.order) if has_regressors else None
+    kind = "an ideal filter"
+    if options.filter == "butterworth":
+        kind = f"a Butterworth filter of order {options.butterworth_order}, forwards and backwards"
+    yield f"The {what or 'series was'} filtered to {band} with {kind}."
+
+
 def describe_denoising(facts: Facts) -> str:
     """Describe one denoising strategy, from the parameters that it ran with."""
     given = {name: facts[name] for name in DenoiseSettings.model_fields if name in facts}
     options = DenoiseSettings(**given).resolved()
-    sentences = ["Outliers in each voxel were shrunk."] if options.despike else []
+    sentences = []
+    if options.strategy == "xcpd":
+        sentences.append("Denoising was modelled on the recipe of XCP-D (Mehta et al., 2024).")
+    if options.filters_motion:
+        sentences.append(
+            "Before framewise displacement and regressors were computed, respiration was removed "
+            f"from the motion parameters with {describe_motion_filter(options)}."
+        )
+    if options.despike:
+        sentences.append("Outliers in each voxel were shrunk.")
     if options.ica != "none":
         sentences.append(
             "Independent components that resembled motion, by criteria after ICA-AROMA (Pruim et "
@@ -85,9 +122,5 @@ def describe_denoising(facts: Facts) -> str:
         sentences.append(f"The following were regressed out: {'; '.join(parts)}.")
     if not (options.global_signal or facts["others"]):
         sentences.append("The global signal was not regressed.")
-    if band := band_of(options.high_pass, options.low_pass):
-        when = {"regress_filter": "then ", "filter_regress": "first ", "simultaneous": "jointly "}
-        order = when.get(options.order, "") if parts else ""
-        sentences.append(f"The series was {order}filtered to {band} with an ideal filter.")
-    text = " ".join([*sentences, *_censoring(options)])
+    text = " ".join([*sentences, *_filtering(options, bool(parts)), *_censoring(options)])
     return f"In the strategy {facts['desc']}: {text}" if facts["desc"] != "denoised" else text

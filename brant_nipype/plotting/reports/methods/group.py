@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from brant_nipype.plotting.reports.methods.denoising import describe_motion_filter
 from brant_nipype.prose import Facts, listed, with_every_option
 from brant_nipype.settings import Settings
 from brant_nipype.settings.designs import Contrast
@@ -198,6 +199,12 @@ def _preparation(settings: Settings, facts: GroupFacts) -> Iterator[str]:
 
 def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     """Describe the group stage."""
+    if settings.motion_filter.filters_motion:
+        yield (
+            "Wherever framewise displacement described or excluded runs, or was a covariate, it "
+            "was that of the motion parameters after "
+            f"{describe_motion_filter(settings.motion_filter)}."
+        )
     yield from _exclusion(settings.exclude)
     yield f"Of {facts.n_subjects} subjects, {facts.n_included} had results that could be used."
     yield from _preparation(settings, facts)
