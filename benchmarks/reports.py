@@ -15,7 +15,7 @@ from playwright.sync_api import sync_playwright
 from brant_nipype import Settings, report, run
 from brant_nipype.demo import cohort
 from brant_nipype.interfaces import SliceMap, SurfaceMap
-from brant_nipype.io.templates import bundled
+from brant_nipype.io.files import bundled
 from measure import against, describe_machine, measure, print_row
 
 N_SUBJECTS = 1000

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +15,25 @@ from brant_nipype.errors import InputError
 AXES_CROSSED = {6: 1, 18: 2, 26: 3}
 
 
+class Extents(NamedTuple):
+    """How large a cluster is: the sum of its elements' `sizes`, raised to their `powers`."""
+
+    sizes: np.ndarray
+    powers: np.ndarray
+    tfce_power: float  # Smith and Nichols's E: 0.5 in a volume, and 1 on a surface.
+
+    @classmethod
+    def counted(cls, n_elements: int) -> "Extents":
+        return cls(np.ones(n_elements), np.ones(n_elements), tfce_power=0.5)
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A 3D lattice, and the matrix that takes its indices to RAS millimetres."""
+    """A 3D lattice, and the matrix that takes its indices to RAS millimetres.
+
+    With a mask, it is a geometry: measures and statistics ask it for the `positions`, `neighbors`
+    and `extents` of the masked elements. `Grayordinates` answers the same for a surface.
+    """
 
     shape: tuple[int, ...]
     affine: np.ndarray
@@ -54,6 +71,22 @@ class Grid:
     @property
     def voxel_ml(self) -> float:
         return float(abs(np.linalg.det(self.affine))) / 1000
+
+    @property
+    def coarseness(self) -> float:
+        return round(self.voxel_ml, 9)
+
+    def positions(self, mask: np.ndarray) -> np.ndarray:
+        """Return the masked elements × their world positions, in mm."""
+        return self.to_world(voxel_indices(mask))
+
+    def neighbors(self, mask: np.ndarray, count: int) -> np.ndarray:
+        """Return the masked elements × the numbers of their neighbours; −1 for none."""
+        return neighbor_table(mask, count)
+
+    def extents(self, mask: np.ndarray) -> Extents:
+        """Return what the masked elements add to a cluster. Voxels are counted."""
+        return Extents.counted(int(mask.sum()))
 
     def across(self, plane: np.ndarray) -> np.ndarray:
         """Each voxel's `plane @ (x, y, z, 1)`, without holding its coordinates."""
@@ -149,4 +182,4 @@ def commonest_grid(grids: Sequence[Grid]) -> tuple[Grid, int]:
     for grid in grids:
         known = next((other for other in counts if other.matches(grid)), grid)
         counts[known] = counts.get(known, 0) + 1
-    return max(counts.items(), key=lambda item: (item[1], round(item[0].voxel_ml, 9)))
+    return max(counts.items(), key=lambda item: (item[1], item[0].coarseness))

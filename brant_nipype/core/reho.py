@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.parallel import compiled, over_blocks
 
 
@@ -41,8 +40,11 @@ def _concordance(ranks: np.ndarray, table: np.ndarray, start: int, stop: int) ->
     return result
 
 
-def reho(series: np.ndarray, mask: np.ndarray, neighbors: int, n_threads: int = 1) -> np.ndarray:
-    """Return Kendall's W of each voxel and its masked neighbours. Ties take their mean rank."""
+def reho(series: np.ndarray, table: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """Return Kendall's W of each voxel and its neighbours. Ties take their mean rank.
+
+    `series` is frames × voxels, and `table` is voxels × their neighbours, with −1 for none.
+    """
     n_voxels = series.shape[1]
     ranks = np.empty(series.shape[::-1], dtype=np.int16 if len(series) < 2**15 else np.int32)
 
@@ -51,7 +53,6 @@ def reho(series: np.ndarray, mask: np.ndarray, neighbors: int, n_threads: int = 
         _centered_ranks(values, np.argsort(values, axis=1), ranks[voxels])
 
     over_blocks(rank, n_voxels, 1024, n_threads)
-    table = neighbor_table(mask, neighbors)
     return np.concatenate(
         over_blocks(
             lambda v: _concordance(ranks, table, v.start, v.stop), n_voxels, 4096, n_threads

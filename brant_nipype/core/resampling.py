@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid, move_points
+from brant_nipype.errors import InputError
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 SPLINE_ORDERS = {"nearest": 0, "linear": 1, "cubic": 3, "quintic": 5}
@@ -32,11 +34,24 @@ def resample(
     volume: np.ndarray, grid: Grid, target: Grid, pull: np.ndarray | None = None, order: int = 1
 ) -> np.ndarray:
     """Resample a volume onto another grid. `pull` takes the target's world to the volume's."""
+    if isinstance(target, Grayordinates):
+        return _onto_surface(volume, grid, target, order)
+    if isinstance(grid, Grayordinates):
+        raise InputError("it lies on a surface, and the data are a volume. Give a NIfTI volume.")
     matrix = np.linalg.inv(grid.affine) @ (np.eye(4) if pull is None else pull) @ target.affine
     linear, offset = matrix[:3, :3], matrix[:3, 3]
     if volume.flags.f_contiguous:  # SciPy walks the last axis fastest; files store the first so.
         return _transform(volume.T, linear[::-1, ::-1], offset[::-1], target.shape[::-1], order).T
     return _transform(volume, linear, offset, target.shape, order)
+
+
+def _onto_surface(volume: np.ndarray, grid: Grid, target: Grayordinates, order: int) -> np.ndarray:
+    """Take each element's value from another surface file, or from a volume in MNI space."""
+    if isinstance(grid, Grayordinates):
+        values = np.append(volume, volume.dtype.type(0))[target.places_in(grid)]
+    else:
+        values = sample_within(volume, grid, target.mni_positions(), order)
+    return values.reshape(target.shape)
 
 
 def resample_within(

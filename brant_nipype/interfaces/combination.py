@@ -23,7 +23,7 @@ from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import CENSORED_MARK
 from brant_nipype.io.data_amount import read_data_amount
 from brant_nipype.io.entities import join_entities
-from brant_nipype.io.image_writer import write_image, write_series
+from brant_nipype.io.image_writer import image_name, write_image, write_series
 from brant_nipype.io.images import open_image, open_series
 from brant_nipype.io.masked import read_map_onto, read_mask_onto, read_own_mask
 from brant_nipype.io.matrices import read_matrices
@@ -67,6 +67,7 @@ class IntersectMasks(CombiningStep):
     input_spec = IntersectMasksInputs
     output_spec = OneOutput
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         grid = open_image(self.inputs.in_files[0]).grid
@@ -74,7 +75,7 @@ class IntersectMasks(CombiningStep):
         if not mask.any():
             raise InputError("the runs' masks share no voxel. Check their registration.")
         about = {"Description": "The voxels that all of the combined runs have."}
-        write_image(self.output("out_file", "mask.nii.gz", about), mask, grid)
+        write_image(self.output("out_file", image_name("mask", grid), about), mask, grid)
 
 
 class RunMaskInputs(StepInputs):
@@ -104,6 +105,7 @@ class AverageRuns(CombiningStep):
     input_spec = AverageRunsInputs
     output_spec = AverageRunsOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         results: dict[str, dict[int, str]] = defaultdict(dict)
@@ -137,7 +139,7 @@ class AverageRuns(CombiningStep):
         if not facts.get("CommonGround"):  # Those maps alone have NaN for no value.
             mean = np.nan_to_num(mean)
             mean[~mask] = 0
-        write_image(self.output("out_files", f"{name}.nii.gz", facts, paths[0]), mean, grid)
+        write_image(self.output("out_files", image_name(name, grid), facts, paths[0]), mean, grid)
 
 
 class ConcatenateRunsInputs(RunMaskInputs):
@@ -150,6 +152,7 @@ class ConcatenateRuns(CombiningStep):
     input_spec = ConcatenateRunsInputs
     output_spec = OneOutput
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         paths = self.inputs.in_files
@@ -169,7 +172,7 @@ class ConcatenateRuns(CombiningStep):
         mask, grid = read_own_mask(self.inputs.mask_file)
         series = list(self._read_images(mask, grid))
         facts["RunFrames"] = [len(run) for run in series]
-        path = self.output("out_file", "concatenated.nii.gz", facts)
+        path = self.output("out_file", image_name("concatenated", grid, "series"), facts)
         # The mark keeps steps that need even sampling, such as ALFF, from reading it.
         tr = facts.get("RepetitionTime")
         write_series(path, concatenate_runs(series), mask, grid, tr, description=CENSORED_MARK)

@@ -7,6 +7,7 @@ import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core.averages import running_mean, shared_mask
+from brant_nipype.core.grayordinates import Grayordinates, with_mean_meshes
 from brant_nipype.core.grid import Grid, commonest_grid
 from brant_nipype.core.maps import beyond_reach, normalize_by, smooth_where_whole
 from brant_nipype.core.resampling import resample_within
@@ -23,7 +24,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.entities import join_entities, number_label
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import open_image, read_mask
 from brant_nipype.io.masked import read_map_onto, read_mask_onto, read_own_mask
 from brant_nipype.io.sidecars import read_sidecar
@@ -85,11 +86,13 @@ class CommonMasks(NamedStep):
     input_spec = CommonMasksInputs
     output_spec = CommonMasksOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         paths, reference = self.inputs.in_files, self.given("reference_file")
         grids = [open_image(path).grid for path in paths]
         grid = open_image(reference).grid if reference else commonest_grid(grids)[0]
+        grid = with_mean_meshes(grid, grids)
         share = running_mean(read_mask_onto(path, grid) for path in paths)
         core, ground = shared_mask(share, 1), shared_mask(share, self.inputs.fraction)
         if core.sum() < 2:
@@ -98,10 +101,10 @@ class CommonMasks(NamedStep):
         self.findings |= {"MasksDiffer": differ, "VoxelCount": int(core.sum())}
         for name, mask in (
             ("core", core),
-            ("mirror", core & mirrored(core, grid)),
+            ("mirror", core if isinstance(grid, Grayordinates) else core & mirrored(core, grid)),
             ("ground", ground),
         ):
-            write_image(self.output(f"{name}_file", f"{name}.nii.gz"), mask, grid)
+            write_image(self.output(f"{name}_file", image_name(name, grid)), mask, grid)
         if differ:
             self._note_losses(core, share, grid)
 
@@ -146,14 +149,15 @@ class MapsOnGround(Step):
     input_spec = MapsOnGroundInputs
     output_spec = MapsOnGroundOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         inputs = self.inputs
         self._ground, self._grid = ground, grid = read_own_mask(inputs.ground_file)
         own, own_grid = read_own_mask(inputs.run_mask)
         own &= read_mask(inputs.ground_file, own_grid)
-        valid = beyond_reach(read_mask_onto(inputs.run_mask, grid), ground, inputs.reach)
-        reference = beyond_reach(read_own_mask(inputs.core_file)[0], ground, inputs.reach)
+        valid = beyond_reach(read_mask_onto(inputs.run_mask, grid), ground, grid, inputs.reach)
+        reference = beyond_reach(read_own_mask(inputs.core_file)[0], ground, grid, inputs.reach)
         sidecars = {path: read_sidecar(path) for path in inputs.in_files}
         known = [facts["Entities"] for facts in sidecars.values()]
         for path, facts in sidecars.items():
@@ -174,10 +178,10 @@ class MapsOnGround(Step):
         versions, grid = [(facts, values)], self._grid
         if fwhm := self.inputs.fwhm:
             frames = np.moveaxis(values.reshape(*grid.shape, -1), 3, 0)
-            smoothed = [smooth_where_whole(v, grid.spacing, fwhm, self._ground) for v in frames]
+            smoothed = [smooth_where_whole(v, grid, fwhm, self._ground) for v in frames]
             entities = facts["Entities"] | {"fwhm": number_label(fwhm)}
             about = facts | {"Entities": entities, "SmoothingFWHM": fwhm}
             versions.append((about, np.stack(smoothed, axis=3).reshape(values.shape)))
         for about, data in versions:
-            ending = f"{join_entities(about['Entities'])}.nii.gz"
+            ending = image_name(join_entities(about["Entities"]), grid)
             write_image(self.output("out_files", ending, about, source), data, grid)

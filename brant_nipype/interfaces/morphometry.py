@@ -84,7 +84,7 @@ class Morphometry(Step):
             path = self.output(
                 "smoothed_file", f"stat-gmvolume_fwhm-{label}.nii.gz", about, listed_in="maps"
             )
-            write_image(path, smooth(gray, target.spacing, options.fwhm, None), target)
+            write_image(path, smooth(gray, target, options.fwhm, None), target)
         _, brain, source = files.read()
         write_image(
             self.output("mask_file", "mask.nii.gz", {"Type": "Brain"}),

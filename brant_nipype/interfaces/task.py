@@ -13,6 +13,7 @@ from brant_nipype.interfaces.base.masked import MaskedStep
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     MaskedSeriesInputs,
+    MeshInputs,
     output_file,
     output_files,
     tr_input,
@@ -20,7 +21,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.events import frame_offset, read_events
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import Image, open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.motion_files import read_motion
@@ -30,7 +31,7 @@ from brant_nipype.settings.modalities import FirstLevelSettings
 
 
 @with_parameters(FirstLevelSettings)
-class FirstLevelInputs(MaskedSeriesInputs):
+class FirstLevelInputs(MaskedSeriesInputs, MeshInputs):
     events_file = InputFile("A BIDS events table.", mandatory=True)
     motion_file = InputFile("Six motion parameters, to join the model.")
     tr = tr_input()
@@ -51,6 +52,7 @@ class FirstLevel(MaskedStep):
     input_spec = FirstLevelInputs
     output_spec = FirstLevelOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, image = self.options(FirstLevelSettings), open_series(self.inputs.in_file)
@@ -58,7 +60,7 @@ class FirstLevel(MaskedStep):
         model = self._model(image, options)
         series, voxels = self.read_masked(image)
         if fwhm := options.series_fwhm:
-            smooth_frames(series, voxels.mask, voxels.grid.spacing, fwhm, self.n_threads)
+            smooth_frames(series, voxels.mask, voxels.grid, fwhm, self.n_threads)
         for label, maps in fit_contrasts(series, model, options.noise_model).items():
             weights = zip(model.names, model.contrasts[label].tolist(), strict=True)
             facts = {"Contrast": {k: w for k, w in weights if w}, "DegreesOfFreedom": model.df}
@@ -84,7 +86,7 @@ class FirstLevel(MaskedStep):
             about |= {"Statistic": stat} if stat in ("t", "z") else {}
             path = self.output(
                 "maps" if stat == "effect" else "stat_files",
-                f"cond-{label}_stat-{stat}.nii.gz",
+                image_name(f"cond-{label}_stat-{stat}", voxels.grid),
                 about,
             )
             write_image(path, to_volume(np.nan_to_num(values), voxels.mask), voxels.grid)

@@ -1,17 +1,34 @@
-"""Writing NIfTI-1 images, frame by frame."""
+"""Writing images: NIfTI-1 frame by frame, or CIFTI for data on a surface."""
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
 from brant_nipype.io.acquisition import header_tr
+from brant_nipype.io.cifti_writer import write_dense
 from brant_nipype.io.files import StrPath, replacing
 from brant_nipype.io.images import Image
+
+Kind = Literal["map", "series", "labels"]
+
+_CIFTI_EXTENSIONS = {"map": ".dscalar.nii", "series": ".dtseries.nii", "labels": ".dlabel.nii"}
+
+
+def image_name(stem: str, grid: Grid, kind: Kind = "map") -> str:
+    """Return a name with the extension that an image on this grid needs."""
+    return stem + (_CIFTI_EXTENSIONS[kind] if isinstance(grid, Grayordinates) else ".nii.gz")
+
+
+def kind_of_image(image: Image) -> Kind:
+    """Return whether an image's frames are a series in time, or maps. Only CIFTI tells."""
+    is_series = image.n_frames > 1 and not image.path.name.endswith(_CIFTI_EXTENSIONS["map"])
+    return "series" if is_series else "map"
 
 
 def write_frames(
@@ -26,6 +43,11 @@ def write_frames(
     comment: str = "",
 ) -> None:
     """Write 3D or flat frames; as one 3D image if `n_frames` is None."""
+    if isinstance(grid, Grayordinates):
+        values = np.fromiter(map(np.ravel, frames), (np.float32, grid.size), n_frames or 1)
+        marks: Any = {"description": description, "comment": comment}
+        write_dense(path, values, grid, tr=tr, is_mask=dtype is np.uint8, **marks)
+        return
     header = nib.Nifti1Header()
     header.set_data_shape(grid.shape if n_frames is None else (*grid.shape, n_frames))
     header.set_data_dtype(dtype)
@@ -114,6 +136,9 @@ def write_series(
     **marks: Any,
 ) -> None:
     """Write frames × masked voxels, with 0 outside the mask."""
+    if isinstance(grid, Grayordinates):
+        write_dense(path, series, grid, mask, tr=tr, **marks)
+        return
     voxels, volume = np.flatnonzero(mask.T), np.zeros(grid.size, dtype=np.float32)
 
     def filled(frame: np.ndarray) -> np.ndarray:

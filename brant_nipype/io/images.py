@@ -3,10 +3,10 @@
 import logging
 import math
 import os
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -17,9 +17,12 @@ from isal import igzip, isal_zlib
 from nibabel.openers import ImageOpener
 
 from brant_nipype import limits
-from brant_nipype.core.grid import Grid
-from brant_nipype.errors import InputError, format_list
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid, commonest_grid
+from brant_nipype.errors import InputError, format_list, prefix_errors
+from brant_nipype.io.cifti import SurfaceData, cifti_header, describe_cifti, read_rows
 from brant_nipype.io.files import StrPath
+from brant_nipype.io.gifti import read_gifti
 from brant_nipype.notes import Code, warn_once
 
 logger = logging.getLogger(__name__)
@@ -151,6 +154,59 @@ class Image:
             ) from None
 
 
+@dataclass(frozen=True)
+class SurfaceImage(Image):
+    """A CIFTI or GIFTI file, seen as an image of n × 1 × 1 voxels."""
+
+    grid: Grayordinates
+    labels: Mapping[int, str]  # The names in its label table.
+    _rows: Callable[[], Iterator[np.ndarray]]  # Blocks of elements × frames.
+
+    @property
+    def n_bytes(self) -> int:
+        n_values = self.grid.size * self.n_frames
+        return int(self.header["vox_offset"]) + n_values * self.header.get_data_dtype().itemsize
+
+    def check_complete(self) -> None:
+        with self._reporting_damage():
+            if self.header["vox_offset"] and self.path.stat().st_size < self.n_bytes:
+                raise EOFError
+
+    def frames(
+        self, start: int = 0, stop: int | None = None, voxels: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """These files hold each element's series in one piece, so all frames are read at once."""
+        mask = np.ones(self.grid.shape, dtype=bool)
+        for frame in self.read_series(mask, np.arange(self.n_frames)[start:stop]):
+            yield frame if voxels is None else frame.take(voxels)
+
+    def read_series(self, mask: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        rows = np.arange(self.n_frames) if rows is None else rows
+        dtype = np.result_type(self.header.get_data_dtype(), np.float32)
+        series, wanted = np.empty((len(rows), mask.sum()), dtype), mask.ravel()
+        start = place = 0
+        with self._reporting_damage():
+            for block in self._rows():
+                kept = block[wanted[start : start + len(block)]]
+                series[:, place : place + len(kept)] = kept.T[rows]
+                start, place = start + len(block), place + len(kept)
+        return series
+
+
+def _surface_image(
+    path: Path, data: SurfaceData, header: Any, rows: Callable[[], Iterator[np.ndarray]]
+) -> SurfaceImage:
+    """Give surface data the header that a volume of their shape and TR would have."""
+    header = header.copy()
+    _check_size(path, data.grid.size, data.n_frames)
+    header.set_data_shape((*data.grid.shape, data.n_frames))
+    header.set_xyzt_units("mm", "sec")
+    header["pixdim"][4], header["qform_code"] = data.tr or 0, 0
+    image = SurfaceImage(path, data.grid, data.n_frames, header, None, data.labels, rows)
+    image.check_complete()
+    return image
+
+
 def _gzip_length(path: Path) -> int:
     with path.open("rb") as stream:
         stream.seek(-4, os.SEEK_END)
@@ -158,24 +214,27 @@ def _gzip_length(path: Path) -> int:
 
 
 def open_image(path: StrPath) -> Image:
-    """Open a NIfTI or Analyze image, and check its header and length."""
+    """Open a NIfTI, Analyze, CIFTI or GIFTI image, and check its header and length."""
     path = Path(path)
     if not path.exists():
         fix = "It links to a missing file; fetch that." if path.is_symlink() else "Check the path."
         raise InputError(f"{path}: no such file. {fix}")
+    if header := cifti_header(path):
+        data = describe_cifti(path, header)
+        return _surface_image(path, data, header, partial(read_rows, path, header, data.n_frames))
     try:
         image: Any = nib.load(path)
     except PermissionError:
         raise InputError(f"{path}: permission denied. Make the file readable.") from None
     except Exception:  # nibabel, gzip and NumPy each have their own errors for a bad header.
         image = None
-    if isinstance(image, nib.Cifti2Image | nib.GiftiImage):
-        raise InputError(
-            f"{path}: CIFTI and GIFTI surface data are not supported. Give the NIfTI volume."
-        )
+    if isinstance(image, nib.GiftiImage):
+        (data, values), header = read_gifti(path, image), nib.Nifti2Header()
+        header.set_data_dtype(values.dtype)
+        return _surface_image(path, data, header, lambda: iter([values]))
     if not isinstance(image, nib.AnalyzeImage):
         raise InputError(
-            f"{path}: this is not a NIfTI volume, or it is truncated or damaged. "
+            f"{path}: this is not a NIfTI, CIFTI or GIFTI image, or it is truncated or damaged. "
             "Copy or convert it again."
         )
     shape, dtype = (*image.shape, 1, 1, 1), image.get_data_dtype()
@@ -185,12 +244,7 @@ def open_image(path: StrPath) -> Image:
             "Give a 3D or 4D image of real numbers."
         )
     n_voxels, n_frames = (math.prod(map(int, part)) for part in (shape[:3], shape[3:]))
-    if n_voxels > limits.VOXELS or n_frames > limits.FRAMES or n_voxels * n_frames > limits.VALUES:
-        raise InputError(
-            f"{path}: its header claims {n_voxels:,} voxels × {n_frames:,} frames. The limits are "
-            f"{limits.VOXELS:,} and {limits.FRAMES:,}, and {limits.VALUES:,} values in all. "
-            "If that is true, crop or split it; if not, convert it again."
-        )
+    _check_size(path, n_voxels, n_frames)
     grid = _grid(image, tuple(int(n) for n in shape[:3]))
     if not np.isfinite(grid.affine).all() or np.linalg.matrix_rank(grid.affine) < 4:
         raise InputError(f"{path}: its voxel-to-world matrix is singular. Convert it again.")
@@ -202,6 +256,15 @@ def open_image(path: StrPath) -> Image:
             Code.ORIENTATION_UNCERTAIN,
         )
     return opened
+
+
+def _check_size(path: Path, n_voxels: int, n_frames: int) -> None:
+    if n_voxels > limits.VOXELS or n_frames > limits.FRAMES or n_voxels * n_frames > limits.VALUES:
+        raise InputError(
+            f"{path}: its header claims {n_voxels:,} voxels × {n_frames:,} frames. The limits are "
+            f"{limits.VOXELS:,} and {limits.FRAMES:,}, and {limits.VALUES:,} values in all. "
+            "If that is true, crop or split it; if not, convert it again."
+        )
 
 
 def _make_finite(values: np.ndarray) -> np.ndarray:
@@ -304,8 +367,8 @@ def open_volumes(paths: Sequence[StrPath]) -> list[Image]:
 
 def grid_of_all(images: Sequence[Image]) -> Grid:
     """Return the grid that the images share, or refuse those that differ from most."""
-    kinds = [(i.grid.shape, (i.grid.affine.round(2) + 0).tobytes()) for i in images]
-    model = images[kinds.index(Counter(kinds).most_common(1)[0][0])]
+    commonest = commonest_grid([image.grid for image in images])[0]
+    model = next(image for image in images if image.grid is commonest)
     if odd := [image.path for image in images if not image.grid.matches(model.grid)]:
         raise InputError(
             f"{odd[0]}: the grid of {format_list(path.name for path in odd)} is not that of "
@@ -331,11 +394,13 @@ def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -
         return volume
     from brant_nipype.core.resampling import resample
 
-    logger.warning("%s is on another grid than the data, and is resliced.", source.path)
+    if not isinstance(source, SurfaceImage):
+        logger.warning("%s is on another grid than the data, and is resliced.", source.path)
     # A point halfway between two voxels goes the same way in the world, however they are stored.
     shift = 1e-4 if order == 0 else 0.0
     nudge = nib.affines.from_matvec(np.eye(3), [shift, shift, shift])
-    resampled = resample(volume, source.grid, grid, nudge, order)
+    with prefix_errors(source.path):
+        resampled = resample(volume, source.grid, grid, nudge, order)
     if volume.any() and not resampled.any():
         raise InputError(
             f"{source.path}: it does not overlap the data. Give one in the data's space."

@@ -1,14 +1,17 @@
 """A run's usable voxels, as the frames × voxels array that the core works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from brant_nipype.core.grid import Grid, to_volume, voxel_indices
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid, to_volume
 from brant_nipype.core.resampling import resample_within
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import Image, open_image, read_volume
+from brant_nipype.io.meshes import read_meshes
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Voxels:
         return values[wanted], replace(self, mask=to_volume(wanted, self.mask))
 
     def positions(self) -> np.ndarray:
-        return self.grid.to_world(voxel_indices(self.mask))
+        return self.grid.positions(self.mask)
 
 
 def read_masked(
@@ -50,6 +53,19 @@ def read_masked(
         series = series[:, :n_usable]
     n_constant, n_not_finite = int((finite & ~usable).sum()), int((~finite).sum())
     return series, Voxels(to_volume(usable, mask), image.grid, n_constant, n_not_finite)
+
+
+def with_meshes(grid: Grid, mesh_files: Sequence[StrPath], mask_file: StrPath | None) -> Grid:
+    """Give surface data the user's meshes, or else keep their own, or else take their mask's."""
+    if not isinstance(grid, Grayordinates):
+        return grid
+    if mesh_files:
+        meshes = read_meshes(mesh_files, grid.structures)
+        return grid.with_meshes(lambda: meshes)
+    of_mask = open_image(mask_file).grid if mask_file and not grid.has_own_meshes else None
+    if isinstance(of_mask, Grayordinates) and of_mask.has_own_meshes and of_mask.matches(grid):
+        return of_mask
+    return grid
 
 
 def read_own_mask(path: StrPath) -> tuple[np.ndarray, Grid]:

@@ -15,38 +15,25 @@ from brant_nipype.core.view.meshes import Mesh, Surface, join
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import read_volume
+from brant_nipype.io.meshes import TO_MNI152, fsaverage_arrays
 from brant_nipype.io.table_reader.rows import is_comment
-from brant_nipype.io.templates import bundled, read_template, standard_grid
+from brant_nipype.io.templates import read_template, standard_grid
 from brant_nipype.settings.regions import is_image_name
 from brant_nipype.text import read_text
 
-# fsaverage is in MNI305. This is FreeSurfer's matrix from there to MNI152.
-_TO_MNI152 = np.array(
-    [
-        [0.9975, -0.0073, 0.0176, -0.0429],
-        [0.0146, 1.0009, -0.0024, 1.5496],
-        [-0.0130, -0.0093, 0.9971, 1.1840],
-        [0, 0, 0, 1],
-    ]
-)
 _FREESURFER_MAGIC = b"\xff\xff\xfe"
-
-
-def _fsaverage(kind: str, side: str) -> list[np.ndarray]:
-    image: Any = nib.load(bundled(f"fsaverage5/{kind}_{side}.gii.gz"))
-    return [array.data for array in image.darrays]
 
 
 def _cortex(name: str) -> Surface:
     """Subdivided, so that no 3 mm voxel falls between the vertices."""
     meshes, anchors, grays = [], [], []
     for sign, side in ((-1, "left"), (1, "right")):
-        (pial, faces), (white, _) = _fsaverage("pial", side), _fsaverage("white", side)
+        (pial, faces), (white, _) = fsaverage_arrays("pial", side), fsaverage_arrays("white", side)
         places = {"pial": pial, "white": white, "midthickness": (pial + white) / 2}
-        anchor = move_points(_TO_MNI152, places.get(name, places["midthickness"]).astype(float))
-        points, (depth,) = anchor, _fsaverage("sulc", side)
+        anchor = move_points(TO_MNI152, places.get(name, places["midthickness"]).astype(float))
+        points, (depth,) = anchor, fsaverage_arrays("sulc", side)
         if name == "inflated":  # Each is centred on the origin.
-            points = _fsaverage("infl", side)[0].astype(float)
+            points = fsaverage_arrays("infl", side)[0].astype(float)
             points[:, 0] += sign * (1 - (sign * points[:, 0]).min())
         mesh, parents = Mesh(points, faces.astype(np.int64)).subdivided()
         meshes.append(mesh.smoothed(6))

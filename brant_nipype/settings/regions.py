@@ -28,11 +28,11 @@ ParcelSeed = Annotated[Seed, Field(description="Seed of a random parcellation.")
 ATLAS_NAMES = "aal, harvardoxford, schaefer100 to schaefer1000, craddock200 or random200"
 _LABELS_ALONE = "labels_file names the regions of atlas_file, so set that too"
 _FETCHED = re.compile(r"aal|harvardoxford|schaefer([1-9]|10)00|(craddock|random)[1-9][0-9]{0,3}")
-_IMAGE = re.compile(r"\.(nii|nii\.gz|img|hdr)$", re.IGNORECASE)
+_IMAGE = re.compile(r"\.(nii|nii\.gz|img|hdr|(func|shape|label)\.gii)$", re.IGNORECASE)
 
 
 def is_image_name(name: str) -> bool:
-    """Return whether a name ends like that of a NIfTI or Analyze image."""
+    """Return whether a name ends like that of a NIfTI, Analyze, CIFTI or GIFTI image."""
     return bool(_IMAGE.search(name))
 
 

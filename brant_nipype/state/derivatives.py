@@ -76,7 +76,7 @@ class Derivatives:
         if len(matches) != 1:
             raise InputError(f"{self._store.out_dir}: {self._explain(filters, matches)}")
         output, facts = matches[0]
-        if facts["extension"] in (".nii", ".nii.gz"):
+        if facts["extension"].endswith((".nii", ".nii.gz")):
             return nib.load(output.path)
         if facts["extension"] == ".npy":
             return np.load(output.path, allow_pickle=False)

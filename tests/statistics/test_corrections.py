@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage, stats
 
-from brant_nipype.core.grid import masked_values, neighbor_table, to_volume
+from brant_nipype.core.grid import Extents, masked_values, neighbor_table, to_volume
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
 from brant_nipype.core.statistics.inference import infer
@@ -165,7 +165,10 @@ def test_clusters_and_tfce_against_scipy(seed, neighbors):
         for members in signed_clusters(volume, height, neighbors):
             integral[members] += members.sum() ** 0.5 * (height**3 - (height - 0.25) ** 3) / 3
     np.testing.assert_allclose(
-        to_volume(enhance(heights, neighbor_table(mask, neighbors)), mask), integral
+        to_volume(
+            enhance(heights, neighbor_table(mask, neighbors), Extents.counted(len(heights))), mask
+        ),
+        integral,
     )
 
 

@@ -44,7 +44,7 @@ def decompose(
     mean = series.mean(axis=0, where=keep[:, None], dtype=np.float64)
     for row, frame in zip(data, np.flatnonzero(keep), strict=True):
         row[:] = series[frame] - mean
-    smooth_frames(data, mask, grid.spacing, FWHM_MM)
+    smooth_frames(data, mask, grid, FWHM_MM)
     data /= np.maximum(np.sqrt(np.einsum("tv,tv->v", data, data)), 1e-30)
     data -= data.mean(axis=1, keepdims=True)
 

@@ -1,10 +1,12 @@
 """How the tested elements relate: which are corrected together, and which touch."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from brant_nipype.core.grid import Grid
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Extents, Grid, neighbor_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +18,24 @@ class Layout:
     mask: np.ndarray | None = None  # For voxels.
     grid: Grid | None = None
     ends: np.ndarray | None = None  # For edges: edges × their two nodes.
+
+    def neighbors(self, count: int) -> np.ndarray:
+        """Return the voxels or vertices × the numbers of their neighbours; −1 for none."""
+        assert self.mask is not None
+        return (
+            self.grid.neighbors(self.mask, count) if self.grid else neighbor_table(self.mask, count)
+        )
+
+    @cached_property
+    def extents(self) -> Extents:
+        """What each element adds to the size of its cluster."""
+        if self.grid and self.mask is not None:
+            return self.grid.extents(self.mask)
+        return Extents.counted(self.n_elements)
+
+    @property
+    def is_surface(self) -> bool:
+        return isinstance(self.grid, Grayordinates)
 
     @property
     def families(self) -> list[slice]:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.parallel import compiled
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.union_find import root_of
@@ -14,8 +13,8 @@ class Clusters(NamedTuple):
     """The suprathreshold clusters of one map or matrix, with their sizes and masses."""
 
     labels: np.ndarray  # Each element's, from 1; 0 outside.
-    sizes: np.ndarray  # By label, so the first is 0.
-    masses: np.ndarray  # The sum of what exceeds the threshold.
+    sizes: np.ndarray  # By label, so the first is 0. A count, or on a surface an area.
+    masses: np.ndarray  # That size times the mean of what exceeds the threshold.
 
 
 @compiled
@@ -30,20 +29,32 @@ def _passing(heights: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
 
 @compiled
 def _summed(
-    heights: np.ndarray, thresholds: np.ndarray, passing: np.ndarray, roots: np.ndarray
+    heights: np.ndarray,
+    thresholds: np.ndarray,
+    passing: np.ndarray,
+    roots: np.ndarray,
+    element_sizes: np.ndarray,
+    element_powers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     labels, numbers = (
         np.zeros(len(heights), np.int32),
         np.zeros(roots.max() + 1 if len(roots) else 0, np.int32),
     )
     sizes, masses, count = np.zeros(len(passing) + 1), np.zeros(len(passing) + 1), 0
+    powers = np.ones(len(passing) + 1)
     for index, element in enumerate(passing):
         if not numbers[roots[index]]:
             count += 1
             numbers[roots[index]] = count
         labels[element] = label = numbers[roots[index]]
-        sizes[label] += 1
-        masses[label] += abs(heights[element]) - thresholds[element]
+        sizes[label] += element_sizes[element]
+        masses[label] += element_sizes[element] * (abs(heights[element]) - thresholds[element])
+        powers[label] = element_powers[element]
+    for label in range(1, count + 1):
+        if powers[label] != 1:
+            scale = sizes[label] ** (powers[label] - 1)
+            sizes[label] *= scale
+            masses[label] *= scale
     return labels, sizes[: count + 1], masses[: count + 1]
 
 
@@ -69,17 +80,23 @@ def _edge_roots(heights: np.ndarray, passing: np.ndarray, ends: np.ndarray, n: i
     )
 
 
+def _earlier(table: np.ndarray) -> np.ndarray:
+    """Keep each element's neighbours that come before it, so that each pair is seen once."""
+    earlier = np.sort(np.where(table < np.arange(len(table))[:, None], table, -1), axis=1)
+    return np.ascontiguousarray(earlier[:, (earlier >= 0).any(axis=0)])
+
+
 class ClusterFinder:
     """Finds the clusters of many statistic maps that share a layout and thresholds."""
 
     def __init__(self, layout: Layout, thresholds: np.ndarray, neighbors: int) -> None:
         """A threshold of NaN is never passed."""
         self._thresholds = np.broadcast_to(thresholds, layout.n_elements).astype(np.float32)
-        self._ends = layout.ends
+        self._ends, self._extents = layout.ends, layout.extents
         if layout.ends is not None:
             self._n_nodes = int(layout.ends.max()) + 1
         elif layout.mask is not None:
-            self._earlier = neighbor_table(layout.mask, neighbors)[:, : neighbors // 2].copy()
+            self._earlier = _earlier(layout.neighbors(neighbors))
 
     def find(self, heights: np.ndarray) -> Clusters:
         passing = _passing(heights, self._thresholds)
@@ -87,4 +104,4 @@ class ClusterFinder:
             roots = _voxel_roots(heights, passing, self._earlier)
         else:
             roots = _edge_roots(heights, passing, self._ends, self._n_nodes)
-        return Clusters(*_summed(heights, self._thresholds, passing, roots))
+        return Clusters(*_summed(heights, self._thresholds, passing, roots, *self._extents[:2]))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from brant_nipype.core.grid import neighbor_table
 from brant_nipype.core.parallel import each_block
 from brant_nipype.core.statistics import distributions
 from brant_nipype.core.statistics.adjacency import Layout
@@ -20,7 +19,10 @@ from brant_nipype.core.statistics.meta import Site
 from brant_nipype.core.statistics.multiplicity import adjust, p_among
 from brant_nipype.core.statistics.permutation import Permuter
 from brant_nipype.core.statistics.random_fields import residual_smoothness
-from brant_nipype.core.statistics.results import Result, correct_by_smoothness
+from brant_nipype.core.statistics.results import (
+    Result,
+    correct_by_smoothness,
+)
 from brant_nipype.core.statistics.shuffling import Shuffles
 from brant_nipype.core.statistics.tfce import enhance
 from brant_nipype.settings.statistics import GroupTestSettings
@@ -193,7 +195,7 @@ def _permute(
     sums = {name: kind for name, kind in sums.items() if name in options.corrections}
     table = None
     if layout.mask is not None and "tfce" in options.corrections:
-        table = neighbor_table(layout.mask, options.neighbors)
+        table = layout.neighbors(options.neighbors)
 
     def summarize(maps: np.ndarray) -> dict[str, Any]:
         highest, lowest = (
@@ -205,7 +207,7 @@ def _permute(
                 for name, kind in sums.items():
                     largest.setdefault(name, []).append(getattr(clusters, kind).max())
         if table is not None:
-            largest["tfce"] = [enhance(m, table).max() for m in maps]
+            largest["tfce"] = [enhance(m, table, layout.extents).max() for m in maps]
         return largest
 
     nulls, facts = _resample(design, statistic, summarize, options, n_threads, progress)
@@ -221,7 +223,7 @@ def _permute(
     for name, kind in sums.items():
         result.add_by_cluster(name, p_among(getattr(result.clusters, kind), nulls[name]))
     if table is not None:
-        enhanced = enhance(heights, table)
+        enhanced = enhance(heights, table, layout.extents)
         result.values["tfce"] = untested + np.sign(heights) * enhanced
         result.values["p_tfce"] = untested + p_among(enhanced, nulls["tfce"])
 
@@ -241,7 +243,7 @@ def infer(
         thresholds = _forming_heights(fit, statistic.df, options)
         finder = ClusterFinder(layout, thresholds, options.neighbors)
         result.clusters = finder.find(heights)
-    if layout.mask is not None:
+    if layout.mask is not None and not layout.is_surface:
         smoothness, tail = residual_smoothness(fit, layout.mask), options.tail
         tail = "greater" if fit.is_f else tail
         correct_by_smoothness(

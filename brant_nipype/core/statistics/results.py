@@ -1,5 +1,6 @@
 """The result of a statistical test, and its cluster corrections by smoothness."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +42,15 @@ class Result:
         assert self.clusters
         element_p = np.where(self.clusters.labels > 0, p[self.clusters.labels], 1)
         self.values[f"p_{name}"] = np.where(self.is_tested, element_p, np.nan)
+
+
+def check_surface_corrections(corrections: Collection[str]) -> None:
+    """Refuse the corrections that rest on a lattice."""
+    if asked := [name for name in PARAMETRIC if name in corrections]:
+        raise InputError(
+            f"the {asked[0]} correction needs a volume, and these maps lie on a surface. "
+            'Use "cluster_size", "cluster_mass" or "tfce", which permute.'
+        )
 
 
 def correct_by_smoothness(

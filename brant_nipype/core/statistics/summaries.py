@@ -1,11 +1,11 @@
 """A result in a few rows: its clusters, and how much survives each correction."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from brant_nipype.core.grid import voxel_indices
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 
@@ -74,6 +74,29 @@ def _shares(regions: np.ndarray, names: Mapping[int, str]) -> str:
     return "; ".join(f"{names[found[n]]} ({counts[n] / len(regions):.0%})" for n in largest)
 
 
+def _surface_columns(
+    grid: Grayordinates, mask: np.ndarray, members: Sequence[np.ndarray], peaks: np.ndarray
+) -> dict[str, Any]:
+    """Return each cluster's structure, size and peak. Its position is given in MNI space alone."""
+    titles, vertices = np.empty(mask.sum(), dtype=object), np.full(mask.sum(), -1)
+    for part, places in grid.parts(mask):
+        titles[places], vertices[places] = part.title, part.indices if part.n_vertices else -1
+    sizes, on_cortex = grid.extents(mask).sizes, vertices[peaks] >= 0
+    counts = np.array(list(map(len, members)), dtype=int)
+    totals = np.round([sizes[elements].sum() for elements in members], 1)
+    points = grid.positions(mask)[peaks].round(2)
+    points[on_cortex & (not grid.is_in_mni)] = np.nan
+    return {
+        "structure": titles[peaks],
+        "n_vertices": np.where(on_cortex, counts, 0),
+        "area_mm2": np.where(on_cortex, totals, np.nan),
+        "n_voxels": np.where(on_cortex, 0, counts),
+        "volume_mm3": np.where(on_cortex, np.nan, totals),
+        "peak_vertex": np.array([v if v >= 0 else np.nan for v in vertices[peaks]], dtype=object),
+        **dict(zip("xyz", points.T, strict=True)),
+    }
+
+
 def cluster_table(
     result: Result, layout: Layout, regions: np.ndarray | None, names: Mapping[int, str]
 ) -> dict[str, Any]:
@@ -95,10 +118,12 @@ def cluster_table(
     if layout.ends is not None:
         table |= {"n_edges": sizes, "n_nodes": [len(np.unique(layout.ends[m])) for m in members]}
         table["peak_edge"] = [f"{names[a]}~{names[b]}" for a, b in layout.ends[peaks]]
+    elif layout.mask is not None and isinstance(layout.grid, Grayordinates):
+        table |= _surface_columns(layout.grid, layout.mask, members, peaks)
     elif layout.mask is not None and layout.grid:
         volume = 1000 * layout.grid.voxel_ml
         table |= {"n_voxels": sizes, "volume_mm3": np.round(sizes * volume, 3)}
-        points = layout.grid.to_world(voxel_indices(layout.mask)[peaks]).round(2)
+        points = layout.grid.positions(layout.mask)[peaks].round(2)
         table |= dict(zip("xyz", points.T, strict=True))
     if regions is not None:
         table["peak_region"] = [names.get(region, "") for region in regions[peaks]]

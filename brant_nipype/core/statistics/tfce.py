@@ -1,20 +1,28 @@
 """Smith and Nichols's threshold-free cluster enhancement, as an exact integral.
 
 From the highest voxel down, each takes over the clusters that it touches. A cluster keeps its size
-until then, so its part of ∫ √size · h² dh is known in closed form, and no steps of h are needed.
+until then, so its part of ∫ extent^E · h² dh is known in closed form, and no steps of h are
+needed. E is 0.5 in a volume, and 1 on a surface.
 """
 
 import numpy as np
 
+from brant_nipype.core.grid import Extents
 from brant_nipype.core.parallel import compiled
 from brant_nipype.core.union_find import root_of
 
 
 @compiled
-def _enhance(heights: np.ndarray, order: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+def _enhance(
+    heights: np.ndarray,
+    order: np.ndarray,
+    neighbors: np.ndarray,
+    sizes: np.ndarray,
+    powers: np.ndarray,
+) -> np.ndarray:
     n_voxels = len(heights)
     roots, heirs = np.arange(n_voxels), np.full(n_voxels, n_voxels)
-    sizes, cubes = np.ones(n_voxels, np.int32), np.zeros(n_voxels + 1)
+    cubes = np.zeros(n_voxels + 1)
     sides = np.zeros(n_voxels + 1, np.int8)  # The last stands for all that is outside the mask.
     alike = np.empty(neighbors.shape[1] + 1, np.int64)
     for voxel in order:
@@ -31,11 +39,14 @@ def _enhance(heights: np.ndarray, order: np.ndarray, neighbors: np.ndarray) -> n
     enhanced = np.zeros(n_voxels + 1)
     for voxel in order[::-1]:
         heir = heirs[voxel]
-        enhanced[voxel] = enhanced[heir] + np.sqrt(sizes[voxel]) * (cubes[voxel] - cubes[heir])
+        extent = np.sqrt(sizes[voxel]) if powers[voxel] == 0.5 else sizes[voxel] ** powers[voxel]
+        enhanced[voxel] = enhanced[heir] + extent * (cubes[voxel] - cubes[heir])
     return enhanced[:n_voxels]
 
 
-def enhance(heights: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+def enhance(heights: np.ndarray, neighbors: np.ndarray, extents: Extents) -> np.ndarray:
     """Return each voxel's TFCE score, for each sign by itself. It is never negative."""
     order = np.argsort(-np.abs(heights))[: np.count_nonzero(heights)]
-    return _enhance(heights, order, neighbors)
+    return _enhance(
+        heights, order, neighbors, extents.sizes.copy(), extents.powers * extents.tfce_power
+    )

@@ -54,10 +54,10 @@ def _dilate(word: np.uint64, axes: int) -> np.uint64:
 
 
 @compiled
-def _mark_edges(
+def mark_edges(
     correlations: np.ndarray, bits: np.ndarray, threshold: np.float32, words: np.ndarray
 ) -> None:
-    """From a cube's voxels × seeds, set each seed's word to the voxels it has an edge to."""
+    """Set each column's word to the `bits` of the rows that it has an edge to."""
     words[:] = 0
     for voxel in range(len(bits)):
         values, bit = correlations[voxel], bits[voxel]
@@ -123,7 +123,7 @@ def _grow_regions(
         first, last = starts[home], starts[home + 1]
         seeds = np.ascontiguousarray(vectors[first:last].T)
         known = np.zeros(n_cubes, dtype=np.bool_)
-        _mark_edges(np.dot(vectors[first:last], seeds), bits[first:last], threshold, edges[home])
+        mark_edges(np.dot(vectors[first:last], seeds), bits[first:last], threshold, edges[home])
         arriving[home, : last - first] = bits[first:last]
         edges[home] &= ~arriving[home]
         unreached[home] = edges[home]
@@ -143,7 +143,7 @@ def _grow_regions(
                 if not known[other]:
                     known[other] = True
                     voxels = slice(starts[other], starts[other + 1])
-                    _mark_edges(
+                    mark_edges(
                         np.dot(vectors[voxels], seeds), bits[voxels], threshold, edges[other]
                     )
                     for seed in range(_LANES):

@@ -1,6 +1,7 @@
 """Base classes for steps that read a run's masked voxels, and for those that write maps."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.series import SeriesStep
 from brant_nipype.interfaces.base.specs import output_file_or_files
 from brant_nipype.io.entities import join_entities
-from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import Image, read_mask
+from brant_nipype.io.image_writer import image_name, write_image
+from brant_nipype.io.images import Image, SurfaceImage, read_mask
 from brant_nipype.io.masked import Voxels, read_masked
 from brant_nipype.io.timeline import read_timeline
 from brant_nipype.notes import Code
@@ -49,12 +50,13 @@ class MaskedStep(SeriesStep):
         rows = timeline.rows(frames, with_censored)
         mask = self.mask_on(image) if mask is None else mask
         series, voxels = read_masked(image, mask, rows, self.given("mask_file"))
+        voxels = replace(voxels, grid=self.geometry(image))
         self.findings |= {
             "VoxelCount": len(voxels),
             "ExcludedConstantVoxels": voxels.n_constant,
             "ExcludedNaNVoxels": voxels.n_not_finite,
         }
-        if not self.given("mask_file"):
+        if not (self.given("mask_file") or isinstance(image, SurfaceImage)):
             self.note(
                 "No mask_file was given, so every voxel that varies counts as brain.",
                 Code.NO_BRAIN_MASK,
@@ -115,7 +117,7 @@ class MapStep(MaskedStep):
             if f"{name}_{key}" in self.output_spec.class_traits()
         ]
         for output, data, labels in versions:
-            ending = f"{join_entities(labels)}.nii.gz"
+            ending = image_name(join_entities(labels), voxels.grid)
             path = self.output(
                 output, ending, {**(metadata or {}), "Entities": labels}, listed_in="maps"
             )

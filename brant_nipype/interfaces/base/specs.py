@@ -224,3 +224,11 @@ class SeriesInputs(StepInputs):
 
 class MaskedSeriesInputs(SeriesInputs):
     mask_file = InputFile("The brain mask. Unset: every voxel that varies.")
+
+
+class MeshInputs(StepInputs):
+    mesh_files = input_files(
+        "For surface data, the midthickness mesh of each hemisphere. Unset: those that the series "
+        "or the mask carries, or else the template's.",
+        mandatory=False,
+    )

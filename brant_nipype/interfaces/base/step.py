@@ -2,19 +2,22 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 from nipype.interfaces.base import SimpleInterface, isdefined
 
+from brant_nipype.core.grid import Grid
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.errors import InputError, SettingError, as_failure
 from brant_nipype.interfaces.base.results import ResultWithSidecars
 from brant_nipype.interfaces.base.revision import revision_of
 from brant_nipype.io.derivatives import GENERATED_BY
-from brant_nipype.io.files import split_extension
+from brant_nipype.io.files import is_surface_data, split_extension
+from brant_nipype.io.images import Image
 from brant_nipype.io.machine import available_cores
+from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
 from brant_nipype.notes import Code, Failure, Note, noting
 from brant_nipype.settings.messages import make_section
@@ -82,6 +85,7 @@ class Step(KeepsFailure):
 
     revision: ClassVar[int]
     spans_subjects = False  # Whether a batch gives it everyone's files at once.
+    takes_surfaces = False  # Whether its images may be CIFTI or GIFTI files.
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**inputs)
@@ -107,6 +111,7 @@ class Step(KeepsFailure):
         self.findings: dict[str, Any] = {}
         try:
             with limited_threads(self.n_threads), noting(self.note):
+                self._refuse_surfaces()
                 self.compute()
         except SettingError:
             raise
@@ -117,6 +122,24 @@ class Step(KeepsFailure):
             raise error.about(files[0]) from None  # The core knows no file names.
         self._write_sidecars()
         runtime.notes, runtime.note_codes = list(self._notes), list(self._notes.values())
+
+    def _refuse_surfaces(self) -> None:
+        if not self.takes_surfaces:
+            for path in filter(is_surface_data, self.inputs.files()):
+                raise InputError(
+                    f"{path}: {type(self).__name__} works on volumes, and these data lie on a "
+                    "surface. Give a NIfTI volume."
+                )
+
+    def geometry(self, image: Image) -> Grid:
+        """Return an image's grid. Surface data get the meshes of `mesh_files` or `mask_file`."""
+        return with_meshes(
+            image.grid, self.mesh_files, self.inputs.get_traitsfree().get("mask_file")
+        )
+
+    @property
+    def mesh_files(self) -> Sequence[str]:
+        return self.inputs.get_traitsfree().get("mesh_files", ())
 
     @property
     def n_threads(self) -> int:

@@ -28,7 +28,7 @@ from brant_nipype.io.frame_tables import (
     read_user_confounds,
     standard_name,
 )
-from brant_nipype.io.images import Image, read_mask
+from brant_nipype.io.images import Image, SurfaceImage, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.notes import Code
 from brant_nipype.settings.denoising import DenoiseSettings
@@ -63,11 +63,27 @@ class NuisanceSources:
     regressors: dict[str, np.ndarray] = field(default_factory=dict)  # The task's and the user's.
 
 
+def check_for_surface(options: DenoiseSettings) -> None:
+    """Refuse the resolved methods that read tissue which only a volume has."""
+    if options.acompcor != "none":
+        raise InputError(
+            "surface data have no white matter or CSF for acompcor. Name fMRIPrep's components, "
+            'such as "w_comp_cor_00", in confound_columns, or choose another strategy.'
+        )
+    if options.ica != "none":
+        raise InputError(
+            "ICA-AROMA judges components by the CSF and the brain's edge, which surface data do "
+            "not have. Choose another strategy."
+        )
+
+
 class SourceReader(MaskedStep):
     """The part of Denoise that reads its masks and tables."""
 
     def read_sources(self, image: Image, options: DenoiseSettings, tr: float) -> NuisanceSources:
         """Read the masks, motion, confounds and events that the nuisance model needs."""
+        if isinstance(image, SurfaceImage):
+            self._refuse_volume_methods(options)
         sources = NuisanceSources(self._masks(image, options))
         path = self.given("confounds_file")
         table = FrameTable(path, image.n_frames) if path else None
@@ -97,6 +113,15 @@ class SourceReader(MaskedStep):
         sources.regressors = self._task(image, options, tr)
         sources.regressors |= {f"confound_{name}": values for name, values in chosen.items()}
         return sources
+
+    def _refuse_volume_methods(self, options: DenoiseSettings) -> None:
+        check_for_surface(options)
+        for name in ("wm_mask", "csf_mask"):
+            if self.given(name):
+                raise InputError(
+                    f"surface data have no white matter or CSF, so {name} cannot be used. Give "
+                    "those signals in confounds_file."
+                )
 
     def _masks(self, image: Image, options: DenoiseSettings) -> dict[str, np.ndarray]:
         tissues = bool(options.tissue_terms) or options.acompcor != "none"

@@ -20,7 +20,7 @@ from brant_nipype.interfaces.base.series import CENSORED
 from brant_nipype.interfaces.base.specs import output_file
 from brant_nipype.interfaces.denoise.sources import MASK_INPUTS, DenoiseInputs, SourceReader
 from brant_nipype.io.acquisition import require_tr
-from brant_nipype.io.image_writer import write_image, write_series
+from brant_nipype.io.image_writer import image_name, write_image, write_series
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
 from brant_nipype.io.tables import write_table
@@ -69,6 +69,7 @@ class Denoise(SourceReader):
     input_spec = DenoiseInputs
     output_spec = DenoiseOutputs
     revision = 2
+    takes_surfaces = True
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**with_recipe(inputs))
@@ -104,7 +105,9 @@ class Denoise(SourceReader):
         mean = to_volume(
             series.mean(axis=0, where=run.keep[:, None], dtype=np.float64), voxels.mask
         )
-        write_image(self.output("mean_file", "keptmean.nii.gz"), mean, voxels.grid)
+        write_image(
+            self.output("mean_file", image_name("keptmean", voxels.grid)), mean, voxels.grid
+        )
         if components:
             path = self.output("components_file", "components.nii.gz")
             write_series(path, components.maps, voxels.mask, voxels.grid, None)
@@ -307,7 +310,9 @@ class Denoise(SourceReader):
             is_cut = name == "out_file" and options.censoring == "cut"
             write_series(
                 self.output(
-                    prefix + name, f"{prefix}{ending}.nii.gz", metadata | facts | filtering
+                    prefix + name,
+                    image_name(prefix + ending, run.voxels.grid, "series"),
+                    metadata | facts | filtering,
                 ),
                 clean(chain, run.series, keep, self.n_threads),
                 run.voxels.mask,

@@ -10,7 +10,7 @@ from brant_nipype.core.resampling import blur_for, sample
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, SeriesInputs, StepInputs, output_file
 from brant_nipype.interfaces.base.step import Step
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import open_series, open_volume, read_mask, read_volume
 from brant_nipype.io.templates import read_brain_mask, read_deep_gray, read_priors, standard_grid
 from brant_nipype.io.transforms import read_affine, read_warp
@@ -105,13 +105,16 @@ class LimitMask(Step):
     input_spec = LimitMaskInputs
     output_spec = LimitMaskOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         grid, limit = open_volume(self.inputs.in_file).grid, self.inputs.limit_file
         mask = read_mask(self.inputs.in_file, grid) & read_mask(limit, grid, self.inputs.threshold)
         if not mask.any():
             raise InputError(f"{limit}: it lies outside the run's brain. Check its space.")
-        write_image(self.output("out_file", "limited.nii.gz", {"Type": "ROI"}), mask, grid)
+        write_image(
+            self.output("out_file", image_name("limited", grid), {"Type": "ROI"}), mask, grid
+        )
 
 
 class TissueMasksInputs(StepInputs):

@@ -24,7 +24,7 @@ from brant_nipype.io.acquisition import distortion_metadata, with_header_facts
 from brant_nipype.io.echoes import check_echoes
 from brant_nipype.io.events import acquired_frames
 from brant_nipype.io.frame_tables import FrameTable
-from brant_nipype.io.image_writer import write_frames, write_image
+from brant_nipype.io.image_writer import image_name, write_frames, write_image
 from brant_nipype.io.images import open_series, open_volumes
 from brant_nipype.io.motion_files import read_any_motion
 from brant_nipype.io.sidecars import read_sidecar
@@ -88,6 +88,7 @@ class DropVolumes(SeriesStep):
     input_spec = DropVolumesInputs
     output_spec = DropVolumesOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, image = self.options(DropVolumesSettings), open_series(self.inputs.in_file)
@@ -113,7 +114,7 @@ class DropVolumes(SeriesStep):
         total, (start, trimmed) = np.zeros(image.grid.size), timeline.trimmed(kept)
         facts = metadata | _dropped(metadata, start, timeline) | _censored(metadata, trimmed)
         write_frames(
-            self.output("out_file", "steady.nii.gz", facts),
+            self.output("out_file", image_name("steady", image.grid, "series"), facts),
             _adding_to(total, image.frames(kept.start, kept.stop)),
             len(kept),
             image.grid,
@@ -121,7 +122,9 @@ class DropVolumes(SeriesStep):
             **trimmed.header_marks(),
         )
         mean = (total / len(kept)).reshape(image.grid.shape, order="F")
-        path = self.output("mean_file", "steadymean.nii.gz", distortion_metadata(metadata))
+        path = self.output(
+            "mean_file", image_name("steadymean", image.grid), distortion_metadata(metadata)
+        )
         write_image(path, mean, image.grid)
         self._results["n_dropped"] = kept.start
         if echoes:
@@ -129,7 +132,7 @@ class DropVolumes(SeriesStep):
         for number, echo in enumerate(echoes, 2):
             own = facts | {"EchoTime": read_sidecar(echo.path).get("EchoTime")}
             write_frames(
-                self.output("echo_files", f"steady{number}.nii.gz", own),
+                self.output("echo_files", image_name(f"steady{number}", image.grid, "series"), own),
                 echo.frames(kept.start, kept.stop),
                 len(kept),
                 image.grid,

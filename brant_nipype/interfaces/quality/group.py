@@ -8,6 +8,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core.averages import running_mean, shared_mask
 from brant_nipype.core.displacement import EXCLUSION_LIMITS, summarize_motion
 from brant_nipype.core.exclusion import reasons_to_exclude
+from brant_nipype.core.grayordinates import Grayordinates, with_mean_meshes
 from brant_nipype.errors import InputError, SettingError, prefix_errors
 from brant_nipype.interfaces.base.group import GroupStep, NamedInputs, NamedStep
 from brant_nipype.interfaces.base.series import question_center, without_respiration
@@ -22,8 +23,8 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.io import subject_tables
 from brant_nipype.io.acquisition import LONGEST_TR, SHORTEST_TR
 from brant_nipype.io.files import write_text
-from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import read_mask, read_volume, shared_grid
+from brant_nipype.io.image_writer import image_name, write_image
+from brant_nipype.io.images import open_image, read_mask, read_volume, shared_grid
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.io.tables import write_table
 from brant_nipype.settings.denoising import MotionFilter
@@ -119,6 +120,7 @@ class GroupMask(NamedStep):
     input_spec = GroupMaskInputs
     output_spec = GroupMaskOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         paths, names = self.inputs.in_files, self.names()
@@ -131,7 +133,9 @@ class GroupMask(NamedStep):
         if self.given("brain_file"):
             regions["coverage"] = read_mask(self.inputs.brain_file, grid)
         self.findings |= {"SubjectCount": len(paths), "VoxelCount": int(mask.sum())}
-        write_image(self.output("out_file", "mask.nii.gz"), mask, grid)
+        if isinstance(grid, Grayordinates):
+            grid = with_mean_meshes(grid, [open_image(path).grid for path in paths])
+        write_image(self.output("out_file", image_name("mask", grid)), mask, grid)
         rows = []
         for name, run_mask in zip(names, (read_mask(path, grid) for path in paths), strict=True):
             rows.append((*name, *(run_mask[region].mean() for region in regions.values())))
@@ -154,14 +158,15 @@ class GroupTSNR(GroupStep):
     input_spec = GroupTSNRInputs
     output_spec = GroupTSNROutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         paths, grid = self.inputs.in_files, shared_grid(self.inputs.in_files)
         mean = running_mean(read_volume(path)[0] for path in paths)
         self.findings["SubjectCount"] = len(paths)
-        write_image(self.output("tsnr_file", "tsnr.nii.gz"), mean, grid)
+        write_image(self.output("tsnr_file", image_name("tsnr", grid)), mean, grid)
         high = mean > self.options(TSNRSettings).threshold
-        write_image(self.output("mask_file", "tsnrmask.nii.gz"), high, grid)
+        write_image(self.output("mask_file", image_name("tsnrmask", grid)), high, grid)
 
 
 @with_parameters(ExcludeSettings)

@@ -20,8 +20,8 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import require_tr, table_tr
-from brant_nipype.io.image_writer import write_frames, write_image
-from brant_nipype.io.images import Image, open_image, open_series, read_mask
+from brant_nipype.io.image_writer import image_name, write_frames, write_image
+from brant_nipype.io.images import Image, SurfaceImage, open_image, open_series, read_mask
 from brant_nipype.io.motion_files import read_any_motion, read_center
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
@@ -63,6 +63,7 @@ class HeadMotion(Step):
     input_spec = HeadMotionInputs
     output_spec = HeadMotionOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         path, reference = self.given("motion_file"), self.given("reference_file")
@@ -109,6 +110,8 @@ class HeadMotion(Step):
     def _dvars(self, image: Image) -> dict[str, np.ndarray]:
         if self.given("mask_file"):
             mask = read_mask(self.inputs.mask_file, image.grid)
+        elif isinstance(image, SurfaceImage):
+            mask = _mean(image) != 0
         else:
             mask = quality.automask(_mean(image))
         if not mask.any():
@@ -156,6 +159,7 @@ class TSNR(Step):
     input_spec = TSNRInputs
     output_spec = TSNROutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         image = open_series(self.inputs.in_file)
@@ -168,9 +172,11 @@ class TSNR(Step):
         self._results["mean_tsnr"] = float(values[values != 0].mean())
         self.findings["MeanTSNR"] = round(self._results["mean_tsnr"], 3)
         tsnr = to_volume(values, mask)
-        write_image(self.output("tsnr_file", "tsnr.nii.gz"), tsnr, image.grid)
+        write_image(self.output("tsnr_file", image_name("tsnr", image.grid)), tsnr, image.grid)
         high = tsnr > self.options(TSNRSettings).threshold
-        write_image(self.output("mask_file", "tsnrmask.nii.gz"), high & mask, image.grid)
+        write_image(
+            self.output("mask_file", image_name("tsnrmask", image.grid)), high & mask, image.grid
+        )
 
 
 class CoverageMaskInputs(StepInputs):

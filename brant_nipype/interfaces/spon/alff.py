@@ -43,6 +43,7 @@ class ALFF(MapStep):
     input_spec = ALFFInputs
     output_spec = ALFFOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, image = self.options(ALFFSettings), open_series(self.inputs.in_file)
@@ -116,6 +117,7 @@ class Amplitude(MapStep):
     input_spec = AmplitudeInputs
     output_spec = AmplitudeOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         image = open_series(self.inputs.in_file)
@@ -142,6 +144,7 @@ class PerAF(MapStep):
     input_spec = PerAFInputs
     output_spec = PerAFOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         image, path = open_series(self.inputs.in_file), self.given("mean_file")

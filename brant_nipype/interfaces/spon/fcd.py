@@ -11,7 +11,7 @@ from brant_nipype.core.voxelwise.edges import EdgeQuery, EdgeTotals
 from brant_nipype.core.voxelwise.fcd import density_maps
 from brant_nipype.core.voxelwise.sparsity import threshold_for
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, with_maps
-from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, with_parameters
+from brant_nipype.interfaces.base.specs import MaskedSeriesInputs, MeshInputs, with_parameters
 from brant_nipype.io.entities import number_label
 from brant_nipype.io.images import open_series
 from brant_nipype.io.masked import Voxels
@@ -52,7 +52,8 @@ class EdgeStep(MapStep):
             if options.sparsity:
                 thresholds = (threshold_for(vectors, options.sparsity, self.n_threads),)
             query = replace(query, thresholds=tuple(sorted(thresholds)))
-            totals = counter.total(vectors, voxels.positions(), query)
+            positions = voxels.positions() if query.distance else np.zeros((len(voxels), 3))
+            totals = counter.total(vectors, positions, query)
         for warning in counter.warnings:
             self.note(warning, Code.DEVICE_FALLBACK)
         self._results |= {"device_used": counter.device_used, "thresholds": list(thresholds)}
@@ -66,7 +67,7 @@ class EdgeStep(MapStep):
 
 
 @with_parameters(FCDSettings)
-class FCDInputs(MaskedSeriesInputs):
+class FCDInputs(MaskedSeriesInputs, MeshInputs):
     pass
 
 
@@ -95,6 +96,7 @@ class FCD(EdgeStep):
     input_spec = FCDInputs
     output_spec = FCDOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options = self.options(FCDSettings)
@@ -104,6 +106,7 @@ class FCD(EdgeStep):
             maps = density_maps(
                 vectors,
                 voxels.mask,
+                voxels.grid,
                 totals,
                 level.index,
                 level.threshold,
@@ -115,7 +118,7 @@ class FCD(EdgeStep):
 
 
 @with_parameters(DegreeCentralitySettings)
-class DegreeCentralityInputs(MaskedSeriesInputs):
+class DegreeCentralityInputs(MaskedSeriesInputs, MeshInputs):
     pass
 
 
@@ -150,6 +153,7 @@ class DegreeCentrality(EdgeStep):
     input_spec = DegreeCentralityInputs
     output_spec = DegreeCentralityOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options = self.options(DegreeCentralitySettings)

@@ -7,16 +7,17 @@ from brant_nipype.core.reho import reho
 from brant_nipype.interfaces.base.masked import MapOutputs, MapStep, each_window, with_maps
 from brant_nipype.interfaces.base.specs import (
     MaskedSeriesInputs,
+    MeshInputs,
     with_parameters,
 )
-from brant_nipype.io.images import open_series
+from brant_nipype.io.images import SurfaceImage, open_series
 from brant_nipype.settings.measures import (
     ReHoSettings,
 )
 
 
 @with_parameters(ReHoSettings)
-class ReHoInputs(MaskedSeriesInputs):
+class ReHoInputs(MaskedSeriesInputs, MeshInputs):
     pass
 
 
@@ -31,13 +32,16 @@ class ReHo(MapStep):
     input_spec = ReHoInputs
     output_spec = ReHoOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, image = self.options(ReHoSettings), open_series(self.inputs.in_file)
-        inner = np.pad(np.ones(np.maximum(np.subtract(image.grid.shape, 2), 0), dtype=bool), 1)
         for frames, named in each_window(options):
             series, voxels = self.read_masked(image, frames)
-            values = reho(series, voxels.mask, options.neighbors, self.n_threads)
-            if options.zero_border:
+            values = reho(
+                series, voxels.grid.neighbors(voxels.mask, options.neighbors), self.n_threads
+            )
+            if options.zero_border and not isinstance(image, SurfaceImage):
+                inner = np.pad(np.ones(np.maximum(np.subtract(image.grid.shape, 2), 0), bool), 1)
                 values, voxels = voxels.narrowed(values, masked_values(inner, voxels.mask))
             self.save_map("reho", values, voxels, named)

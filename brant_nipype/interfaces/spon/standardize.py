@@ -19,7 +19,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.image_writer import write_frames
+from brant_nipype.io.image_writer import image_name, write_frames
 from brant_nipype.io.images import Image, open_image, read_mask, shared_grid
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.notes import Code
@@ -43,6 +43,7 @@ class Standardize(Step):
     input_spec = StandardizeInputs
     output_spec = StandardizeOutputs
     revision = 1
+    takes_surfaces = True
     spans_subjects = True
 
     def compute(self) -> None:
@@ -84,7 +85,7 @@ class Standardize(Step):
 
         for number, image in enumerate(images, start=1):
             entities = read_sidecar(image.path).get("Entities", {}) | {"norm": label}
-            ending = f"{number}_norm-{label}.nii.gz" if alike else f"norm-{label}.nii.gz"
+            ending = image_name(f"{number}_norm-{label}" if alike else f"norm-{label}", image.grid)
             metadata = {"Entities": entities}
             write_frames(
                 self.output("out_files", ending, metadata, str(image.path)),

@@ -63,9 +63,7 @@ class VMHC(MapStep):
                 )
             if options.series_fwhm:
                 series -= series.mean(axis=0)
-                smooth_frames(
-                    series, voxels.mask, grid.spacing, options.series_fwhm, self.n_threads
-                )
+                smooth_frames(series, voxels.mask, grid, options.series_fwhm, self.n_threads)
             values = homotopic_correlation(series, numbers, weights, self.n_threads)
             self.save_map("vmhc", values, voxels, named)
             self.save_map("fisher_z", finite_fisher_z(values), voxels, {"stat": "vmhcz"} | named)

@@ -25,6 +25,7 @@ class EigenvectorCentrality(MapStep):
     input_spec = EigenvectorCentralityInputs
     output_spec = EigenvectorCentralityOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options = self.options(EigenvectorCentralitySettings)

@@ -31,6 +31,8 @@ class StackInputs(MaskInputs):
 class StackStep(GroupStep):
     """A step that reads many participants' maps, matrices or tables."""
 
+    takes_surfaces = True
+
     def preload(self) -> None:
         for module in ("pandas", "scipy.interpolate", "scipy.stats"):
             import_module(module)
@@ -39,7 +41,12 @@ class StackStep(GroupStep):
         """Open the participants' files as one stack, within the step's masks."""
         subject_masks = self.given("own_masks") or ()
         return open_stack(
-            paths, self.given("mask_file"), subject_masks, self.inputs.skip_zeros, labels_file
+            paths,
+            self.given("mask_file"),
+            subject_masks,
+            self.inputs.skip_zeros,
+            labels_file,
+            self.mesh_files,
         )
 
     def tables(self, options: Matching) -> list[SubjectTable]:

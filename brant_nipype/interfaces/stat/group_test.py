@@ -19,10 +19,16 @@ from brant_nipype.core.statistics.design import Design, make_design, numbered
 from brant_nipype.core.statistics.inference import as_site, infer, post_hoc
 from brant_nipype.core.statistics.linear import Fit, fit_model, require_variance
 from brant_nipype.core.statistics.meta import Sites, combine_sites
+from brant_nipype.core.statistics.results import check_surface_corrections
 from brant_nipype.core.statistics.sample import Row, Sampler, describe_conditions
 from brant_nipype.core.statistics.shuffling import log_arrangements
 from brant_nipype.errors import InputError, format_list, prefix_errors
-from brant_nipype.interfaces.base.specs import input_files, output_files, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    MeshInputs,
+    input_files,
+    output_files,
+    with_parameters,
+)
 from brant_nipype.interfaces.stat.base import StackInputs, StackStep
 from brant_nipype.interfaces.stat.progress import showing_progress
 from brant_nipype.interfaces.stat.results import (
@@ -70,7 +76,7 @@ def plan_designs(
 
 
 @with_parameters(GroupTestSettings)
-class GroupTestInputs(StackInputs, AtlasInputs):
+class GroupTestInputs(StackInputs, AtlasInputs, MeshInputs):
     in_files = input_files(
         "A map, matrix or table for each scan; one table with a column `participant_id`; or one 4D "
         "image, whose volumes are the rows of `table_file` in order."
@@ -105,6 +111,8 @@ class GroupTest(StackStep, ResultStep):
             designs = plan_designs(rows, options, self.note)
         scans = {scan for d in designs.values() for row in d.rows for scan, _ in row.parts}
         stack.prepare(sorted(scans))
+        if stack.layout.is_surface:
+            check_surface_corrections(options.corrections)
         self.name_regions(stack)
         self._note_unused_corrections(stack, options)
         self._note_differing_masks(stack, min(scans), len(scans))
@@ -131,7 +139,9 @@ class GroupTest(StackStep, ResultStep):
     def _open_scans(self, options: GroupTestSettings) -> tuple[Stack, list[Row]]:
         """Open the files, and give each scan its row of the tables."""
         paths, table_file = self.inputs.in_files, self.given("table_file")
-        volumes = open_as_volumes(paths, self.given("mask_file"), self.inputs.skip_zeros)
+        volumes = open_as_volumes(
+            paths, self.given("mask_file"), self.inputs.skip_zeros, self.mesh_files
+        )
         if not volumes:
             stack = self.open(paths, self.given("labels_file"))
             return stack, self.match(stack, options)

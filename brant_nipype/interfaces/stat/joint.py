@@ -12,7 +12,7 @@ from brant_nipype.core.statistics.multiplicity import Family, joint_p
 from brant_nipype.interfaces.base.group import GroupStep
 from brant_nipype.interfaces.base.specs import StepInputs, input_files, output_files
 from brant_nipype.io.entities import join_entities
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import open_image, read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.subject_tables import write_rows
@@ -63,6 +63,7 @@ class JointCorrection(GroupStep):
     input_spec = JointCorrectionInputs
     output_spec = JointCorrectionOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         results = self.inputs.rows
@@ -101,7 +102,7 @@ class JointCorrection(GroupStep):
         if "results" not in files:
             grid = open_image(files["p_bonferroni"]).grid
             for correction, p in joint.items():
-                write_image(place(f"p_joint_{correction}", ".nii.gz"), p, grid)
+                write_image(place(f"p_joint_{correction}", image_name("", grid)), p, grid)
             return
         header, *rows = read_tsv_rows(files["results"])
         end = header.index("p") + 1

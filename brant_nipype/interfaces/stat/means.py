@@ -5,7 +5,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 from brant_nipype.core.averages import covered_mean, running_mean
 from brant_nipype.interfaces.base.group import GroupStep
 from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_files, output_file
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import open_image, read_mask, shared_grid
 from brant_nipype.io.matrices import read_matrices
 from brant_nipype.io.tables import write_table
@@ -31,6 +31,7 @@ class MeanMap(GroupStep):
     input_spec = MeanMapInputs
     output_spec = GroupOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         grid = shared_grid([self.inputs.mask_file, *self.inputs.in_files])
@@ -41,7 +42,7 @@ class MeanMap(GroupStep):
         mean = covered_mean(maps)
         mean[~read_mask(self.inputs.mask_file, grid)] = 0
         self.findings["SubjectCount"] = len(self.inputs.in_files)
-        write_image(self.output("out_file", "mean.nii.gz"), mean, grid)
+        write_image(self.output("out_file", image_name("mean", grid)), mean, grid)
 
 
 class MeanMatrix(GroupStep):

@@ -11,6 +11,7 @@ from brant_nipype.errors import InputError, SettingError
 from brant_nipype.interfaces.base.series import SeriesStep, assumed_keys, with_assumed
 from brant_nipype.interfaces.base.specs import (
     InputFile,
+    MeshInputs,
     StepInputs,
     input_files,
     output_file,
@@ -20,7 +21,7 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import AXIS_KEYS, find_tr
 from brant_nipype.io.entities import number_label
-from brant_nipype.io.image_writer import write_frames
+from brant_nipype.io.image_writer import image_name, kind_of_image, write_frames
 from brant_nipype.io.images import Image, open_image, read_mask
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.settings.measures import SmoothSettings
@@ -28,8 +29,8 @@ from brant_nipype.settings.preprocessing import ResliceSettings
 
 
 @with_parameters(SmoothSettings)
-class SmoothInputs(StepInputs):
-    in_files = input_files("3D or 4D images.")
+class SmoothInputs(MeshInputs):
+    in_files = input_files("Maps or series.")
     mask_file = InputFile("Values outside it count as 0, and stay 0.")
 
 
@@ -38,11 +39,15 @@ class SmoothOutputs(TraitedSpec):
 
 
 class Smooth(Step):
-    """Smooth with SPM's Gaussian kernel. As in BRANT, values shrink near the mask's edge."""
+    """Smooth with a Gaussian kernel: SPM's in a volume, and a geodesic one on a surface.
+
+    As in BRANT, a volume's values shrink near the mask's edge. A surface's do not.
+    """
 
     input_spec = SmoothInputs
     output_spec = SmoothOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         images = [open_image(path) for path in self.inputs.in_files]
@@ -51,7 +56,7 @@ class Smooth(Step):
             self._smooth(image, self.options(SmoothSettings).fwhm)
 
     def _smooth(self, image: Image, fwhm: float) -> None:
-        grid, label = image.grid, number_label(fwhm)
+        grid, label = self.geometry(image), number_label(fwhm)
         mask = read_mask(self.inputs.mask_file, grid) if self.given("mask_file") else None
         metadata = read_sidecar(image.path)
         metadata |= {
@@ -61,9 +66,10 @@ class Smooth(Step):
         metadata.pop("Smoothness", None)  # Of a statistic's noise, which is now smoother.
         if is_series := image.n_frames > 1:
             metadata = with_assumed(metadata, assumed_keys(str(image.path)))
+        ending = image_name(f"fwhm-{label}", grid, kind_of_image(image))
         write_frames(
-            self.output("out_files", f"fwhm-{label}.nii.gz", metadata, str(image.path)),
-            (smooth(volume, grid.spacing, fwhm, mask) for volume in image.volumes()),
+            self.output("out_files", ending, metadata, str(image.path)),
+            (smooth(volume, grid, fwhm, mask) for volume in image.volumes()),
             image.n_frames if is_series else None,
             grid,
             tr=find_tr(image, metadata) if is_series else None,

@@ -29,6 +29,7 @@ def open_stack(
     own_masks: Sequence[str] = (),
     skip_zeros: bool = False,
     labels_file: str | None = None,
+    mesh_files: Sequence[str] = (),
 ) -> Stack:
     """Open a group's files as the stack that suits them: of maps, matrices or tables."""
     for path, count in Counter(paths).items():
@@ -40,7 +41,7 @@ def open_stack(
                 f"{path}: it is not of the kind of {paths[0]}. Give maps or tables alone."
             )
     if is_image_name(paths[0]):
-        return MapStack(paths, mask_file, own_masks, skip_zeros)
+        return MapStack(paths, mask_file, own_masks, skip_zeros, mesh_files)
     if any(map(_is_matrix, paths[:3])):
         return MatrixStack(paths, labels_file, mask_file)
     from brant_nipype.io.group_data.tables import TableStack  # pandas is slow to import.

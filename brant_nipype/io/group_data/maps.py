@@ -1,24 +1,24 @@
-"""Voxel maps on one grid."""
+"""Maps on one grid, or on one set of grayordinates."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates, with_mean_meshes
 from brant_nipype.core.grid import to_volume
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.group_data.base import Stack
-from brant_nipype.io.image_writer import write_frames
-from brant_nipype.io.images import grid_of_all, open_volume, read_mask
+from brant_nipype.io.image_writer import image_name, write_frames
+from brant_nipype.io.images import grid_of_all, open_image, open_volume, read_mask
+from brant_nipype.io.masked import with_meshes
 
 _TINY = np.finfo(np.float32).tiny
 
 
 class MapStack(Stack):
-    """A group's voxel maps. The elements are the voxels of a mask."""
-
-    extension, noun = ".nii.gz", "voxels"
+    """A group's maps. The elements are the voxels or vertices of a mask."""
 
     def __init__(
         self,
@@ -26,6 +26,7 @@ class MapStack(Stack):
         mask_file: str | None,
         own_masks: Sequence[str],
         skip_zeros: bool,
+        mesh_files: Sequence[str] = (),
     ) -> None:
         """Take the maps' paths, and in `own_masks` either one mask for each or none."""
         if own_masks and len(own_masks) != len(paths):
@@ -34,7 +35,7 @@ class MapStack(Stack):
             )
         self.names, self._mask_file, self._scan_mask_files = paths, mask_file, own_masks
         self.zeros_count = not (skip_zeros or own_masks)  # Though they may mean "outside".
-        self._skip_zeros = skip_zeros
+        self._skip_zeros, self._mesh_files = skip_zeros, mesh_files
 
     def prepare(self, scans: Sequence[int]) -> None:
         """Open the scans and settle the mask: the given one, or the union of theirs."""
@@ -58,6 +59,11 @@ class MapStack(Stack):
 
     def _take(self, mask: np.ndarray) -> None:
         self._mask, self._voxels = mask, np.flatnonzero(mask.T)
+        grid = self._grid = with_meshes(self._grid, self._mesh_files, self._mask_file)
+        if isinstance(grid, Grayordinates) and not grid.has_own_meshes:
+            self._grid = with_mean_meshes(grid, [open_image(p).grid for p in self._scan_mask_files])
+        self.extension = image_name("", grid)
+        self.noun = "grayordinates" if isinstance(grid, Grayordinates) else "voxels"
         self.layout = Layout(len(self._voxels), mask=mask, grid=self._grid)
 
     def _read_scan_mask(self, scan: int) -> np.ndarray:

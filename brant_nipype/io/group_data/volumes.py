@@ -16,11 +16,13 @@ from brant_nipype.settings.regions import is_image_name
 class VolumeStack(MapStack):
     """A group's voxel maps as the volumes of one 4D image."""
 
-    def __init__(self, image: Image, mask_file: str | None, skip_zeros: bool) -> None:
+    def __init__(
+        self, image: Image, mask_file: str | None, skip_zeros: bool, mesh_files: Sequence[str]
+    ) -> None:
         names = [
             f"volume {number + 1:0{len(str(image.n_frames))}}" for number in range(image.n_frames)
         ]
-        super().__init__(names, mask_file, (), skip_zeros)
+        super().__init__(names, mask_file, (), skip_zeros, mesh_files)
         self.image, self._grid = image, image.grid
         self.is_float32 = bool(np.can_cast(image.header.get_data_dtype(), "f4"))
 
@@ -43,11 +45,11 @@ class VolumeStack(MapStack):
 
 
 def open_as_volumes(
-    paths: Sequence[str], mask_file: str | None, skip_zeros: bool
+    paths: Sequence[str], mask_file: str | None, skip_zeros: bool, mesh_files: Sequence[str] = ()
 ) -> VolumeStack | None:
     """Open the files as a stack of volumes, if they are a single 4D image."""
     if len(paths) == 1 and is_image_name(paths[0]) and (image := open_image(paths[0])).n_frames > 1:
-        return VolumeStack(image, mask_file, skip_zeros)
+        return VolumeStack(image, mask_file, skip_zeros, mesh_files)
     return None
 
 
