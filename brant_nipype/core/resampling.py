@@ -54,6 +54,14 @@ def _onto_surface(volume: np.ndarray, grid: Grid, target: Grayordinates, order: 
     return values.reshape(target.shape)
 
 
+def resample_labels(labels: np.ndarray, grid: Grid, target: Grid) -> np.ndarray:
+    """Resample a mask or an atlas by nearest neighbour."""
+    # A point halfway between two voxels goes the same way in the world, however they are stored.
+    nudge = np.eye(4)
+    nudge[:3, 3] = 1e-4
+    return resample(labels, grid, target, nudge, order=0)
+
+
 def resample_within(
     volume: np.ndarray, mask: np.ndarray, grid: Grid, target: Grid, least: float = 0.5
 ) -> np.ndarray:

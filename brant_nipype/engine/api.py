@@ -164,7 +164,7 @@ class _Study:
         is_sample = group_follows or len(plans) == len(dataset.labels)
         preview = look_ahead(plans, launch) if is_sample else Preview()
         if group_follows:
-            check_group_files(launch)
+            check_group_files(launch, plans)
             if preview.faults:
                 raise InputError("\n".join(preview.faults))
         for note in dataset.notes:

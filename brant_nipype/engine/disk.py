@@ -23,9 +23,8 @@ from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import Launch, Plan
 from brant_nipype.state.outputs import OutputName
 from brant_nipype.state.store import JobStore
-from brant_nipype.workflows.connectivity import cached_atlas
 from brant_nipype.workflows.stages import DENOISING, Stage, StageList
-from brant_nipype.workflows.validation.study import region_names
+from brant_nipype.workflows.validation.atlases import any_kept, region_names
 
 # The large images on the way to the results, by their fields.
 _WARPS = ("warp_file", "inverse_warp_file", "prior_warp_file", "distortion_file")
@@ -224,7 +223,7 @@ class DiskEstimate:
     def _count_regions(self, measure: str, name: str) -> int:
         atlases = self._settings.regions_of(measure)
         atlas = next((atlas for atlas in atlases if atlas.name == name), atlases[0])
-        return len(region_names(cached_atlas(atlas, self._launch.atlas_folder)))
+        return len(region_names(any_kept(atlas, self._launch.atlas_folder)))
 
 
 def _n_connectivities(options: object) -> int:

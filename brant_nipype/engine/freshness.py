@@ -90,12 +90,14 @@ def _why_stale(stage: Stage, manifest: StageManifest, has_scans: bool, found: Fr
     old = manifest.key
     assert old
     key = stage.key_beside(manifest) if has_scans else replace(stage.spec.key, inputs=old.inputs)
+    may_be_new = stage.at_default
     if any(
         old.revisions.get(step, revision) != revision for step, revision in key.revisions.items()
     ):
         found.caveats.add(Code.GROUP_EARLIER_RELEASE)
+        may_be_new = set(key.parameters)  # A revised step may be told more by the workflow.
     key = replace(key, wiring=old.wiring, revisions=old.revisions)
-    changes = list(key.changes_since(old, stage.at_default))
+    changes = list(key.changes_since(old, may_be_new))
     if manifest.upstream.keys() != stage.inputs_from.keys():
         changes.append("the files that it is made from changed")
     return _out_of_date(format_list(changes, 2)) if changes else ""

@@ -60,7 +60,7 @@ def validate_group(
             f"{store.out_dir}: no subject has finished with these settings. "
             f"{names[0]}: {roster[names[0]].reason} Run the participant level first."
         )
-    check_group_files(launch)
+    check_group_files(launch, members.plans.values())
     scans = {name: usable_runs(plan, roster[name]) for name, plan in members.plans.items()}
     preview = preview_group(launch, roster, scans)
     if preview.faults:

@@ -16,6 +16,7 @@ from brant_nipype.io.atlases import AtlasImage, read_atlas
 from brant_nipype.io.files import content_digest
 from brant_nipype.io.locks import locked
 from brant_nipype.io.machine import available_memory_gb
+from brant_nipype.io.named_atlases import DEFAULT_ANATOMY, read_built_in
 from brant_nipype.io.records import read_record, write_record
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_rows
@@ -60,10 +61,12 @@ def _template_of(settings: Settings) -> TemplateFiles:
 
 def _cluster_atlas(settings: Settings, out_dir: Path, space: str) -> AtlasImage | None:
     """Read the atlas that named the clusters in this space, if there was one."""
-    if (atlas := settings.cluster_atlas) and (is_mni(space) or not atlas.needs_mni):
-        atlas = cached_atlas(atlas, out_dir / "atlases")
+    if not (atlas := settings.cluster_atlas):
+        return read_built_in(DEFAULT_ANATOMY) if is_mni(space) else None
+    if is_mni(space) or not atlas.needs_mni:
+        atlas = cached_atlas(atlas, out_dir / "atlases", space)
         with suppress(InputError):
-            return read_atlas(str(atlas.atlas_file), atlas.labels_file)
+            return read_atlas(str(atlas.atlas_file), atlas.labels_file, uses_maps=True)
     return None
 
 

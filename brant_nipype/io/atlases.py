@@ -1,36 +1,83 @@
-"""Reading and writing atlases: label images with their names, and tables of centres."""
+"""Reading and writing atlases: label images or maps with their names, and tables of centres."""
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from brant_nipype import limits
 from brant_nipype.core.grid import Grid, move_points, voxel_indices
-from brant_nipype.core.regions.shapes import positions_in, sizes_and_centers
+from brant_nipype.core.regions.maps import as_rows, count_labels, each_map, map_cores, strongest_map
+from brant_nipype.core.regions.shapes import centers_and_anchors, positions_in
+from brant_nipype.core.regions.signals import members
+from brant_nipype.core.resampling import resample
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import Image, open_volume, put_on_grid
-from brant_nipype.io.label_tables import name_values
+from brant_nipype.io.images import Image, open_image, put_on_grid
+from brant_nipype.io.label_tables import LabelTable, name_values, read_label_table
+from brant_nipype.io.region_networks import RegionInfo, describe_regions, table_centers
 from brant_nipype.io.table_reader.numbers import is_number
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.templates import read_coordinates
+from brant_nipype.notes import Code, warn_once
 from brant_nipype.settings.regions import DrawROIsSettings
 
 _LARGEST_NUMBER = 2**31 - 1
+_MOST_WEIGHTS = 2 * 10**8  # Of a probabilistic atlas. Each takes up to 24 bytes while it is read.
+_SAME_CENTER_MM = 6
 
 
 @dataclass(frozen=True, eq=False)
 class AtlasImage:
-    """An atlas on its own grid: a volume of region numbers, and their names."""
+    """An atlas on its own grid: a volume of region numbers, and their names.
+
+    A probabilistic atlas also has its `maps`, and each voxel's label is the strongest of them.
+    """
 
     image: Image
     labels: np.ndarray
     names: dict[int, str]  # Distinct, in ascending order of number.
+    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)  # See `LabelTable`.
+    maps: sparse.csr_array | None = None  # Regions × voxels, flat in file order.
+
+    def describe(self, is_mni: bool) -> RegionInfo:
+        """Return the regions' networks, hemispheres and centres, which no run's grid affects."""
+        grid = self.image.grid
+        if self.maps is None:
+            return describe_labels(self.labels, grid, self.names, is_mni, self.columns)
+        return _describe(map_cores(self.maps), grid, self.names, is_mni, self.columns)
+
+    def maps_on(self, grid: Grid) -> sparse.csr_array:
+        """Return the maps on another grid, by linear interpolation."""
+        assert self.maps is not None
+        source = self.image.grid
+        if source.matches(grid):
+            return self.maps
+        return as_rows(resample(volume, source, grid).ravel("F") for volume in self.volumes())
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Yield each map in 3D."""
+        assert self.maps is not None
+        for voxels, weights in each_map(self.maps):
+            volume = np.zeros(self.image.grid.size, np.float32)
+            volume[voxels] = weights
+            yield volume.reshape(self.image.grid.shape, order="F")
+
+    def only(self, numbers: Sequence[int]) -> "AtlasImage":
+        """Return the atlas with some of its regions, given in ascending order."""
+        rows = np.searchsorted(list(self.names), numbers)
+        return AtlasImage(
+            self.image,
+            self.labels * np.isin(self.labels, numbers),
+            {number: self.names[number] for number in numbers},
+            {name: [cells[row] for row in rows] for name, cells in self.columns.items()},
+            None if self.maps is None else self.maps[rows],
+        )
 
     def on(self, grid: Grid) -> np.ndarray:
         return put_on_grid(self.labels, self.image, grid)
@@ -54,10 +101,111 @@ def distinct_names(names: Mapping[int, str]) -> dict[int, str]:
     return {n: name if repeats[name] == 1 else f"{name}_{n}" for n, name in sorted(names.items())}
 
 
-def read_atlas(path: StrPath, labels_file: StrPath | None = None) -> AtlasImage:
-    """Read and check an atlas on its own grid, since resampling can lose a small region."""
-    image = open_volume(path)
-    (stored,) = image.frames()
+def _describe(
+    regions: Sequence[tuple[np.ndarray, np.ndarray]],
+    grid: Grid,
+    names: Mapping[int, str],
+    is_mni: bool,
+    columns: Mapping[str, Sequence[str]],
+) -> RegionInfo:
+    """Describe regions, each given by its voxels in file order and their weights."""
+    centers, anchors = centers_and_anchors(regions, grid)
+    # A sphere's voxels depend on the run's grid, and the centre that it was drawn at does not.
+    listed = table_centers(columns, len(names))
+    is_same = np.linalg.norm(listed - anchors, axis=1) < _SAME_CENTER_MM
+    is_same |= np.isnan(centers[:, 0]) & is_same.any()
+    centers[is_same] = anchors[is_same] = listed[is_same]
+    return describe_regions(list(names.values()), centers, is_mni, columns, anchors)
+
+
+def describe_labels(
+    labels: np.ndarray,
+    grid: Grid,
+    names: Mapping[int, str],
+    is_mni: bool,
+    columns: Mapping[str, Sequence[str]] | None = None,
+) -> RegionInfo:
+    """Return the networks, hemispheres and centres of the regions of a volume of labels."""
+    flat = labels.ravel("F")
+    voxels = np.flatnonzero(flat != 0)
+    regions = [(voxels[own], np.ones(len(own))) for own in members(flat[voxels], list(names))]
+    return _describe(regions, grid, names, is_mni, columns or {})
+
+
+def read_atlas(
+    path: StrPath,
+    labels_file: StrPath | None = None,
+    volume: int | None = None,
+    uses_maps: bool = False,
+) -> AtlasImage:
+    """Read and check an atlas on its own grid, since resampling can lose a small region.
+
+    A 4D image is a probabilistic atlas, unless `volume`, counted from 1, picks one of its
+    volumes of labels. A caller that can use the maps says so; any other gets a note.
+    """
+    image = open_image(path)
+    if volume and volume > image.n_frames:
+        raise InputError(f"{path}: it has no volume {volume}. Choose from 1 to {image.n_frames}.")
+    if volume or image.n_frames == 1:
+        (stored,) = image.frames((volume or 1) - 1, volume or 1)
+        return _read_labels(image, stored, labels_file)
+    atlas = _read_maps(image, labels_file)
+    if not uses_maps:
+        warn_once(
+            f"{path}: its regions are maps, and here each voxel counts for its strongest map.",
+            Code.ATLAS_MAPS_AS_LABELS,
+        )
+    return atlas
+
+
+def _require_few(path: StrPath, count: int) -> None:
+    if count > limits.NODES:
+        raise InputError(
+            f"{path}: it has {count:,} regions, and the limit is {limits.NODES:,}. "
+            "Check that it is an atlas."
+        )
+
+
+def _checked_maps(image: Image) -> Iterator[np.ndarray]:
+    """Yield a 4D atlas's flat volumes. A BOLD run that was given for one is refused early."""
+    n_filled = 0
+    for frame in image.frames():
+        n_filled += int(np.count_nonzero(frame))
+        if n_filled > _MOST_WEIGHTS:
+            raise InputError(
+                f"{image.path}: its volumes have over {_MOST_WEIGHTS:,} values that are not 0. "
+                "Check that it is an atlas, and set the values outside each region to 0."
+            )
+        yield frame
+
+
+def _read_maps(image: Image, labels_file: StrPath | None) -> AtlasImage:
+    path, count = image.path, image.n_frames
+    _require_few(path, count)
+    maps = as_rows(_checked_maps(image))
+    if not maps.nnz:
+        raise InputError(f"{path}: all of its volumes are empty. Give an atlas.")
+    if sizes := count_labels(maps):
+        raise InputError(
+            f"{path}: its {count} volumes are no probabilistic maps, but atlases of "
+            f"{', '.join(map(str, sizes))} regions. Choose one, counting from 1, with volume in "
+            "the entry of atlases or in ExtractROIs."
+        )
+    table = LabelTable({number: str(number) for number in range(1, count + 1)})
+    if labels_file:
+        table = read_label_table(labels_file, names_volumes=True)
+        if len(table.names) != count:
+            raise InputError(
+                f"{labels_file}: it names {len(table.names)} regions, but {path} has {count} "
+                "maps. Give a row for each."
+            )
+    names = distinct_names(table.names)
+    labels = strongest_map(maps, list(names)).reshape(image.grid.shape, order="F")
+    return AtlasImage(image, labels, names, table.cells(names), maps)
+
+
+def _read_labels(image: Image, stored: np.ndarray, labels_file: StrPath | None) -> AtlasImage:
+    path = image.path
     filled = np.flatnonzero(stored != 0)
     values = np.nan_to_num(stored[filled])
     distinct = np.unique(values).astype(float)
@@ -68,25 +216,22 @@ def read_atlas(path: StrPath, labels_file: StrPath | None = None) -> AtlasImage:
             f"{path}: an atlas needs regions numbered 1, 2, ... on a background of 0. "
             "If it was resampled, use nearest-neighbour interpolation."
         )
-    if len(present) > limits.NODES:
-        raise InputError(
-            f"{path}: it has {len(present):,} regions, and the limit is {limits.NODES:,}. "
-            "Check that it is an atlas."
-        )
-    names = name_values(labels_file, present, path) if labels_file else {n: str(n) for n in present}
+    _require_few(path, len(present))
+    table = LabelTable({number: str(number) for number in present})
+    table = name_values(labels_file, present, path) if labels_file else table
     labels = np.zeros(image.grid.size, dtype=np.int16 if max(present) < 2**15 else np.int32)
     labels[filled] = values.round()
-    return AtlasImage(image, labels.reshape(image.grid.shape, order="F"), distinct_names(names))
+    names = distinct_names(table.names)
+    return AtlasImage(image, labels.reshape(image.grid.shape, order="F"), names, table.cells(names))
 
 
-def write_atlas(
-    path: StrPath, table: StrPath, labels: np.ndarray, grid: Grid, names: Mapping[int, str]
+def write_label_table(
+    path: StrPath, names: Mapping[int, str], sizes: Iterable[int], info: RegionInfo
 ) -> None:
-    """Write an atlas image, and a table of each region's number, name, centre and size."""
-    write_labels(path, labels, grid)
-    sizes, centers = sizes_and_centers(labels, grid, list(names))
-    rows = zip(names, names.values(), *centers.T, sizes, strict=True)
-    write_table(table, ("index", "name", "x", "y", "z", "n_voxels"), rows)
+    """Write each region's number, name, centre and size, and its network and side if known."""
+    columns = info.columns()
+    rows = zip(names, names.values(), *info.centers.T, sizes, *columns.values(), strict=True)
+    write_table(path, ("index", "name", "x", "y", "z", "n_voxels", *columns), rows)
 
 
 def write_labels(path: StrPath, labels: np.ndarray, grid: Grid) -> None:
@@ -94,8 +239,11 @@ def write_labels(path: StrPath, labels: np.ndarray, grid: Grid) -> None:
     write_image(path, labels.astype(np.int16 if labels.max() < 2**15 else np.int32), grid)
 
 
-def _read_centers(path: StrPath) -> tuple[np.ndarray, list[str]]:
-    """Points and their names, which may be empty. Without a header: x, y, z, then the name."""
+def _read_centers(path: StrPath) -> tuple[np.ndarray, list[str], dict[str, list[str]]]:
+    """Read points, their names, which may be empty, and any networks and hemispheres.
+
+    Without a header, the columns are x, y, z and the name.
+    """
     rows = read_rows(path)
     header = ["x", "y", "z", "label"]
     if set("xyz") <= {cell.lower() for cell in rows[0]}:
@@ -107,6 +255,7 @@ def _read_centers(path: StrPath) -> tuple[np.ndarray, list[str]]:
     if len(rows) > limits.NODES:
         raise InputError(f"{path}: it has over {limits.NODES:,} centres. Give fewer.")
     centers, names = [], []
+    columns: dict[str, list[str]] = {key: [] for key in ("network", "hemisphere") if key in header}
     for row in rows or [[]]:
         cells = dict(zip(header, row, strict=False))
         try:
@@ -118,7 +267,9 @@ def _read_centers(path: StrPath) -> tuple[np.ndarray, list[str]]:
                 f"{path}: cannot read the row '{' '.join(row)}'. Give x, y and z in millimetres."
             )
         names.append(cells.get("label") or cells.get("name") or "")
-    return np.array(centers), names
+        for key, column in columns.items():
+            column.append(cells.get(key, ""))
+    return np.array(centers), names, columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,20 +280,21 @@ class Centers:
     points: np.ndarray
     radii: np.ndarray
     names: dict[int, str]
-    networks: Sequence[str]
+    columns: Mapping[str, Sequence[str]]
 
 
 def name_centers(options: DrawROIsSettings) -> Centers:
     """Load the centres that the options give, and number any that have no name."""
-    stem, scales, given_names, networks = str(options.shape), np.ones(1), list[str](), list[str]()
+    stem, scales, given_names = str(options.shape), np.ones(1), list[str]()
+    columns: dict[str, list[str]] = {}
     if options.coordinates_file:
-        points, given_names = _read_centers(options.coordinates_file)
+        points, given_names, columns = _read_centers(options.coordinates_file)
     elif isinstance(options.coordinates, tuple):
         points = np.array(options.coordinates)
     else:
         stem = options.coordinates
-        points, scales, networks = read_coordinates(options.coordinates)
+        points, scales, columns["network"] = read_coordinates(options.coordinates)
     given_names = given_names or [""] * len(points)
     names = {n: name or f"{stem}_{n:03}" for n, name in enumerate(given_names, 1)}
     radii = options.radius * scales * np.ones(len(points))
-    return Centers(stem, points, radii, distinct_names(names), networks)
+    return Centers(stem, points, radii, distinct_names(names), columns)

@@ -392,15 +392,15 @@ def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -
     """Return a mask's or atlas's values on `grid`, resliced if it has another."""
     if source.grid.matches(grid):
         return volume
-    from brant_nipype.core.resampling import resample
+    from brant_nipype.core.resampling import resample, resample_labels
 
     if not isinstance(source, SurfaceImage):
         logger.warning("%s is on another grid than the data, and is resliced.", source.path)
-    # A point halfway between two voxels goes the same way in the world, however they are stored.
-    shift = 1e-4 if order == 0 else 0.0
-    nudge = nib.affines.from_matvec(np.eye(3), [shift, shift, shift])
     with prefix_errors(source.path):
-        resampled = resample(volume, source.grid, grid, nudge, order)
+        if order:
+            resampled = resample(volume, source.grid, grid, order=order)
+        else:
+            resampled = resample_labels(volume, source.grid, grid)
     if volume.any() and not resampled.any():
         raise InputError(
             f"{source.path}: it does not overlap the data. Give one in the data's space."

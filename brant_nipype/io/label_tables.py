@@ -1,7 +1,8 @@
 """Reading the names of an atlas's regions, in the formats of the usual programs."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
 
 from brant_nipype.errors import InputError
@@ -15,6 +16,7 @@ from brant_nipype.notes import Code, warn_once
 from brant_nipype.text import read_text
 
 Pairs = list[tuple[int, str]]
+Entries = tuple[Pairs | list[str], dict[str, list[str]]]  # With the further columns.
 
 # Column headings are compared without letter case or punctuation, the likeliest first.
 _REGION = "(roi|region|parcel|area|node|label|structure|struct|seg)"
@@ -24,6 +26,17 @@ _OTHER_HEADING = re.compile(
     r"[rgbas]|red|green|blue|alpha|opacity|.*colou?r.*|rgba?|hex|(mni|cog|cent[a-z]+)?[xyz](mm|mni)?"
     r"|.*coord.*|mni|cent(er|re|roid)|hemi(sphere)?|side|size|volume|n?vox(els|num)?|radius"
 )
+# The further columns that are kept, each with its headings.
+_KEPT_HEADINGS = {
+    "network": (
+        *("(network|net|system)(name|label)", "network|system|community|rsn"),
+        *("(yeo)?(7networks?|networks?7)(name)?|yeo7?", "(yeo)?(17networks?|networks?17)|yeo17"),
+        "module",
+    ),
+    "network_source": ("networksource",),
+    "hemisphere": ("hemi(sphere)?|side",),
+    **{axis: (f"(mni|cog|cent[a-z]+)?{axis}(mm|mni)?",) for axis in "xyz"},
+}
 _COLOR = re.compile(
     r"(#|0x)[0-9a-f]{3,8}|(rgba?)?[\[(]?([-+]?[\d.]+[\s,;]+){2,3}[-+]?[\d.]+[\])]?"  # Or a point.
     r"|(light|dark)? ?(red|green|blue|yellow|orange|purple|violet|pink|brown|cyan|magenta|black"
@@ -48,6 +61,19 @@ class LabelTable:
 
     names: dict[int, str]
     is_list: bool = False
+    # Any of `network`, `network_source`, `hemisphere`, `x`, `y` and `z`, by atlas value.
+    columns: dict[str, dict[int, str]] = field(default_factory=dict)
+
+    def cells(self, numbers: Iterable[int]) -> dict[str, list[str]]:
+        """Return the further columns, for these regions."""
+        numbers = list(numbers)
+        return {name: [cells[n] for n in numbers] for name, cells in self.columns.items()}
+
+    def renumbered(self, numbers: Iterable[int]) -> "LabelTable":
+        """Return the table with other values for its rows, in rising order."""
+        old = dict(zip(numbers, sorted(self.names), strict=True))
+        columns = {name: {n: cells[old[n]] for n in old} for name, cells in self.columns.items()}
+        return replace(self, names={n: self.names[old[n]] for n in old}, columns=columns)
 
 
 def loose_name(text: str) -> str:
@@ -190,14 +216,14 @@ def _find_name(header: list[str], columns: Rows, index: int | None) -> int | Non
     return next(iter(found + distinct + headed + texts + codes), None)
 
 
-def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
+def _from_columns(path: StrPath, lines: list[str]) -> Entries:
     """Read a table with any columns. Returns the names alone if it has no atlas values."""
     rows = read_rows(path)
     if len(rows) == 1 and len(rows[0]) > 2 and all(map(is_text, rows[0])):
-        return [] if _is_header(rows[0], []) else rows[0]
+        return [] if _is_header(rows[0], []) else rows[0], {}
     header = list(map(loose_name, rows.pop(0))) if _is_header(rows[0], rows[1:]) else []
     if not rows:
-        return []
+        return [], {}
     width = len(header) or max(map(len, rows))
     is_ragged = any(len(row) != width for row in rows)
     if lines and not any(re.search("[\t,;]", line) for line in lines) and is_ragged:
@@ -216,8 +242,13 @@ def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
             f"{path}: none of its columns holds names. Give each region's number in the atlas, "
             "then its name, or head the columns index and name."
         )
+    kept = {
+        key: columns[found[0]]
+        for key, headings in _KEPT_HEADINGS.items()
+        if (found := [place for place in _headed(header, headings) if place != index])
+    }
     if index is None or (header and not header[index] and columns[index][0] == "0"):
-        return columns[name]  # pandas counts its rows from 0.
+        return columns[name], kept  # pandas counts its rows from 0.
     pairs = []
     for row, cell, text in zip(rows, columns[index], columns[name], strict=True):
         if (number := _whole(cell)) is None:
@@ -226,7 +257,7 @@ def _from_columns(path: StrPath, lines: list[str]) -> Pairs | list[str]:
                 "Give each region's number in the atlas, then its name."
             )
         pairs.append((number, text))
-    return pairs
+    return pairs, kept
 
 
 def _from_list(lines: list[str]) -> list[str] | None:
@@ -252,23 +283,26 @@ def _from_list(lines: list[str]) -> list[str] | None:
     return names[1:] if has_heading else names
 
 
-def _read_entries(path: StrPath) -> Pairs | list[str]:
+def _read_entries(path: StrPath) -> Entries:
     if is_workbook(path):
         return _from_columns(path, [])
     require_room(path)
     text = read_text(path)
     if re.match(r"\s*<[?!a-zA-Z]", text):
-        return _from_xml(path, text)
+        return _from_xml(path, text), {}
     lines = [plain(line) for line in text.split("\n") if line.strip() and not is_comment(line)]
     if not lines:
-        return []
+        return [], {}
     found = _from_workbench(lines) or _from_lookup_table(path, lines) or _from_list(lines)
-    return found or _from_columns(path, lines)
+    return (found, {}) if found else _from_columns(path, lines)
 
 
-def read_label_table(path: StrPath) -> LabelTable:
-    """Read a table of region names in any known format, without the background."""
-    entries = _read_entries(path)
+def read_label_table(path: StrPath, names_volumes: bool = False) -> LabelTable:
+    """Read a table of region names in any known format, without the background.
+
+    If it names the volumes of a 4D image, they may be counted from 0.
+    """
+    entries, kept = _read_entries(path)
     if listed := [entry for entry in entries if isinstance(entry, str)]:
         first = 0 if _BACKGROUND.fullmatch(listed[0].lower()) else 1
         entries = list(enumerate(listed, start=first))
@@ -277,6 +311,9 @@ def read_label_table(path: StrPath) -> LabelTable:
         if number in names:
             raise InputError(f"{path}: region {number} is listed twice. Remove one row.")
         names[number] = str(number) if is_missing(name) else name
+    if names_volumes and not _BACKGROUND.fullmatch(names.get(0, "0").lower()):
+        names = {number + 1: name for number, name in names.items()}
+    columns = {key: dict(zip(names, cells, strict=True)) for key, cells in kept.items()}
     if not _BACKGROUND.fullmatch((zero := names.pop(0, "0")).lower()):
         warn_once(
             f"{path}: '{zero}' has the number 0, which is an atlas's background, and is left out. "
@@ -285,7 +322,7 @@ def read_label_table(path: StrPath) -> LabelTable:
         )
     if not names:
         raise InputError(f"{path}: it names no region. Give each one's number, then its name.")
-    return LabelTable(names, is_list=bool(listed))
+    return LabelTable(names, bool(listed), columns)
 
 
 def read_labels(path: StrPath) -> dict[int, str]:
@@ -293,8 +330,8 @@ def read_labels(path: StrPath) -> dict[int, str]:
     return read_label_table(path).names
 
 
-def name_values(path: StrPath, values: set[int], atlas: StrPath) -> dict[int, str]:
-    """Return the names that a table gives an atlas with these values, all of which need one."""
+def name_values(path: StrPath, values: set[int], atlas: StrPath) -> LabelTable:
+    """Read the table of an atlas with these values, all of which need a name."""
     table = read_label_table(path)
     names = table.names
     if table.is_list and len(names) != max(values):
@@ -308,10 +345,10 @@ def name_values(path: StrPath, values: set[int], atlas: StrPath) -> dict[int, st
             f"{path}: its names have no numbers, and go to the atlas's values in rising order.",
             Code.LABELS_MATCHED_BY_ORDER,
         )
-        return dict(zip(sorted(values), names.values(), strict=True))
+        return table.renumbered(sorted(values))
     if unnamed := sorted(values - names.keys()):
         raise InputError(
             f"{path}: it has no row for region {unnamed[0]} of {atlas} "
             f"({len(unnamed)} are missing). Give a row for every region."
         )
-    return names
+    return table

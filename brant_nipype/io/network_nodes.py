@@ -1,18 +1,19 @@
 """Reading and writing node tables for figures: BRANT's, BrainNet Viewer's and our own."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
-from brant_nipype.core.regions.shapes import sizes_and_centers
 from brant_nipype.core.statistics.sample import level, number
 from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.files import StrPath, write_text
-from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.region_names import describe_columns, name_columns
+from brant_nipype.io.region_networks import RegionInfo, describe_regions, in_order
+from brant_nipype.io.spaces import lies_in_mni
 from brant_nipype.io.table_reader.numbers import is_missing
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING, as_text
@@ -36,13 +37,31 @@ class Nodes:
     colors: np.ndarray | None = None
     order: np.ndarray | None = None  # Its module's place, and its own place in that.
     numbers: np.ndarray | None = None  # In the atlas, as text.
+    hemispheres: np.ndarray | None = None
+    module_source: str = ""  # As `RegionInfo.source`.
+
+    @classmethod
+    def of_regions(cls, names: Sequence[str], info: RegionInfo) -> "Nodes":
+        """Make the nodes of regions, ordered by network and within each from left to right."""
+        points = info.centers if np.isfinite(info.centers).any() else None
+        nodes = cls(texts(names), points, hemispheres=texts(info.hemispheres))
+        if not info.source:
+            return nodes
+        places = {name: place for place, name in enumerate([*in_order(info.networks), ""])}
+        sides = [
+            len(names) * "LMR".find(side or "M") + row for row, side in enumerate(info.hemispheres)
+        ]
+        order = np.column_stack([[places[name] for name in info.networks], sides])
+        return replace(nodes, modules=texts(info.networks), order=order, module_source=info.source)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def take(self, rows: np.ndarray) -> "Nodes":
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Nodes(self.names[rows], *[None if a is None else a[rows] for a in arrays][1:])
+        arrays: dict[str, Any] = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **arrays)
 
     def module_names(self) -> list[str]:
         """In the table's order or, if they are numbers, by size of number."""
@@ -129,10 +148,9 @@ def read_region_colors(path: StrPath, numbers: Sequence[int]) -> np.ndarray:
 
 def read_nodes(path: StrPath, labels_file: StrPath | None = None) -> Nodes:
     if is_image_name(str(path)):
-        atlas = read_atlas(path, labels_file)
-        centers = sizes_and_centers(atlas.labels, atlas.image.grid, list(atlas.names))[1]
-        numbers = texts(list(map(str, atlas.names)))
-        return Nodes(texts(list(atlas.names.values())), centers, numbers=numbers)
+        atlas = read_atlas(path, labels_file, uses_maps=True)
+        nodes = Nodes.of_regions(list(atlas.names.values()), atlas.describe(lies_in_mni(path)))
+        return replace(nodes, numbers=texts(list(map(str, atlas.names))))
     columns = _columns(path)
     count = len(next(iter(columns.values())))
     labels = columns.get("label", [""] * count)
@@ -147,21 +165,26 @@ def read_nodes(path: StrPath, labels_file: StrPath | None = None) -> Nodes:
         _colors(columns, path),
         None if first is None else np.hstack([first, second]),
         texts(columns["index"]) if "index" in columns else None,
+        module_source=columns.get("network_source", [""])[0],
     )
 
 
-def nodes_of_matrix(path: StrPath, names: Sequence[str]) -> Nodes:
-    """What one of our matrices says of its nodes."""
-    centers, points, modules = read_sidecar(path).get("RegionCenters"), None, None
-    if isinstance(centers, list) and len(centers) == len(names):
-        points = np.array([center or [np.nan] * 3 for center in centers], dtype=float)
-    for name in (name for name in get_args(CoordinateSet) if names[0].startswith(name)):
+def nodes_of_matrix(
+    path: StrPath, header: list[str] | None, count: int, labels_file: StrPath | None = None
+) -> Nodes:
+    """Return what a matrix's label table, sidecar and header say of its nodes."""
+    names = name_columns(header, count, path, labels_file)
+    info = describe_columns(names, path, labels_file)
+    # Earlier releases kept no networks, and the centres only for single runs.
+    for name in (name for name in get_args(CoordinateSet) if header and header[0].startswith(name)):
         known, _, networks = read_coordinates(name)
         rows = {f"{name}_{row + 1:03}": row for row in range(len(known))}
-        if set(names) <= rows.keys():
-            points = known[[rows[node] for node in names]]
-            modules = texts([networks[rows[node]] for node in names]) if any(networks) else None
-    return Nodes(texts(names), points, modules)
+        if header and set(header) <= rows.keys():
+            taken = [rows[node] for node in header]
+            own = {"network": [networks[row] for row in taken]}
+            info = info if info.source else describe_regions(header, known[taken], True, own)
+            info = replace(info, centers=known[taken])
+    return Nodes.of_regions(list(names.values()), info)
 
 
 def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: Notify) -> Nodes:

@@ -1,12 +1,18 @@
 """Naming the regions of a series or a matrix, from its header and a label table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from brant_nipype.errors import InputError
+from brant_nipype.io import spaces
 from brant_nipype.io.atlases import distinct_names
+from brant_nipype.io.entities import entities_of
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.label_tables import loose_name, read_labels
+from brant_nipype.io.label_tables import loose_name, read_label_table, read_labels
+from brant_nipype.io.region_networks import RegionInfo, describe_regions
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.notes import Code, warn_once
 
 
@@ -85,3 +91,22 @@ def name_columns(
     if header:
         _check_overwriting(header, as_listed, path, labels_file)
     return labels
+
+
+def describe_columns(
+    names: Mapping[int, str], path: StrPath, labels_file: StrPath | None, is_mni: bool | None = None
+) -> RegionInfo:
+    """Return the networks, hemispheres and centres of the regions of a series or a matrix.
+
+    `names` are those of `name_columns`. The label table comes first, then the file's sidecar,
+    then the names. A table's centres are in MNI space, unless the file's name has another.
+    """
+    if is_mni is None:
+        is_mni = spaces.is_mni(entities_of(path).get("space", "MNI"))
+    columns = read_label_table(labels_file).cells(names) if labels_file else {}
+    stored = RegionInfo.from_sidecar(read_sidecar(path), len(names))
+    if stored.source and "network" not in columns:
+        return stored
+    if "x" not in columns and np.isfinite(stored.centers).any():  # Of an unknown space.
+        return describe_regions(list(names.values()), stored.centers, False, columns)
+    return describe_regions(list(names.values()), None, is_mni, columns)

@@ -1,7 +1,9 @@
 """The template of a standard space: the built-in one, TemplateFlow's, or the user's own."""
 
 import os
+import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -11,13 +13,26 @@ import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError, SettingError, suggest
+from brant_nipype.io.entities import entities_of
+from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import open_image, read_mask, read_volume
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.templates import BOUNDING_BOX, read_template
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings, SpaceSettings
 
 LARGEST_BRAIN_LITRES = 2.6
 # Adult spaces in which MNI coordinates, and the built-in template's masks, are good to a voxel.
 _MNI_NAMES = ("MNI", "MNI305", "MNIColin27", "IXI549Space")
+# The fields of view in which FSL, DPABI and BRANT, TemplateFlow, SPM12 and earlier SPMs write.
+_MNI_BOXES = (
+    BOUNDING_BOX,
+    ((-96, -132, -78), (96, 96, 114)),
+    ((-98, -134, -72), (98, 98, 116)),
+    ((-78, -112, -70), (78, 76, 85)),
+    ((-78, -112, -50), (78, 76, 85)),
+)
+_MNI_CEREBRUM = ((-60, -95, -20), (60, 60, 70))
+_VARIANT = re.compile(r"MNI152NLin(6|2009[abc])(Asym|Sym)|MNI152Lin|MNIColin27")
 _BRAIN_MASKS = ({"suffix": "mask", "desc": "brain"}, {"suffix": "mask", "label": "brain"})
 _MARGIN_MM = 9
 _SMALLEST_BRAIN_LITRES = 0.15
@@ -26,6 +41,32 @@ _SMALLEST_BRAIN_LITRES = 0.15
 def is_mni(name: str) -> bool:
     """Return whether a space is an adult one in which MNI coordinates hold."""
     return name.startswith("MNI152") or name in _MNI_NAMES
+
+
+def lies_in_mni(path: StrPath) -> bool:
+    """Return whether an image shows by itself that it is in human MNI space.
+
+    Its BIDS name decides, or what the step that made it was told. Otherwise it must fill one of
+    the usual boxes of that space, or be marked as MNI in its header and hold a human brain.
+    """
+    entities = entities_of(path)
+    if space := entities.get("space") or entities.get("tpl"):
+        return is_mni(space)
+    with suppress(InputError, KeyError, TypeError):  # Someone else's image may have any sidecar.
+        return read_sidecar(path)["Parameters"]["mni"] is True
+    grid = open_image(path).grid
+    corners = np.sort(grid.to_world(np.array([(0, 0, 0), np.subtract(grid.shape, 1)])), axis=0)
+    is_upright = np.count_nonzero(np.abs(grid.affine[:3, :3]) > 1e-4) == 3
+    if is_upright and any(np.abs(corners - box).max() <= grid.spacing.max() for box in _MNI_BOXES):
+        return True
+    low, high = _MNI_CEREBRUM
+    return grid.space_code == 4 and bool((corners[0] < low).all() and (corners[1] > high).all())
+
+
+def named_variant(path: StrPath) -> str:
+    """Return the variant of MNI space that a user's file is named after, if any."""
+    match = _VARIANT.search(Path(path).name)
+    return match[0] if match else ""
 
 
 def space_entities(name: str) -> dict[str, str]:
@@ -102,7 +143,12 @@ def find_template(space: SpaceSettings, contrast: str = "T1w") -> TemplateFiles:
     """Locate a space's template: the user's, the built-in one, or TemplateFlow's."""
     if space.template_file or space.name == DEFAULT_SPACE:
         return TemplateFiles(space.template_file, space.mask_file)
-    return _from_templateflow(_client(os.environ.get("TEMPLATEFLOW_HOME")), space, contrast)
+    return _from_templateflow(templateflow_client(), space, contrast)
+
+
+def templateflow_client() -> Any:
+    """Return the client of the cache that TEMPLATEFLOW_HOME names, or of the usual one."""
+    return _client(os.environ.get("TEMPLATEFLOW_HOME"))
 
 
 @cache
@@ -146,9 +192,9 @@ def _from_templateflow(client: Any, space: SpaceSettings, contrast: str) -> Temp
         )
     # The choice does not depend on what is cached, so one setting gives one result everywhere.
     chosen = pairs[0] if pairs else (images[0], masks[0])
-    if not (space.download or all(map(_is_cached, chosen))):
+    if not (space.download or all(map(is_cached, chosen))):
         raise InputError(_not_cached(chosen, pairs, space))
-    return TemplateFiles(str(_fetch(client, chosen[0])), str(_fetch(client, chosen[1])))
+    return TemplateFiles(str(fetch_file(client, chosen[0])), str(fetch_file(client, chosen[1])))
 
 
 def _name_parts(path: Path) -> set[str]:
@@ -170,7 +216,7 @@ def _candidates(client: Any, name: str, modifiers: list[str], *queries: Any) -> 
     return []
 
 
-def _is_cached(path: Path) -> bool:
+def is_cached(path: Path) -> bool:
     """Return whether a file is whole. TemplateFlow has an empty one for each that it lacks."""
     try:
         open_image(path)
@@ -183,10 +229,10 @@ def _not_cached(
     chosen: tuple[Path, Path], pairs: list[tuple[Path, Path]], space: SpaceSettings
 ) -> str:
     """Return the error for a template that is not in the cache, with a resolution that is."""
-    path = next(path for path in chosen if not _is_cached(path))
+    path = next(path for path in chosen if not is_cached(path))
     is_cut = path.is_file() and path.stat().st_size
     cause = "its download is incomplete" if is_cut else "TemplateFlow has not downloaded this"
-    cached = [_grid_name(pair[0]) for pair in pairs if all(map(_is_cached, pair))]
+    cached = [_grid_name(pair[0]) for pair in pairs if all(map(is_cached, pair))]
     name = space.name.partition(":")[0]
     return (
         f"{path}: {cause}. Set download = true under [space] on a machine that is online, or "
@@ -195,9 +241,9 @@ def _not_cached(
     )
 
 
-def _fetch(client: Any, path: Path) -> Path:
+def fetch_file(client: Any, path: Path) -> Path:
     """Download a file of TemplateFlow's, unless it is whole."""
-    if _is_cached(path):
+    if is_cached(path):
         return path
     layout = client.cache.layout
     entities = layout.parse_file_entities(str(path))

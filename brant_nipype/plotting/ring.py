@@ -1,6 +1,5 @@
 """Drawing a network as a ring of nodes by module, with its edges inside."""
 
-import re
 from itertools import groupby
 from typing import Any
 
@@ -11,25 +10,27 @@ from matplotlib.patches import Wedge
 from matplotlib.path import Path
 
 from brant_nipype.io.network_nodes import Nodes
+from brant_nipype.io.region_networks import hemisphere_in
 from brant_nipype.plotting.colors import module_title, named_colors
 from brant_nipype.plotting.edges import Edges
 from brant_nipype.plotting.figure_layout import FONT_POINTS, MM_PER_POINT, FigureLayout, patch
 from brant_nipype.settings.view import CircosSettings
 
-_SIDE = r"(?:^|[-_. ])(?:{0}h?|{1})(?:$|[-_. ])"
 _MODULE_GAP, _TOP_GAP, _BAND_MM, _LETTER_WIDTH = 1.5, 8.0, 3.6, 0.6
 
 
 def hemispheres_of(nodes: Nodes) -> np.ndarray | None:
-    """−1 for the left, from the coordinates or else from names such as `A8m_l`."""
+    """Return −1 for each node on the left, and 1 for the others; None if one side has all.
+
+    The coordinates say so, or else a table, or names such as `A8m_l`.
+    """
+    stated = list(map(hemisphere_in, nodes.names))
     if nodes.points is not None and np.isfinite(nodes.points).any():
         sides = np.where(nodes.points[:, 0] < 0, -1, 1)
     else:
-        left, right = (
-            np.array([bool(re.search(_SIDE.format(s[0], s), name.lower())) for name in nodes.names])
-            for s in ("left", "right")
-        )
-        sides = np.where(left, -1, 1) if (left != right).mean() > 0.8 else np.ones(1)
+        stated = stated if nodes.hemispheres is None else list(nodes.hemispheres)
+        is_stated = np.isin(stated, ("L", "R")).mean() > 0.8
+        sides = np.where(np.equal(stated, "L"), -1, 1) if is_stated else np.ones(1)
     return sides if np.ptp(sides) else None
 
 

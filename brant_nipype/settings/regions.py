@@ -22,12 +22,24 @@ from brant_nipype.settings.section import (
 
 CoordinateSet = Literal["power264", "dosenbach160", "seitzman300"]
 Regions = Text | Annotated[tuple[Count | Text, ...], Field(min_length=1)]
-Download = Annotated[bool, Field(description="Fetch it if nilearn's cache lacks it.")]
+Download = Annotated[
+    bool, Field(description="Fetch it if TemplateFlow's or nilearn's cache lacks it.")
+]
 ParcelSeed = Annotated[Seed, Field(description="Seed of a random parcellation.")]
 
-ATLAS_NAMES = "aal, harvardoxford, schaefer100 to schaefer1000, craddock200 or random200"
+Volume = Annotated[
+    Count | None, Field(description="The volume to take, from 1, of a 4D stack of atlases.")
+]
+
+ATLAS_NAMES = (
+    "aal116, aal3, hcpex, aal, harvardoxford, hocpa, hocpal, hospa, cerebra, massp20, mial67, "
+    "difumo64 to difumo1024, schaefer100 to schaefer1000, schaefer100x17, craddock200 or random200"
+)
 _LABELS_ALONE = "labels_file names the regions of atlas_file, so set that too"
-_FETCHED = re.compile(r"aal|harvardoxford|schaefer([1-9]|10)00|(craddock|random)[1-9][0-9]{0,3}")
+_FETCHED = re.compile(
+    r"aal(116|3)?|hcpex|harvardoxford|ho(cpal?|spa)|cerebra|massp20|mial67"
+    r"|difumo(64|128|256|512|1024)|schaefer([1-9]|10)00(x17)?|(craddock|random)[1-9][0-9]{0,3}"
+)
 _IMAGE = re.compile(r"\.(nii|nii\.gz|img|hdr|(func|shape|label)\.gii)$", re.IGNORECASE)
 
 
@@ -82,6 +94,11 @@ class FetchAtlasSettings(Section):
     )
     download: Download = False
     seed: ParcelSeed = 0
+    space: Text | None = Field(
+        default=None,
+        description="Your data's variant of MNI space, such as `MNI152NLin2009cAsym`. The atlas is "
+        "taken in that one if it exists there.",
+    )
 
     @model_validator(mode="after")
     def _check_name(self) -> Self:
@@ -97,8 +114,11 @@ class Atlas(DrawROIsSettings):
         default="",
         description="A named atlas or set of centres; or, for your own, its `seg` in file names.",
     )
-    atlas_file: FileName | None = Field(default=None, description="Your own numbered regions.")
+    atlas_file: FileName | None = Field(
+        default=None, description="Your own numbered regions, or 4D probabilistic maps."
+    )
     labels_file: FileName | None = Field(default=None, description="Their numbers and names.")
+    volume: Volume = None
     clusters: bool = Field(
         default=False, description="`atlas_file` is a thresholded map, and each cluster a region."
     )
@@ -143,6 +163,10 @@ class Atlas(DrawROIsSettings):
             raise ValueError(_LABELS_ALONE)
         if self.clusters and (self.labels_file or not self.atlas_file):
             raise ValueError("clusters are found in atlas_file, so set that, and no labels_file")
+        if self.volume and (self.clusters or not self.atlas_file):
+            raise ValueError(
+                "volume picks an atlas out of atlas_file, so set that, and no clusters"
+            )
         if self.atlas_file and self.merge_files:
             raise ValueError("set atlas_file or merge_files, not both")
         for key, field in DrawROIsSettings.model_fields.items():
@@ -161,6 +185,13 @@ class Atlas(DrawROIsSettings):
         return not (self.is_user_image or self.coordinates_file) and bool(
             _FETCHED.fullmatch(self.name)
         )
+
+    @property
+    def has_names(self) -> bool:
+        """Whether it is an image whose regions have names, and not only numbers."""
+        if self.is_fetched:
+            return not self.name.startswith(("random", "craddock"))
+        return bool(self.labels_file) and not self.volume
 
     @property
     def needs_mni(self) -> bool:
@@ -191,6 +222,7 @@ class ExtractROIsSettings(Section):
     regions: Regions | None = Field(
         default=None, description="Numbers, names, or ranges such as `1:90`. Unset: all."
     )
+    volume: Volume = None
 
 
 class RandomParcellationSettings(Section):

@@ -86,7 +86,7 @@ class StatisticsSettings(Inference, Matching):
     atlas: Atlas | None = Field(
         default=None,
         description="Names the clusters; written as an entry of `atlases`. Unset: the first of "
-        "those that is an image with names.",
+        "those that is an image with names or, in MNI space, `aal116`.",
     )
     joint: Names = Field(
         default=(),
@@ -102,6 +102,8 @@ class StatisticsSettings(Inference, Matching):
     def _check_atlas(self) -> Self:
         if (atlas := self.atlas) and not (atlas.is_fetched or atlas.labels_file):
             raise ValueError("atlas needs names: give a named atlas, or atlas_file and labels_file")
+        if atlas and atlas.volume:
+            raise ValueError("atlas takes no volume. Write that one to a file with ExtractROIs")
         return self
 
 

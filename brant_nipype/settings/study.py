@@ -311,7 +311,7 @@ class Settings(Section):
 
     @property
     def cluster_atlas(self) -> Atlas | None:
-        named = (atlas for atlas in self.atlases if atlas.is_fetched or atlas.labels_file)
+        named = (atlas for atlas in self.atlases if atlas.has_names)
         return self.statistics.atlas or next(named, None)
 
     @property

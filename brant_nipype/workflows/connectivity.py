@@ -9,13 +9,20 @@ from brant_nipype import interfaces as steps
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.net.metrics import ImportMatrix, RunNetworks
 from brant_nipype.io.named_atlases import check_available
+from brant_nipype.io.spaces import is_mni
 from brant_nipype.measures import MEASURES
 from brant_nipype.nodes import StepNode
 from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import CORRELATIONS, SeriesConnectivitySettings
 from brant_nipype.settings.inputs import RegionsIn
 from brant_nipype.settings.networks import NetworkMetricsSettings
-from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
+from brant_nipype.settings.preprocessing import DEFAULT_SPACE
+from brant_nipype.settings.regions import (
+    Atlas,
+    DrawROIsSettings,
+    ExtractROIsSettings,
+    FetchAtlasSettings,
+)
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 ATLAS_FILES = ("atlas_file", "labels_file")
@@ -30,13 +37,36 @@ NETWORK_OUTPUTS = {
 }
 
 
-def cached_atlas(atlas: Atlas, folder: Path) -> Atlas:
-    """Return a named atlas as the files that a study keeps, so that no job has to fetch it."""
+def kept_as(atlas: Atlas, folder: Path, space: str = "") -> Atlas:
+    """Return a named atlas as files of a study's folder. `space` tells its variants apart."""
+    seed = f"_desc-seed{atlas.seed}" if atlas.name.startswith("random") else ""
+    suffix = "probseg" if atlas.name.startswith("difumo") else "dseg"
+    stem = folder / f"{space and f'space-{space}_'}seg-{atlas.name}{seed}_{suffix}"
+    return atlas.model_copy(update={"atlas_file": f"{stem}.nii.gz", "labels_file": f"{stem}.tsv"})
+
+
+def cached_atlas(atlas: Atlas, folder: Path, space: str = "") -> Atlas:
+    """Return a named atlas as the files that a study keeps, so that no job has to fetch it.
+
+    They are those of the runs' own space, if the study has the atlas in that.
+    """
     if not atlas.is_fetched:
         return atlas
-    seed = f"_desc-seed{atlas.seed}" if atlas.name.startswith("random") else ""
-    stem = folder / f"seg-{atlas.name}{seed}_dseg"
-    return atlas.model_copy(update={"atlas_file": f"{stem}.nii.gz", "labels_file": f"{stem}.tsv"})
+    own = kept_as(atlas, folder, space.partition(":")[0])
+    return own if Path(str(own.labels_file)).is_file() else kept_as(atlas, folder)
+
+
+def stated_space(settings: Settings) -> str:
+    """Return the space that the settings name for the data; empty if they leave it open."""
+    space = settings.input.space or settings.space.name
+    return "" if space == DEFAULT_SPACE and not settings.input.space else space.partition(":")[0]
+
+
+def mni_inputs(settings: Settings, space: str | None = None) -> dict[str, bool]:
+    """Return a step's input `mni`, from the runs' space or else from what the settings say."""
+    if space is None and not (space := stated_space(settings)):
+        return {"mni": False} if settings.species.is_animal else {}
+    return {"mni": is_mni(space.partition(":")[0])}
 
 
 def matrix_outputs(options: SeriesConnectivitySettings) -> list[str]:
@@ -61,15 +91,18 @@ def feed_atlas(
     targets: Sequence[Node],
     ending: str,
     reference: str = "",
+    space: str = "",
 ) -> Node | None:
     """Give nodes their `atlas_file` and `labels_file`. Returns the node that makes them, if any.
 
-    Regions are drawn on the grid of the inputnode's field `reference`.
+    Regions are drawn on the grid of the inputnode's field `reference`. A named atlas is taken in
+    `space`, if it exists there.
     """
     source = None
     if atlas.is_fetched:
-        check_available(FetchAtlasSettings(**atlas.part(FetchAtlasSettings)))
-        source = step(steps.FetchAtlas(**atlas.part(FetchAtlasSettings)), f"fetch_{ending}")
+        options = FetchAtlasSettings(**atlas.part(FetchAtlasSettings), space=space or None)
+        check_available(options)
+        source = step(steps.FetchAtlas(**dict(options)), f"fetch_{ending}")
     elif interface := deriving_step(atlas):
         source = step(interface, f"derive_{ending}")
     elif not atlas.atlas_file:
@@ -82,8 +115,8 @@ def feed_atlas(
         else:
             target.inputs.trait_set(**atlas.model_dump(include=set(ATLAS_FILES), exclude_none=True))
 
-    if atlas.regions:
-        chooser = step(steps.ExtractROIs(regions=atlas.regions), f"extract_{ending}")
+    if atlas.regions or atlas.volume:
+        chooser = step(steps.ExtractROIs(**atlas.part(ExtractROIsSettings)), f"extract_{ending}")
         feed(source, chooser)
         source = chooser
     for target in targets:
@@ -98,7 +131,7 @@ def init_series_wf(
     wf, inputs = Workflow(name), ("in_file", "labels_file", "outliers_file", "events_file", "tr")
     options = settings.roi_connectivity
     interface = steps.SeriesConnectivity(
-        **options.part(SeriesConnectivitySettings), regions_in=regions_in
+        **options.part(SeriesConnectivitySettings), **mni_inputs(settings), regions_in=regions_in
     )
     node = node_maker(settings, n_procs)(interface, "series_connectivity")
     node.interface.reads_study_input = True
@@ -127,7 +160,7 @@ def init_networks_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Work
 def init_supplied_matrix_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workflow:
     """Take a ready-made matrix into a study."""
     wf, inputs = Workflow(name), ("in_file", "labels_file")
-    node = node_maker(settings, n_procs)(ImportMatrix(), "import_matrix")
+    node = node_maker(settings, n_procs)(ImportMatrix(**mni_inputs(settings)), "import_matrix")
     connect(wf, identity_node("inputnode", inputs), node, *inputs)
     connect(wf, node, identity_node("outputnode", ["matrices"]), "matrices")
     return wf

@@ -9,7 +9,7 @@ from brant_nipype.settings import Settings
 from brant_nipype.settings.modalities import StructuralMatrixSettings, TrackSettings
 from brant_nipype.settings.regions import Atlas
 from brant_nipype.workflows import names
-from brant_nipype.workflows.connectivity import feed_atlas
+from brant_nipype.workflows.connectivity import feed_atlas, mni_inputs
 from brant_nipype.workflows.pipeline import RunPipeline
 from brant_nipype.workflows.stages import ANATOMY, DIFFUSION, StageSpec
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker, template_inputs
@@ -111,13 +111,15 @@ def init_tracking_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Work
 
 
 def init_structural_matrix_wf(
-    settings: Settings, atlas: Atlas, *, name: str, n_procs: int = 1
+    settings: Settings, atlas: Atlas, space: str | None = None, *, name: str, n_procs: int = 1
 ) -> Workflow:
     """Count the streamlines between the regions of an atlas."""
     wf, step = Workflow(name), node_maker(settings, n_procs)
     inputnode = identity_node("inputnode", ["tracts_file", "reference_file", *_FITS])
     options = settings.diffusion.part(StructuralMatrixSettings)
-    node = step(steps.StructuralMatrix(**options), "structural_matrix")
+    node = step(
+        steps.StructuralMatrix(**options, **mni_inputs(settings, space)), "structural_matrix"
+    )
     connect(
         wf,
         inputnode,
@@ -169,6 +171,6 @@ def structural_matrix_spec(
     }
     if pipeline.normalizes and pipeline.has_t1w:
         inputs_from[ANATOMY] = anatomy.outputs_among(["inverse_warp_file"])
-    build = partial(init_structural_matrix_wf, pipeline.settings, atlas)
+    build = partial(init_structural_matrix_wf, pipeline.settings, atlas, pipeline.space)
     saved = names.structural_names(pipeline, atlas.name)
     return StageSpec("structural", build, saved, inputs_from, variant=(atlas.name,))

@@ -154,7 +154,8 @@ class StageFactory:
         return self._bold_specs(pipeline)
 
     def _atlases(self, pipeline: RunPipeline, measure: str) -> list[Atlas]:
-        return [cached_atlas(a, self._launch.atlas_folder) for a in pipeline.regions_of(measure)]
+        folder = self._launch.atlas_folder
+        return [cached_atlas(a, folder, pipeline.space) for a in pipeline.regions_of(measure)]
 
     def _bold_specs(self, pipeline: RunPipeline) -> Specs:
         settings, saved = pipeline.settings, names.run_names(pipeline)
@@ -337,7 +338,7 @@ def _measure_specs(
     variant = (strategy, seg if measure != ROIS or pipeline.settings.atlases else "")
     spec = StageSpec(
         measure,
-        partial(init_measure_wf, pipeline.settings_for(measure), measure, atlas),
+        partial(init_measure_wf, pipeline.settings_for(measure), measure, atlas, pipeline.space),
         names.measure_names(pipeline, measure, strategy, seg),
         inputs_from,
         _events(pipeline, measure),

@@ -17,7 +17,9 @@ from brant_nipype.workflows.connectivity import (
     feed_atlas,
     init_networks_wf,
     matrix_outputs,
+    mni_inputs,
     network_inputs,
+    stated_space,
 )
 from brant_nipype.workflows.denoising import FOR_POSTPROCESSING
 from brant_nipype.workflows.wiring import connect, connected_outputs, identity_node, node_maker
@@ -56,7 +58,13 @@ def follow_up(
 
 
 def _add_measure(
-    wf: Workflow, settings: Settings, measure: str, atlas: Atlas | None, ending: str, n_procs: int
+    wf: Workflow,
+    settings: Settings,
+    measure: str,
+    atlas: Atlas | None,
+    ending: str,
+    n_procs: int,
+    space: str | None = None,
 ) -> Ports:
     """Add a measure's node, and those that make its atlas. `ending` tells their names apart."""
     declared, options = MAIN_STEPS[measure], getattr(settings, measure)
@@ -68,8 +76,11 @@ def _add_measure(
             f"{measure}_maps": (node, "maps")
         }
     connect(wf, inputnode, node, "events_file")
+    node.inputs.trait_set(**mni_inputs(settings, space))
     kind = "rois" if measure == ROIS else "seeds"
-    source = feed_atlas(wf, step, atlas, [node], kind + ending, "denoised_file")
+    source = feed_atlas(
+        wf, step, atlas, [node], kind + ending, "denoised_file", stated_space(settings)
+    )
     if measure == SEEDS:
         return {"seed_timeseries_file": (node, "timeseries_file"), f"{SEEDS}_maps": (node, "maps")}
     ports: Ports = {field: (node, field) for field in matrix_outputs(options)}
@@ -91,11 +102,17 @@ def _add_outputnode(wf: Workflow, ports: Ports, unconnected: list[str]) -> Workf
 
 
 def init_measure_wf(
-    settings: Settings, measure: str, atlas: Atlas | None, *, name: str, n_procs: int = 1
+    settings: Settings,
+    measure: str,
+    atlas: Atlas | None,
+    space: str | None = None,
+    *,
+    name: str,
+    n_procs: int = 1,
 ) -> Workflow:
     """Compute one measure, with one atlas if it takes any, as a stage of a study."""
     wf = _new_workflow(name)
-    return _add_outputnode(wf, _add_measure(wf, settings, measure, atlas, "", n_procs), [])
+    return _add_outputnode(wf, _add_measure(wf, settings, measure, atlas, "", n_procs, space), [])
 
 
 def _add_follow_up(

@@ -102,7 +102,9 @@ def test_as_a_node_and_in_a_ring(codes):
     edges = np.zeros((4, 4))
     edges[0, 1] = edges[1, 0] = 1
     np.savetxt("edges.txt", edges)
-    inputs = {"matrix_file": "edges.txt", "nodes_file": save_stored_as("atlas.nii", atlas, codes)}
+    # Outside MNI space, the regions have no networks, of which one would be drawn in red.
+    nodes_file = save_stored_as("space-own_dseg.nii", atlas, codes)
+    inputs = {"matrix_file": "edges.txt", "nodes_file": nodes_file}
     inputs |= {"positive_color": "red", "thickness": 3}
     made = draw(
         NetworkView,

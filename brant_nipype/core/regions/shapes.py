@@ -1,9 +1,13 @@
 """Drawing regions, and finding where they lie."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
 from brant_nipype.core.grid import AXES_CROSSED, Grid, move_points, voxel_indices
+
+_SMALLER_HALF, _HALVES_APART_MM = 0.2, 24
 
 
 def voxels_around(
@@ -51,3 +55,27 @@ def sizes_and_centers(
     sizes = np.bincount(place, minlength=count)[:count]
     totals = np.column_stack([np.bincount(place, axis, count)[:count] for axis in indices.T])
     return sizes, grid.to_world(totals / np.where(sizes, sizes, np.nan)[:, None])
+
+
+def centers_and_anchors(
+    regions: Sequence[tuple[np.ndarray, np.ndarray]], grid: Grid
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each region's centre of mass, and a point that stands for it; NaN if it is empty.
+
+    A region is its voxels, flat in file order, and their weights. The point is its centre, unless
+    it has a part far out in each hemisphere: the centre then lies between them, in other tissue,
+    and that of the larger part is taken. Both are regions × 3, in world mm.
+    """
+    centers, anchors = np.full((2, len(regions), 3), np.nan)
+    for row, (voxels, weights) in enumerate(regions):
+        if not len(voxels):
+            continue
+        points = grid.to_world(np.column_stack(np.unravel_index(voxels, grid.shape, order="F")))
+        centers[row] = anchors[row] = np.average(points, 0, weights)
+        halves = [weights * (side * points[:, 0] > 0) for side in (-1, 1)]
+        smaller, larger = sorted(halves, key=np.sum)
+        if smaller.sum() > _SMALLER_HALF * weights.sum():
+            first, second = (np.average(points, 0, half) for half in (larger, smaller))
+            if abs(first[0] - second[0]) > _HALVES_APART_MM:
+                anchors[row] = first
+    return centers, anchors

@@ -119,6 +119,13 @@ def head_radius_input() -> Any:
     return traits.Range(0.5, 200.0, 50.0, usedefault=True, desc=desc)
 
 
+def mni_input() -> Any:
+    """Make the input that says whether the images are in human MNI space."""
+    return traits.Bool(
+        desc="It is in human MNI space, so places can be named. Unset: as its name or grid shows."
+    )
+
+
 def skip_zeros_input() -> Any:
     desc = "Take 0 for no value, as it is outside the mask of our maps and on VMHC's midline."
     return traits.Bool(False, usedefault=True, desc=desc)

@@ -19,6 +19,7 @@ from brant_nipype.io.images import Image
 from brant_nipype.io.machine import available_cores
 from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.sidecars import read_sidecar, sidecar_path, write_json
+from brant_nipype.io.spaces import lies_in_mni
 from brant_nipype.notes import Code, Failure, Note, noting
 from brant_nipype.settings.messages import make_section
 from brant_nipype.settings.section import Section
@@ -156,6 +157,10 @@ class Step(KeepsFailure):
         """Return an optional input, or None if it is unset."""
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
+
+    def is_in_mni(self, path: str) -> bool:
+        """Return the input `mni` or, if that is unset, what an image shows of its space."""
+        return lies_in_mni(path) if self.given("mni") is None else self.inputs.mni
 
     def options(self, section: type[Options]) -> Options:
         """Return the inputs that belong to a settings section, checked against each other."""

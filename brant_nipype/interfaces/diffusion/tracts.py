@@ -10,6 +10,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
+    mni_input,
     output_file,
     output_files,
     with_parameters,
@@ -70,6 +71,7 @@ class StructuralMatrixInputs(StepInputs):
     labels_file = InputFile("Their numbers and names.")
     inverse_warp_file = InputFile("From Normalize, if the atlas is in standard space.")
     affine_file = InputFile("From Coregister, if that warp, or the atlas, is the T1w image's.")
+    mni = mni_input()
 
 
 class StructuralMatrixOutputs(TraitedSpec):
@@ -84,7 +86,7 @@ class StructuralMatrix(Step):
 
     input_spec = StructuralMatrixInputs
     output_spec = StructuralMatrixOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
@@ -108,6 +110,7 @@ class StructuralMatrix(Step):
             )
         sizes, centers = sizes_and_centers(atlas.labels, grid, numbers)
         self.findings["JoiningShare"] = round(float(share), 4)
+        self.findings |= atlas.describe(self.is_in_mni(self.inputs.atlas_file)).record()
         self.findings["RegionCenters"] = listed_centers(centers)
         for name, stat, matrix in (
             ("matrix_file", "count", counts),

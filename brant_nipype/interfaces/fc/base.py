@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,21 @@ import numpy as np
 from brant_nipype.core.conditions import condition_weights
 from brant_nipype.core.grid import masked_values
 from brant_nipype.core.regions.connectivity import effective_frames, sliding_windows
+from brant_nipype.core.regions.maps import fit_maps
 from brant_nipype.core.regions.shapes import listed_centers, sizes_and_centers
 from brant_nipype.core.regions.signals import members, region_signals
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.masked import MaskedStep
 from brant_nipype.interfaces.base.series import CENSORED, DROPPED, SeriesStep, with_assumed
-from brant_nipype.interfaces.base.specs import InputFile, MaskedSeriesInputs, StepInputs, tr_input
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    MaskedSeriesInputs,
+    StepInputs,
+    mni_input,
+    tr_input,
+)
 from brant_nipype.io.acquisition import require_tr
-from brant_nipype.io.atlases import read_atlas
+from brant_nipype.io.atlases import AtlasImage, read_atlas
 from brant_nipype.io.events import frame_offset, label_conditions, read_events
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
@@ -42,9 +50,12 @@ class TimedInputs(StepInputs):
 
 class RegionInputs(MaskedSeriesInputs, TimedInputs):
     atlas_file = InputFile(
-        "Whole-number regions in the series' space, on any grid.", mandatory=True
+        "Whole-number regions, or a 4D image of probabilistic maps, in the series' space and on "
+        "any grid.",
+        mandatory=True,
     )
     labels_file = InputFile("Each region's number and name. Unset: regions are named by number.")
+    mni = mni_input()
 
 
 @dataclass(frozen=True)
@@ -157,14 +168,14 @@ class RegionStep(MaskedStep, ConnectivityStep):
 
         The signals are frames × regions, with NaN for a region that is missing.
         """
-        atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
+        atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"), uses_maps=True)
         self._repeat_atlas_notes()
-        labels, numbers = atlas.on(image.grid), list(atlas.names)
+        self.findings |= atlas.describe(self.is_in_mni(self.inputs.in_file)).record()
         series, voxels = self.read_masked(image)
-        regions = members(masked_values(labels, voxels.mask), numbers)
-        sizes = np.array([len(region) for region in regions])
-        whole, centers = sizes_and_centers(labels, image.grid, numbers)
-        coverage = sizes / np.maximum(whole, 1) * atlas.shares_within(image.grid)
+        if atlas.maps is None:
+            signals, sizes, coverage = self._label_signals(atlas, series, voxels, options.signal)
+        else:
+            signals, sizes, coverage = self._map_signals(atlas, series, voxels)
         missing = (coverage < options.min_coverage) | (sizes < options.min_voxels)
         if missing.all():
             raise InputError(
@@ -173,16 +184,44 @@ class RegionStep(MaskedStep, ConnectivityStep):
             )
         if missing.any():
             self.note(
-                f"{missing.sum()} of {len(numbers)} regions lack usable voxels, and are n/a.",
+                f"{missing.sum()} of {len(missing)} regions lack usable voxels, and are n/a.",
                 Code.REGIONS_WITHOUT_SIGNAL,
             )
         self.findings |= {
-            "EmptyRegions": [atlas.names[n] for n in np.array(numbers)[missing]],
+            "EmptyRegions": list(compress(atlas.names.values(), missing)),
             "RegionVoxelCounts": sizes.tolist(),
             "RegionCoverage": coverage.round(3).tolist(),
-            "RegionCenters": listed_centers(centers),
         }
-        regions = [
-            region[:0] if out else region for region, out in zip(regions, missing, strict=True)
-        ]
-        return atlas.names, region_signals(series, regions, options.signal), series, voxels
+        signals[:, missing] = np.nan
+        return atlas.names, signals, series, voxels
+
+    def _label_signals(
+        self, atlas: AtlasImage, series: np.ndarray, voxels: Voxels, signal: str
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the regions' signals, their counts of usable voxels, and their usable shares."""
+        labels, numbers = atlas.on(voxels.grid), list(atlas.names)
+        regions = members(masked_values(labels, voxels.mask), numbers)
+        sizes = np.array([len(region) for region in regions])
+        whole, centers = sizes_and_centers(labels, voxels.grid, numbers)
+        self.findings["RegionCenters"] = listed_centers(centers)
+        coverage = sizes / np.maximum(whole, 1) * atlas.shares_within(voxels.grid)
+        return region_signals(series, regions, signal), sizes, coverage
+
+    def _map_signals(
+        self, atlas: AtlasImage, series: np.ndarray, voxels: Voxels
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the same for probabilistic maps, whose usable share is one of their weight."""
+        assert atlas.maps is not None
+        maps = atlas.maps_on(voxels.grid)[:, np.flatnonzero(voxels.mask.T)]
+        usable = abs(maps).sum(axis=1) * voxels.grid.voxel_ml
+        whole = abs(atlas.maps).sum(axis=1) * atlas.image.grid.voxel_ml
+        signals, n_dependent = fit_maps(series, maps)
+        if n_dependent:
+            self.note(
+                f"{n_dependent} of the maps are combinations of others, so their signals cannot "
+                "be told apart. Leave those out.",
+                Code.ATLAS_MAPS_DEPENDENT,
+            )
+        self.findings["RegionSignal"] = "least_squares"
+        coverage = np.minimum(usable / np.where(whole, whole, 1), 1).astype(float)
+        return signals, np.diff(maps.indptr), coverage

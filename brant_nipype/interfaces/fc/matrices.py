@@ -11,6 +11,7 @@ from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     Parameter,
+    mni_input,
     output_file,
     output_file_or_files,
     output_files,
@@ -28,6 +29,7 @@ from brant_nipype.io.arrays import write_stack
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_series
 from brant_nipype.io.machine import require_memory
+from brant_nipype.io.region_names import describe_columns
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.timeline import checked_table_timeline
@@ -131,7 +133,7 @@ class ROIConnectivity(RegionStep, MatrixStep):
 
     input_spec = ROIConnectivityInputs
     output_spec = MatrixOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         options, image = self.options(ROIConnectivitySettings), open_series(self.inputs.in_file)
@@ -148,6 +150,7 @@ class SeriesConnectivityInputs(TimedInputs):
     labels_file = InputFile("Each region's number and name. Unset: the header's, or numbers.")
     regions_in = Parameter(InputSettings, "regions_in")
     outliers_file = InputFile("A column that is 1 at the frames to leave out, as XCP-D writes it.")
+    mni = mni_input()
 
 
 class SeriesConnectivity(MatrixStep):
@@ -155,7 +158,7 @@ class SeriesConnectivity(MatrixStep):
 
     input_spec = SeriesConnectivityInputs
     output_spec = MatrixOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         options, metadata = self.options(SeriesConnectivitySettings), self.metadata()
@@ -165,6 +168,9 @@ class SeriesConnectivity(MatrixStep):
             self.inputs.regions_in,
             self.given("outliers_file"),
         )
+        self.findings |= describe_columns(
+            names, self.inputs.in_file, self.given("labels_file"), self.given("mni")
+        ).record()
         missing = np.isnan(signals[0])
         self.findings["EmptyRegions"] = np.array(list(names.values()))[missing].tolist()
         if missing.any():

@@ -1,6 +1,6 @@
 """Drawing, merging and extracting regions of interest (ROIs), and fetching atlases."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
@@ -14,30 +14,35 @@ from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
     input_files,
+    mni_input,
     output_file,
     output_files,
     with_parameters,
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.atlases import (
+    AtlasImage,
+    describe_labels,
     distinct_names,
     name_centers,
     read_atlas,
-    write_atlas,
+    write_label_table,
     write_labels,
 )
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.image_writer import write_image
+from brant_nipype.io.image_writer import write_frames, write_image
 from brant_nipype.io.images import open_image, open_volume, read_mask, read_on_grid, read_volume
-from brant_nipype.io.named_atlases import load_named_atlas
-from brant_nipype.io.tables import write_table
+from brant_nipype.io.named_atlases import in_other_space, load_named_atlas
+from brant_nipype.io.region_networks import RegionInfo, describe_regions
 from brant_nipype.notes import Code
 from brant_nipype.settings import regions
 
 
 class AtlasOutputs(TraitedSpec):
     atlas_file = output_file("The regions, each with its number.")
-    labels_file = output_file("Each region's number, name, centre in mm and voxel count.")
+    labels_file = output_file(
+        "Each region's number, name, centre in mm and voxel count; and its network and hemisphere."
+    )
 
 
 class SeparableInputs(StepInputs):
@@ -50,11 +55,30 @@ class SeparableOutputs(AtlasOutputs):
 
 class AtlasStep(Step):
     def save_atlas(
-        self, labels: np.ndarray, grid: Grid, names: Mapping[int, str], stem: str
+        self,
+        labels: np.ndarray,
+        grid: Grid,
+        names: Mapping[int, str],
+        stem: str,
+        info: RegionInfo | None = None,
     ) -> None:
+        """Write a volume of labels and its table. Without `info`, the space is not known."""
+        names = distinct_names(names)
+        write_labels(self.output("atlas_file", f"{stem}.nii.gz"), labels, grid)
+        sizes = sizes_and_centers(labels, grid, list(names))[0]
+        info = info or describe_labels(labels, grid, names, is_mni=False)
+        write_label_table(self.output("labels_file", f"{stem}_labels.tsv"), names, sizes, info)
+
+    def save_image(self, atlas: AtlasImage, stem: str, is_mni: bool) -> None:
+        """Write an atlas that was read, whether of labels or of maps, and its table."""
+        grid, info = atlas.image.grid, atlas.describe(is_mni)
+        if atlas.maps is None or len(atlas.names) == 1:  # One volume would be read as labels.
+            self.save_atlas(atlas.labels, grid, atlas.names, stem, info)
+            return
         path = self.output("atlas_file", f"{stem}.nii.gz")
+        write_frames(path, atlas.volumes(), len(atlas.names), grid)
         table = self.output("labels_file", f"{stem}_labels.tsv")
-        write_atlas(path, table, labels, grid, distinct_names(names))
+        write_label_table(table, atlas.names, np.diff(atlas.maps.indptr), info)
 
     def save_mask(self, mask: np.ndarray, grid: Grid, number: int, name: str) -> None:
         write_image(self.output("roi_files", f"roi{number:03}.nii.gz", {"Name": name}), mask, grid)
@@ -76,7 +100,7 @@ class DrawROIs(AtlasStep):
 
     input_spec = DrawROIsInputs
     output_spec = SeparableOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options = self.options(regions.DrawROIsSettings)
@@ -97,16 +121,13 @@ class DrawROIs(AtlasStep):
             raise InputError(
                 "no region has a voxel in it. Check the centres, in mm, and the radius."
             )
-        columns = {"network": centers.networks} if any(centers.networks) else {}
         sizes = sizes_and_centers(labels, grid, list(names))[0]
         whole = np.array([allowed[voxels].sum() for voxels in shapes])
         self._note_losses(np.array(list(names.values())), whole, sizes)
         write_labels(self.output("atlas_file", f"{stem}.nii.gz"), labels, grid)
-        write_table(
-            self.output("labels_file", f"{stem}_labels.tsv"),
-            ("index", "name", "x", "y", "z", "n_voxels", *columns),
-            zip(names, names.values(), *centers.points.T, sizes, *columns.values(), strict=True),
-        )
+        is_named = isinstance(options.coordinates, str) and not options.coordinates_file
+        info = describe_regions(list(names.values()), centers.points, is_named, centers.columns)
+        write_label_table(self.output("labels_file", f"{stem}_labels.tsv"), names, sizes, info)
         for (number, name), voxels in zip(names.items(), shapes, strict=True):
             if self.inputs.separate:  # Whole, even where a later one overlaps it.
                 mask = np.zeros(grid.shape, dtype=bool)
@@ -138,7 +159,7 @@ class MergeROIs(AtlasStep):
 
     input_spec = MergeROIsInputs
     output_spec = AtlasOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         grid = open_image(self.given("reference_file") or self.inputs.in_files[0]).grid
@@ -162,7 +183,7 @@ class MergeROIs(AtlasStep):
 
 @with_parameters(regions.ExtractROIsSettings)
 class ExtractROIsInputs(SeparableInputs):
-    atlas_file = InputFile("Whole-number regions.", mandatory=True)
+    atlas_file = InputFile("Whole-number regions, or probabilistic maps.", mandatory=True)
     labels_file = InputFile("Each region's number and name. Unset: regions are named by number.")
 
 
@@ -171,17 +192,16 @@ class ExtractROIs(AtlasStep):
 
     input_spec = ExtractROIsInputs
     output_spec = SeparableOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
-        atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
-        wanted, grid = self.options(regions.ExtractROIsSettings).regions, atlas.image.grid
-        numbers = select_regions(atlas.names, wanted)
-        labels = atlas.labels * np.isin(atlas.labels, numbers)
-        self.save_atlas(labels, grid, {n: atlas.names[n] for n in numbers}, "extracted")
+        options, labels_file = self.options(regions.ExtractROIsSettings), self.given("labels_file")
+        atlas = read_atlas(self.inputs.atlas_file, labels_file, options.volume, uses_maps=True)
+        atlas = atlas.only(select_regions(atlas.names, options.regions))
+        self.save_image(atlas, "extracted", is_mni=False)
         if self.inputs.separate:
-            for number in numbers:
-                self.save_mask(labels == number, grid, number, atlas.names[number])
+            for number, name in atlas.names.items():
+                self.save_mask(atlas.labels == number, atlas.image.grid, number, name)
 
 
 @with_parameters(regions.ROICoordinatesSettings)
@@ -189,6 +209,7 @@ class ROICoordinatesInputs(StepInputs):
     in_file = InputFile("An atlas or, with `clusters`, a mask or thresholded map.", mandatory=True)
     labels_file = InputFile("The atlas's numbers and names.")
     mask_file = InputFile("Count only the voxels inside it.")
+    mni = mni_input()
 
 
 class ROICoordinates(AtlasStep):
@@ -196,11 +217,11 @@ class ROICoordinates(AtlasStep):
 
     input_spec = ROICoordinatesInputs
     output_spec = AtlasOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         options, path = self.options(regions.ROICoordinatesSettings), self.inputs.in_file
-        grid = open_volume(path).grid
+        grid, columns = open_image(path).grid, dict[str, Sequence[str]]()
         mask = read_mask(self.inputs.mask_file, grid) if self.given("mask_file") else True
         if options.clusters:
             labels = label_clusters((read_volume(path)[0] != 0) & mask, grid, options.neighbors)
@@ -208,13 +229,16 @@ class ROICoordinates(AtlasStep):
         else:
             atlas = read_atlas(path, self.given("labels_file"))
             labels, names = atlas.labels * mask, atlas.names
+            columns = {k: v for k, v in atlas.columns.items() if k not in ("x", "y", "z")}
         sizes = sizes_and_centers(labels, grid, list(names))[0]
         large = [n for n, size in zip(names, sizes, strict=True) if size >= options.min_voxels]
         if not large:
             raise InputError(f"it has no region of {options.min_voxels} or more voxels. Check it.")
         # An atlas's small regions keep their rows, so that the table still fits its matrices.
         names = {n: names[n] for n in large} if options.clusters else names
-        self.save_atlas(labels * np.isin(labels, large), grid, names, "regions")
+        labels = labels * np.isin(labels, large)
+        info = describe_labels(labels, grid, names, self.is_in_mni(path), columns)
+        self.save_atlas(labels, grid, names, "regions", info)
 
 
 @with_parameters(regions.RandomParcellationSettings)
@@ -242,12 +266,17 @@ class FetchAtlasInputs(StepInputs):
 
 
 class FetchAtlas(AtlasStep):
-    """Get an atlas in MNI space by name, from nilearn's cache. A random one cuts up grey matter."""
+    """Get an atlas in MNI space by name, with each region's network and hemisphere."""
 
     input_spec = FetchAtlasInputs
     output_spec = AtlasOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         options = self.options(regions.FetchAtlasSettings)
-        self.save_atlas(*load_named_atlas(options), options.name)
+        atlas, space = load_named_atlas(options)
+        if space:
+            self.findings["AtlasSpace"] = space
+        if options.space and space not in ("", options.space):
+            self.note(in_other_space(options.name, space, options.space), Code.ATLAS_IN_OTHER_SPACE)
+        self.save_image(atlas, options.name, is_mni=True)

@@ -39,7 +39,7 @@ class SeedConnectivity(RegionStep, MapStep):
 
     input_spec = SeedConnectivityInputs
     output_spec = SeedConnectivityOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         options, image = self.options(SeedConnectivitySettings), open_series(self.inputs.in_file)

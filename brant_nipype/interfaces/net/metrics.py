@@ -17,6 +17,7 @@ from brant_nipype.interfaces.base.specs import (
     InputFile,
     StepInputs,
     input_files,
+    mni_input,
     output_file_or_files,
     output_files,
     with_parameters,
@@ -25,7 +26,8 @@ from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.net.tables import make_tables
 from brant_nipype.io.entities import join_entities, number_label
 from brant_nipype.io.graphs import as_networkx, write_graphml
-from brant_nipype.io.matrices import read_named_square
+from brant_nipype.io.matrices import read_named_square, read_square
+from brant_nipype.io.region_names import describe_columns, name_columns
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import write_table
@@ -172,6 +174,7 @@ class ImportMatrixInputs(StepInputs):
 
     in_file = InputFile("A square matrix: text, .npy or .mat.", mandatory=True)
     labels_file = InputFile(_LABELS_HELP)
+    mni = mni_input()
 
 
 class ImportMatrixOutputs(TraitedSpec):
@@ -186,8 +189,11 @@ class ImportMatrix(Step):
 
     input_spec = ImportMatrixInputs
     output_spec = ImportMatrixOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
-        names, matrix = read_named_square(self.inputs.in_file, self.given("labels_file"))
-        write_table(self.output("matrices", "matrix.tsv"), names, matrix)
+        path, labels_file = self.inputs.in_file, self.given("labels_file")
+        header, matrix = read_square(path)
+        names = name_columns(header, len(matrix), path, labels_file)
+        self.findings |= describe_columns(names, path, labels_file, self.given("mni")).record()
+        write_table(self.output("matrices", "matrix.tsv"), list(names.values()), matrix)

@@ -45,7 +45,7 @@ class MultipleComparisons(ResultStep):
 
     input_spec = MultipleComparisonsInputs
     output_spec = MultipleComparisonsOutputs
-    revision = 3
+    revision = 4
 
     def compute(self) -> None:
         options, path = self.options(MultipleComparisonsSettings), self.inputs.in_file

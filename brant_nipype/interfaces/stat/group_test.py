@@ -97,7 +97,7 @@ class GroupTest(StackStep, ResultStep):
 
     input_spec = GroupTestInputs
     output_spec = GroupTestOutputs
-    revision = 3
+    revision = 4
 
     def preload(self) -> None:
         super().preload()

@@ -8,6 +8,7 @@ from brant_nipype.interfaces.base.specs import InputFile, StepInputs, input_file
 from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import open_image, read_mask, shared_grid
 from brant_nipype.io.matrices import read_matrices
+from brant_nipype.io.region_networks import region_record
 from brant_nipype.io.tables import write_table
 
 
@@ -50,10 +51,11 @@ class MeanMatrix(GroupStep):
 
     input_spec = GroupInputs
     output_spec = GroupOutputs
-    revision = 1
+    revision = 2
 
     def compute(self) -> None:
         names, matrices = read_matrices(self.inputs.in_files)
         mean = running_mean(matrices)
         self.findings["SubjectCount"] = len(self.inputs.in_files)
+        self.findings |= region_record(self.inputs.in_files[0], len(names))
         write_table(self.output("out_file", "mean.tsv"), names, mean)

@@ -33,7 +33,7 @@ class MeasureTests(GroupStep):
 
     input_spec = MeasureTestsInputs
     output_spec = GroupTestOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         outputs = [replace(o, entities=_tested_as(o)) for o in look_up(self.inputs.in_files)]

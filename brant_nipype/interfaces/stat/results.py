@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from nipype.utils.filemanip import ensure_list
 
 from brant_nipype.core.grid import masked_values
+from brant_nipype.core.resampling import resample_labels
 from brant_nipype.core.statistics import summaries
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.interfaces.base.group import GroupStep
@@ -15,6 +16,7 @@ from brant_nipype.interfaces.base.specs import (
     InputFile,
     Spec,
     StepInputs,
+    mni_input,
     output_file_or_files,
     output_files,
 )
@@ -22,6 +24,8 @@ from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.group_data import MatrixStack, Stack
+from brant_nipype.io.named_atlases import DEFAULT_ANATOMY, read_built_in
+from brant_nipype.io.region_networks import region_record
 from brant_nipype.io.subject_tables import write_rows
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
@@ -78,8 +82,9 @@ class ResultOutputs(TraitedSpec):
 
 
 class AtlasInputs(StepInputs):
-    atlas_file = InputFile("Regions, to name the clusters of maps.")
+    atlas_file = InputFile("Regions, to name the clusters of maps. Unset: AAL, in MNI space.")
     labels_file = InputFile("The numbers and names of those regions, or of a matrix's nodes.")
+    mni = mni_input()
 
 
 class ResultStep(GroupStep):
@@ -104,9 +109,17 @@ class ResultStep(GroupStep):
         self._regions, self._region_names = None, dict[int, str]()
         if isinstance(stack, MatrixStack):
             self._region_names = dict(enumerate(stack.nodes))
-        elif stack.layout.grid and stack.layout.mask is not None and self.given("atlas_file"):
-            atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
-            self._regions = masked_values(atlas.on(stack.layout.grid), stack.layout.mask)
+            self.findings |= region_record(stack.names[0], len(stack.nodes))
+        elif stack.layout.grid and stack.layout.mask is not None:
+            if self.given("atlas_file"):
+                atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
+                labels = atlas.on(stack.layout.grid)
+            elif self.is_in_mni(stack.names[0]):
+                atlas, self.findings["Atlas"] = read_built_in(DEFAULT_ANATOMY), DEFAULT_ANATOMY
+                labels = resample_labels(atlas.labels, atlas.image.grid, stack.layout.grid)
+            else:
+                return
+            self._regions = masked_values(labels, stack.layout.mask)
             self._region_names = atlas.names
 
     def place(

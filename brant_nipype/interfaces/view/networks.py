@@ -13,7 +13,7 @@ from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, Surface
 from brant_nipype.io import network_nodes as node_files
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.network_nodes import Nodes
-from brant_nipype.io.region_names import name_columns
+from brant_nipype.io.region_networks import SOURCE_TEXTS
 from brant_nipype.notes import Code
 from brant_nipype.settings.view import (
     CircosSettings,
@@ -71,15 +71,15 @@ class NetworkFigure(FigureStep):
             with prefix_errors(nodes_file):
                 nodes = node_files.match_nodes(nodes, header, len(matrix), self.note)
         else:
-            names = name_columns(header, len(matrix), matrix_file, labels_file).values()
-            nodes = node_files.nodes_of_matrix(matrix_file, header or list(names))
-            nodes = replace(nodes, names=np.array(list(names), dtype=object))
+            nodes = node_files.nodes_of_matrix(matrix_file, header, len(matrix), labels_file)
         if not (path := self.given("nodal_file")):
             return _Network(nodes, matrix, label or "")
         nodal, at = node_files.read_nodal(path, options.nodal_threshold, header, nodes)
         self.findings["NodalThreshold"] = at
         if "module" in nodal:
-            nodes = replace(nodes, modules=node_files.texts(nodal["module"]), order=None)
+            modules = node_files.texts(nodal["module"])
+            if nodes.modules is None or list(modules) != list(nodes.modules):
+                nodes = replace(nodes, modules=modules, order=None, module_source="")
         return _Network(nodes, matrix, label or "", nodal, at)
 
     def shown_edges(self, matrix: np.ndarray, options: LinkSettings) -> np.ndarray:
@@ -99,7 +99,9 @@ class NetworkFigure(FigureStep):
         return selection.strongest_edges(shown, options.sparsity) if options.sparsity else shown
 
     def finish(self, layout: "FigureLayout", network: _Network, shown: np.ndarray) -> None:
-        """Add the threshold of the nodal measures, and the reason if no edge is drawn."""
+        """Say where the modules come from, and the reason if no edge is drawn."""
+        if text := SOURCE_TEXTS.get(network.nodes.module_source):
+            layout.line(text)
         if network.nodal_threshold:
             layout.line(f"Modules and measures of nodes at {network.nodal_threshold}")
         if self.given("matrix_file") and np.isnan(shown).all():
@@ -126,7 +128,7 @@ class NetworkView(NetworkFigure):
 
     input_spec = NetworkViewInputs
     output_spec = NetworkViewOutputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -200,7 +202,7 @@ class Circos(NetworkFigure):
     """Draw a network as a ring of nodes by module, with the left hemisphere on the left."""
 
     input_spec = CircosInputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.plotting.edges import Edges
@@ -227,7 +229,7 @@ class MatrixPlot(NetworkFigure):
     """Draw a matrix, ordered by module. The diagonal is left out."""
 
     input_spec = MatrixPlotInputs
-    revision = 2
+    revision = 3
 
     def compute(self) -> None:
         from brant_nipype.plotting.colors import fit_scale

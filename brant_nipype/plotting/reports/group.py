@@ -241,8 +241,6 @@ class GroupReader:
             parts["anatomy"] = viewer.pack_anatomy(self._template)
         if atlas := self._atlas(space):
             parts["atlas"] = viewer.pack_atlas(atlas)
-        elif is_mni(space):
-            parts["landmarks"] = viewer.pack_landmarks()
         return parts
 
     def _read_denoising(self) -> None:
@@ -274,4 +272,5 @@ class GroupReader:
                     picture = drawer.draw(mean, title_of(mean.entities))
                     yield replace(picture, caption=mean.path.name)
         for mean in [mean for mean in means if mean.kind is OutputKind.MATRIX][:_MOST_MEANS]:
-            yield replace(draw_matrix(mean, title_of(mean.entities)), caption=mean.path.name)
+            picture = draw_matrix(mean, title_of(mean.entities))
+            yield replace(picture, caption=f"{mean.path.name}. {picture.caption}")

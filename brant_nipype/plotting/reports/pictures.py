@@ -40,6 +40,7 @@ class Picture:
     caption: str = ""
     strips: Sequence[Strip] = ()
     matrix: str = ""  # A URI.
+    sides: Sequence[tuple[str, int]] = ()  # Along the matrix: each network's colour and rows.
     figure: str = ""  # The URI of a finished figure.
     bar: Bar | None = None
     legend: Sequence[tuple[str, str]] = ()  # Colours and their meanings.

@@ -8,7 +8,7 @@ from typing import Any
 
 from brant_nipype.io.records import digest
 
-REVISION = 3  # Raise it when the same results would give other pages.
+REVISION = 4  # Raise it when the same results would give other pages.
 _STAMP = re.compile(rb'<meta name="brant-stamp" content="(\w*)">')
 
 

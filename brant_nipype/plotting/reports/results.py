@@ -1,15 +1,18 @@
 """Maps and matrices, at a glance."""
 
+from itertools import groupby
+
 import numpy as np
 
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import box_around, survey_planes
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import open_volume, read_volume
-from brant_nipype.io.network_nodes import nodes_of_matrix
+from brant_nipype.io.network_nodes import Nodes, nodes_of_matrix
+from brant_nipype.io.region_networks import SOURCE_TEXTS
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import read_tsv_numbers
-from brant_nipype.plotting.colors import fit_scale
+from brant_nipype.plotting.colors import Scale, fit_scale, named_colors
 from brant_nipype.plotting.labels import name_of, value_label
 from brant_nipype.plotting.reports import pictures
 from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, NO_VALUE, Picture
@@ -70,7 +73,7 @@ class MapDrawer:
 def draw_matrix(path: StrPath, title: str) -> Picture:
     """Draw a matrix, ordered by network where that is known."""
     names, matrix = read_tsv_numbers(path)
-    nodes = nodes_of_matrix(path, names)
+    nodes = nodes_of_matrix(path, names, len(names))
     order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
     np.fill_diagonal(matrix, np.nan)
     has_values = np.nan_to_num(matrix).any()
@@ -79,11 +82,24 @@ def draw_matrix(path: StrPath, title: str) -> Picture:
     caption = f"{len(names)} regions, " + ("in order." if nodes.modules is None else "by network.")
     if len(order) < len(names):
         caption += f" {len(order)} of them are drawn."
+    return _matrix_picture(title, caption, matrix[np.ix_(order, order)], nodes.take(order), scale)
+
+
+def _matrix_picture(
+    title: str, caption: str, matrix: np.ndarray, nodes: Nodes, scale: Scale | None
+) -> Picture:
+    """Make the picture of a matrix that is in order, with its networks along two sides."""
+    colors = named_colors(nodes.module_names())
+    legend = [(pictures.hex_color(color), name or "No network") for name, color in colors.items()]
+    if np.isnan(matrix[~np.eye(len(matrix), dtype=bool)]).any():
+        legend.append((NO_VALUE, "No value"))
+    sides = [] if nodes.modules is None else [colors[module] for module in nodes.modules]
     return Picture(
         title,
-        caption,
-        matrix=pictures.painted(matrix[np.ix_(order, order)], scale),
+        f"{caption} {SOURCE_TEXTS.get(nodes.module_source, '')}".strip(),
+        matrix=pictures.painted(matrix, scale),
+        sides=[(pictures.hex_color(color), len(list(run))) for color, run in groupby(sides)],
         bar=pictures.bar_of(scale),
-        legend=[(NO_VALUE, "No value")] if np.isnan(matrix).sum() > len(matrix) else [],
-        empty="" if has_values else _NOTHING,
+        legend=legend,
+        empty="" if scale else _NOTHING,
     )

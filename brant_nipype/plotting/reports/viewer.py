@@ -15,17 +15,11 @@ from brant_nipype.io.atlases import AtlasImage
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import read_volume
 from brant_nipype.io.spaces import TemplateFiles
-from brant_nipype.io.table_reader.rows import read_rows
-from brant_nipype.io.templates import bundled, read_coordinates
 from brant_nipype.plotting.colors import fit_scale
 from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, as_bytes
 
 Packed = dict[str, Any]
 _ANATOMY_VOXELS = 125
-_STRUCTURES = (
-    *("midline cortex", "left cortex", "right cortex", "hippocampus"),
-    *("amygdala", "basal ganglia", "thalamus", "cerebellum"),
-)
 
 
 def _pack(volume: np.ndarray, grid: Grid) -> Packed:
@@ -54,17 +48,6 @@ def pack_anatomy(template: TemplateFiles) -> Packed:
 def pack_atlas(atlas: AtlasImage) -> Packed:
     places = np.searchsorted([0, *atlas.names], atlas.labels)
     return _pack(places, atlas.image.grid) | {"names": list(atlas.names.values())}
-
-
-def pack_landmarks() -> Packed:
-    """For want of an atlas: the centres that come with nilearn and have names."""
-    centers, _, networks = read_coordinates("seitzman300")
-    kinds = read_rows(bundled("seitzman_2018_ROIs_anatomicalLabels.txt"))[1:]
-    names = [
-        _STRUCTURES[int(kind)] + ("" if network == "unassigned" else f", {network} network")
-        for (kind,), network in zip(kinds, networks, strict=True)
-    ]
-    return {"centers": centers.tolist(), "names": names}
 
 
 def pack_result(stat_file: StrPath, survivors: Mapping[str, StrPath | None], label: str) -> Packed:

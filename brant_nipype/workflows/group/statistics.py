@@ -25,7 +25,13 @@ from brant_nipype.state.index import RunOutputs
 from brant_nipype.state.jobs import GROUP
 from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName
 from brant_nipype.state.samples import JOINT, Sample, split_samples
-from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, feed_atlas
+from brant_nipype.workflows.connectivity import (
+    ATLAS_FILES,
+    cached_atlas,
+    feed_atlas,
+    mni_inputs,
+    stated_space,
+)
 from brant_nipype.workflows.group.builder import REFUSALS, StageBuilder, destination
 from brant_nipype.workflows.group.embedded import OnCommonGround
 from brant_nipype.workflows.group.enrolment import Enrolment, Pool, contrast_inputs
@@ -79,6 +85,7 @@ def init_group_wf(settings: SettingsLike, *, name: str = "group", n_procs: int =
     for contrast in settings.contrasts:
         interface = MeasureTests(
             **contrast_inputs(settings, contrast),
+            **mni_inputs(settings),
             select=list(contrast.select),
             mask_fraction=settings.group_mask.fraction,
             atlas_needs_mni=bool(atlas and atlas.needs_mni),
@@ -89,7 +96,8 @@ def init_group_wf(settings: SettingsLike, *, name: str = "group", n_procs: int =
         connect(wf, node, outputnode, *((field, f"{field}_{contrast.name}") for field in _OUTPUTS))
     connect(wf, tests[0], outputnode, *_OUTPUTS)
     if atlas:  # All of its regions name clusters, as in a study.
-        feed_atlas(wf, step, atlas.model_copy(update={"regions": None}), tests, "atlas")
+        whole = atlas.model_copy(update={"regions": None})
+        feed_atlas(wf, step, whole, tests, "atlas", space=stated_space(settings))
     return wf
 
 
@@ -164,8 +172,12 @@ def _test_stage(
     launch, atlas = builder.launch, builder.settings.cluster_atlas
     files, of_sample = _split_inputs(builder, sample)
     parameters = dict(parameters) | of_sample
+    space = sample.entities.get("space", "")
+    if sample.kind is OutputKind.MAP:
+        parameters |= mni_inputs(builder.settings, space)
     if atlas and sample.takes_atlas(atlas.needs_mni):
-        parameters |= cached_atlas(atlas, launch.atlas_folder).model_dump(include=set(ATLAS_FILES))
+        atlas = cached_atlas(atlas, launch.atlas_folder, space)
+        parameters |= atlas.model_dump(include=set(ATLAS_FILES))
     only = _OF_TABLES if sample.kind is OutputKind.TABLE else ()
     to = Destination(
         f"{GROUP}/{STATISTICS}/{contrast.name}/{sample.name}",

@@ -1,34 +1,27 @@
-"""What a whole study needs: this machine's programs, its template and its atlases."""
+"""What a whole study needs: this machine's programs, its template and the group's files."""
 
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import filterfalse
 from pathlib import Path
 
 from brant_nipype.cl.edge_counter import EdgeCounter
-from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.voxelwise.edges import EdgeQuery
 from brant_nipype.datasets.listing import is_pattern, top_folder
 from brant_nipype.datasets.scans import ScanKind, Subject
-from brant_nipype.errors import InputError, prefix_errors
+from brant_nipype.errors import InputError
 from brant_nipype.external.backends import suite_for
-from brant_nipype.interfaces import FetchAtlas
-from brant_nipype.io.atlases import name_centers, read_atlas
-from brant_nipype.io.derivatives import copy_with_sidecar
+from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.frame_tables import may_be_absent, suggest_columns
-from brant_nipype.io.label_tables import read_labels
-from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.templates import check_bundled_files
 from brant_nipype.notes import Note, noting, unnoted
 from brant_nipype.settings import Settings
 from brant_nipype.settings.measures import VoxelGraph
-from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
 from brant_nipype.state.jobs import Launch, Plan, analysis_digest
-from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, deriving_step
 from brant_nipype.workflows.pipeline import study_template
-from brant_nipype.workflows.validation.analyses import SourceCounts, confound_tables
+from brant_nipype.workflows.validation.analyses import confound_tables
+from brant_nipype.workflows.validation.atlases import keep_atlas, prepare_atlases, run_spaces
 from brant_nipype.workflows.validation.runs import validate_subject
 
 _ON_T1W = ("brain_extract", "segment", "coregister")
@@ -65,50 +58,20 @@ def check_study(launch: Launch) -> TemplateFiles:
     return template
 
 
-def _cache_atlas(atlas: Atlas, folder: Path) -> Atlas:
-    """Fetch a named atlas into the folder, unless it is there. Returns it as those files."""
-    cached = cached_atlas(atlas, folder)
-    targets = [Path(getattr(cached, field)) for field in ATLAS_FILES if atlas.is_fetched]
-    if not all(map(Path.is_file, targets)):
-        with tempfile.TemporaryDirectory() as scratch:
-            made = FetchAtlas(**atlas.part(FetchAtlasSettings)).run(cwd=scratch).outputs
-            for field, target in zip(ATLAS_FILES, targets, strict=True):
-                copy_with_sidecar(getattr(made, field), target, read_sidecar(made.atlas_file))
-    return cached
-
-
-def region_names(atlas: Atlas) -> dict[int, str]:
-    """Return the names of the regions that a study takes of an atlas, by their numbers."""
-    if step := deriving_step(atlas):
-        with tempfile.TemporaryDirectory() as scratch:
-            names = read_labels(step.run(cwd=scratch).outputs.labels_file)
-    elif atlas.atlas_file:
-        names = read_atlas(atlas.atlas_file, atlas.labels_file).names
-    else:
-        names = name_centers(DrawROIsSettings(**atlas.part(DrawROIsSettings))).names
-    return {n: names[n] for n in select_regions(names, atlas.regions)}
-
-
-def _prepare_atlases(launch: Launch) -> SourceCounts:
-    """Fetch and check each atlas once, before any job starts, and count its source regions."""
-    counts: dict[tuple[str, str], int] = {}
-    for measure in launch.settings.measures:
-        for atlas in launch.settings.regions_of(measure):
-            cached = _cache_atlas(atlas, launch.atlas_folder)
-            sources = getattr(getattr(launch.settings, measure, None), "sources", None)
-            with prefix_errors(f"In the regions {atlas.name}"):
-                counts[measure, atlas.name] = len(select_regions(region_names(cached), sources))
-    return counts
-
-
 def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch) -> list[Plan]:
     """Return a plan without jobs for each subject. Raises `InputError` if none could run."""
     of_atlases: list[Note] = []
     with noting(lambda text, code: of_atlases.append(Note(text, code))):
-        counts = _prepare_atlases(launch)
+        spaces = {subject.label: run_spaces(subject, launch.settings) for subject in subjects}
+        counts, of_spaces = prepare_atlases(launch, set().union(*spaces.values()))
     analysis = analysis_digest(launch.settings)
     plans = [validate_subject(subject, launch, counts, analysis) for subject in subjects]
-    plans = [replace(p, notes=(*p.notes, *of_atlases)) if p.subject else p for p in plans]
+    for place, plan in enumerate(plans):
+        if plan.subject:
+            own = (
+                note for space in sorted(spaces[plan.subject.label]) for note in of_spaces[space]
+            )
+            plans[place] = replace(plan, notes=(*plan.notes, *of_atlases, *own))
     if all(run.is_deferred for plan in plans if plan.subject for run in plan.subject.runs):
         failures = dict.fromkeys(str(failure) for plan in plans for failure in plan.failures)
         reason = plans[0].skipped_because or "None of its runs is selected."
@@ -139,14 +102,16 @@ def check_wildcards(plans: Sequence[Plan], settings: Settings) -> None:
                 )
 
 
-def check_group_files(launch: Launch) -> None:
-    """Check the atlases that the group stage will read."""
+def check_group_files(launch: Launch, plans: Iterable[Plan]) -> None:
+    """Check the atlases that the group stage will read for these participants."""
     settings = launch.settings
     if settings.extract.atlas_file:
         read_atlas(settings.extract.atlas_file, settings.extract.labels_file)
     if settings.contrasts and settings.cluster_atlas:
-        atlas = _cache_atlas(settings.cluster_atlas, launch.atlas_folder)
-        read_atlas(str(atlas.atlas_file), atlas.labels_file)
+        spaces = (run_spaces(plan.subject, settings) for plan in plans if plan.subject)
+        for space in sorted(set().union(*spaces)):
+            atlas = keep_atlas(settings.cluster_atlas, launch.atlas_folder, space)
+            read_atlas(str(atlas.atlas_file), atlas.labels_file)
 
 
 def find_tables(source: Path, settings: Settings) -> tuple[Path | None, tuple[Path, ...]]:

@@ -2,7 +2,6 @@
 "use strict";
 {
   const PIXELS = 330;
-  const NEAR_MM = 15;
   const backdrops = JSON.parse(document.getElementById("backdrops")?.textContent ?? "{}");
   const show = (value, digits) => (+value.toFixed(digits)).toString().replace("-", "−");
 
@@ -34,14 +33,9 @@
     return mix(sheet(k), sheet(k + 1), z - k);
   };
 
-  const nameOf = ({ atlas, landmarks }, point) => {
-    if (atlas) return atlas.names[nearest(atlas, point) - 1] ?? "No region of the atlas";
-    if (!landmarks) return "No atlas is set for this space";
-    const away = landmarks.centers.map((c) => Math.hypot(...c.map((v, axis) => v - point[axis])));
-    const least = Math.min(...away);
-    if (least > NEAR_MM) return "Near no named centre";
-    const name = landmarks.names[away.indexOf(least)];
-    return `${Math.round(least)} mm from a centre in the ${name} (Seitzman et al., 2020)`;
+  const nameOf = ({ atlas }, point) => {
+    if (!atlas) return "No atlas is set for this space";
+    return atlas.names[nearest(atlas, point) - 1] ?? "No region of the atlas";
   };
 
   const element = (name, properties, ...children) => {

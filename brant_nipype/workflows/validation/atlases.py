@@ -1,0 +1,111 @@
+"""Fetching and checking a study's atlases once, before any job starts."""
+
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from brant_nipype.core.regions.selection import select_regions
+from brant_nipype.datasets.scans import Subject
+from brant_nipype.errors import prefix_errors
+from brant_nipype.interfaces import FetchAtlas
+from brant_nipype.io.atlases import name_centers, read_atlas
+from brant_nipype.io.derivatives import copy_with_sidecar
+from brant_nipype.io.label_tables import read_labels
+from brant_nipype.io.named_atlases import in_other_space, is_at_hand, variants_of
+from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.spaces import is_mni, named_variant
+from brant_nipype.notes import Code, Note
+from brant_nipype.settings import Settings
+from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
+from brant_nipype.state.jobs import Launch
+from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, deriving_step, kept_as
+from brant_nipype.workflows.pipeline import RunPipeline
+from brant_nipype.workflows.validation.analyses import SourceCounts
+
+
+def run_spaces(subject: Subject, settings: Settings) -> set[str]:
+    """Return the spaces of a participant's images once they are preprocessed; "" for their own."""
+    images = (run for run in subject.runs if not run.kind.is_table)
+    pipelines = (RunPipeline(settings, input_space=run.space) for run in images)
+    return {pipeline.space.partition(":")[0] for pipeline in pipelines}
+
+
+def _own_space(atlas: Atlas, kept: Atlas) -> str:
+    """Return the variant of MNI space that an atlas is in, if that is known."""
+    if not atlas.is_fetched:
+        return named_variant(atlas.atlas_file) if atlas.atlas_file else ""
+    usual = next(iter(variants_of(atlas.name)), "")  # Earlier releases had no other.
+    return read_sidecar(str(kept.atlas_file)).get("AtlasSpace", usual)
+
+
+def _is_whole(kept: Atlas) -> bool:
+    return all(Path(getattr(kept, field)).is_file() for field in ATLAS_FILES)
+
+
+def keep_atlas(atlas: Atlas, folder: Path, space: str) -> Atlas:
+    """Fetch a named atlas into the folder, unless it is there. Returns it as those files.
+
+    One that is there in another space is fetched again once it can be had in this one.
+    """
+    kept = cached_atlas(atlas, folder, space)
+    if not atlas.is_fetched:
+        return kept
+    wanted = space if is_mni(space) else None
+    options = FetchAtlasSettings(**atlas.part(FetchAtlasSettings), space=wanted)
+    if _is_whole(kept) and (_own_space(atlas, kept) == space or not is_at_hand(options)):
+        return kept
+    with tempfile.TemporaryDirectory() as scratch:
+        # Without a space to be taken in, the step has nothing to warn of. The plans say that.
+        inputs = dict(options) | {"space": wanted if is_at_hand(options) else None}
+        made = FetchAtlas(**inputs).run(cwd=scratch).outputs
+        sidecar = read_sidecar(made.atlas_file)
+        is_variant = sidecar.get("AtlasSpace") == space and len(variants_of(atlas.name)) > 1
+        kept = kept_as(atlas, folder, space if is_variant else "")
+        for field in ATLAS_FILES:
+            copy_with_sidecar(getattr(made, field), Path(getattr(kept, field)), sidecar)
+    return kept
+
+
+def any_kept(atlas: Atlas, folder: Path) -> Atlas:
+    """Return a named atlas as the files that a study keeps, in whichever space."""
+    if not atlas.is_fetched:
+        return atlas
+    copies = [kept_as(atlas, folder, space) for space in ("", *variants_of(atlas.name))]
+    return next(filter(_is_whole, copies), copies[0])
+
+
+def region_names(atlas: Atlas) -> dict[int, str]:
+    """Return the names of the regions that a study takes of an atlas, by their numbers."""
+    if step := deriving_step(atlas):
+        with tempfile.TemporaryDirectory() as scratch:
+            names = read_labels(step.run(cwd=scratch).outputs.labels_file)
+    elif atlas.atlas_file:
+        names = read_atlas(atlas.atlas_file, atlas.labels_file, atlas.volume, uses_maps=True).names
+    else:
+        names = name_centers(DrawROIsSettings(**atlas.part(DrawROIsSettings))).names
+    return {n: names[n] for n in select_regions(names, atlas.regions)}
+
+
+def _space_notes(atlas: Atlas, kept: Atlas, space: str) -> Iterator[Note]:
+    if is_mni(space) and (own := _own_space(atlas, kept)) not in ("", space):
+        text = in_other_space(atlas.name, own, space, atlas.is_fetched)
+        yield Note(text, Code.ATLAS_IN_OTHER_SPACE)
+
+
+def prepare_atlases(
+    launch: Launch, spaces: Collection[str]
+) -> tuple[SourceCounts, dict[str, list[Note]]]:
+    """Fetch and check each atlas. Returns its count of source regions, and each space's notes."""
+    settings, counts = launch.settings, dict[tuple[str, str], int]()
+    notes: dict[str, list[Note]] = {space: [] for space in spaces}
+    for measure in settings.measures:
+        for atlas in settings.regions_of(measure):
+            for space in sorted(spaces) or [""]:
+                kept = keep_atlas(atlas, launch.atlas_folder, space)
+                if spaces:
+                    found = _space_notes(atlas, kept, space)
+                    notes[space] += [note for note in found if note not in notes[space]]
+            sources = getattr(getattr(settings, measure, None), "sources", None)
+            with prefix_errors(f"In the regions {atlas.name}"):
+                counts[measure, atlas.name] = len(select_regions(region_names(kept), sources))
+    return counts, notes
