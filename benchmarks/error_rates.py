@@ -1,6 +1,7 @@
 """How often each correction finds anything, over random splits that have nothing to find.
 
 python benchmarks/error_rates.py [--abide FOLDER] [--frames BOLD MASK] [--splits 500]
+python benchmarks/error_rates.py --surface DTSERIES
 python benchmarks/error_rates.py --untidy [PART OF A STUDY'S NAME ...]
 
 With none of those, it splits simulated maps.
@@ -28,6 +29,7 @@ from brant_nipype.core.regions.connectivity import effective_frames
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.results import Result
 from brant_nipype.core.statistics.summaries import corrected
+from brant_nipype.io.images import open_series
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from measure import print_row
 from simulated_groups import ball, run_test, smooth_maps
@@ -75,6 +77,29 @@ def split_of_frames(bold: Path, mask_file: Path, seed: int) -> Findings:
     maps, layout = real_frames(bold, mask_file)
     people = {"group": np.random.default_rng(seed).permutation(len(maps)) % 2}
     return on_maps("Real frames", maps, people | {"age": np.arange(len(maps))}, layout, seed)
+
+
+@cache
+def surface_frames(path: Path) -> tuple[np.ndarray, Layout]:
+    """Every fourth frame of a run on fsaverage5 stands for a person."""
+    image = open_series(path)
+    mask = np.ones(image.grid.shape, dtype=bool)
+    return image.read_series(mask)[::4], Layout(image.grid.size, mask=mask, grid=image.grid)
+
+
+def split_on_surface(path: Path, seed: int) -> Findings:
+    """Also whether a patch within 15 mm of a random vertex is found, at a Cohen's d of 1.5."""
+    rng, (maps, layout) = np.random.default_rng(seed), surface_frames(path)
+    people = {"group": rng.permutation(len(maps)) % 2}
+    options = {"groups": "1,0", "corrections": "cluster_size,cluster_mass,tfce", "seed": seed}
+    options["n_permutations"] = SHUFFLES
+    found = anything("Real surface frames", run_test(maps.copy(), people, layout, **options))
+    points = layout.grid.positions(layout.mask)
+    patch = np.linalg.norm(points - rng.choice(points), axis=1) < 15
+    planted = maps + np.outer(people["group"], 1.5 * maps.std(axis=0) * patch)
+    for name, p in corrected(run_test(planted, people, layout, **options)).items():
+        found["Planted patch, power", name[2:]] = p[patch].min() <= LEVEL
+    return found
 
 
 @cache
@@ -154,6 +179,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--abide", type=Path, help="its CC200 series, with participants.tsv")
     parser.add_argument("--frames", type=Path, nargs=2, help="a preprocessed run, and its mask")
+    parser.add_argument("--surface", type=Path, help="a dtseries on fsaverage5")
     parser.add_argument("--untidy", nargs="*", help="simulated studies of these kinds, or of all")
     parser.add_argument("--splits", type=int, default=500)
     arguments = parser.parse_args()
@@ -161,7 +187,9 @@ if __name__ == "__main__":
         report(partial(split_of_abide, arguments.abide), arguments.splits)
     if arguments.frames:
         report(partial(split_of_frames, *arguments.frames), arguments.splits)
+    if arguments.surface:
+        report(partial(split_on_surface, arguments.surface), arguments.splits)
     if arguments.untidy is not None:
         report_untidy(arguments.untidy, arguments.splits)
-    elif not (arguments.abide or arguments.frames):
+    elif not (arguments.abide or arguments.frames or arguments.surface):
         report(split_of_maps, arguments.splits)

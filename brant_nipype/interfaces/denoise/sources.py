@@ -90,6 +90,11 @@ class SourceReader(MaskedStep):
         if options.tissue_terms:
             for column in nuisance.TISSUE_COLUMNS:
                 if column not in sources.masks and table is None:
+                    if isinstance(image, SurfaceImage):
+                        raise InputError(
+                            "the model regresses tissue signals, which surface data do not hold. "
+                            "Give them in confounds_file, or set tissue_terms=[]."
+                        )
                     raise InputError(
                         f"the model regresses tissue signals, but {MASK_INPUTS[column]} is not "
                         "set. Give it or confounds_file, or set tissue_terms=[]."

@@ -8,9 +8,13 @@ import numpy as np
 from brant_nipype.core.statistics.design import WITH_OWN_DF
 from brant_nipype.core.statistics.external_maps import from_statistic
 from brant_nipype.core.statistics.random_fields import Smoothness, estimate_fwhm, standardized
-from brant_nipype.core.statistics.results import Result, correct_by_smoothness
+from brant_nipype.core.statistics.results import (
+    Result,
+    check_surface_corrections,
+    correct_by_smoothness,
+)
 from brant_nipype.errors import InputError, SettingError
-from brant_nipype.interfaces.base.specs import InputFile, input_files, with_parameters
+from brant_nipype.interfaces.base.specs import InputFile, MeshInputs, input_files, with_parameters
 from brant_nipype.interfaces.stat.base import MaskInputs
 from brant_nipype.interfaces.stat.results import (
     ADJUSTED,
@@ -30,7 +34,7 @@ _IN_HEADER = re.compile(r"\{([TFZ])_\[([0-9.]+)(?:[, ]+([0-9.]+))?\]\}")
 
 
 @with_parameters(MultipleComparisonsSettings)
-class MultipleComparisonsInputs(MaskInputs, AtlasInputs):
+class MultipleComparisonsInputs(MaskInputs, AtlasInputs, MeshInputs):
     in_file = InputFile("An unthresholded map, matrix or table of t, F, z or p.", mandatory=True)
     residual_files = input_files("The model's residual maps, 3D or 4D, for the smoothness.", False)
 
@@ -46,11 +50,15 @@ class MultipleComparisons(ResultStep):
     input_spec = MultipleComparisonsInputs
     output_spec = MultipleComparisonsOutputs
     revision = 4
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, path = self.options(MultipleComparisonsSettings), self.inputs.in_file
-        stack = open_stack([path], self.given("mask_file"), (), True, self.given("labels_file"))
+        mask_file, labels_file = self.given("mask_file"), self.given("labels_file")
+        stack = open_stack([path], mask_file, (), True, labels_file, self.mesh_files)
         stack.prepare([0])
+        if stack.layout.is_surface:
+            check_surface_corrections(options.corrections)
         sidecar, values = read_sidecar(path), stack.read(0)
         kind, df = self._kind(stack, sidecar, options)
         if not np.isfinite(values).any():

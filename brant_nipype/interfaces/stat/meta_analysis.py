@@ -45,6 +45,7 @@ class MetaAnalysis(ResultStep):
     input_spec = MetaAnalysisInputs
     output_spec = MetaAnalysisOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, paths = self.options(MetaAnalysisSettings), self.inputs.in_files

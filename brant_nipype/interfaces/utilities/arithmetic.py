@@ -22,7 +22,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import AXIS_KEYS, find_tr
-from brant_nipype.io.image_writer import rewrite_image, write_frames
+from brant_nipype.io.image_writer import image_name, kind_of_image, rewrite_image, write_frames
 from brant_nipype.io.images import Image, open_image
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.timeline import TIMING_KEYS, kept_marks, read_timeline
@@ -69,6 +69,7 @@ class AverageImages(Step):
     input_spec = AverageImagesInputs
     output_spec = AverageImagesOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, images = self.options(AverageImagesSettings), _open_alike(self.inputs.in_files)
@@ -78,7 +79,9 @@ class AverageImages(Step):
         frames = chain.from_iterable(_frames_on(image, grid) for image in images)
         result = combine(frames, options.method, options.skip_nan)
         self.findings["VolumeCount"] = count
-        write_frames(self.output("out_file", f"{options.method}.nii.gz"), [result], None, grid)
+        write_frames(
+            self.output("out_file", image_name(options.method, grid)), [result], None, grid
+        )
 
 
 @with_parameters(ImageCalculatorSettings)
@@ -96,6 +99,7 @@ class ImageCalculator(Step):
     input_spec = ImageCalculatorInputs
     output_spec = ImageCalculatorOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         images = _open_alike(self.inputs.in_files)
@@ -129,7 +133,7 @@ class ImageCalculator(Step):
         timing = self._timing([i for i in images if i.n_frames > 1], grid) if count > 1 else {}
         tr = find_tr(longest, timing) if count > 1 else None
         write_frames(
-            self.output("out_file", "calculated.nii.gz", timing),
+            self.output("out_file", image_name("calculated", grid, kind_of_image(longest)), timing),
             results(),
             count if count > 1 else None,
             grid,
