@@ -156,6 +156,8 @@ class Code(StrEnum):
     ATLAS_IN_OTHER_SPACE = auto()
     ATLAS_MAPS_AS_LABELS = auto()
     ATLAS_MAPS_DEPENDENT = auto()
+    VOLUME_ATLAS_ON_SURFACE = auto()
+    ATLAS_OF_ONE_HEMISPHERE = auto()
     CONDITION_ABSENT = auto()
     CONDITION_TOO_SHORT = auto()
     WINDOWS_CENSORED = auto()

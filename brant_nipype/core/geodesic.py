@@ -67,6 +67,7 @@ def _nearby(
     return np.array(distances), np.array(found), counts
 
 
+@lru_cache(maxsize=4)
 def geodesic_distances(mesh: Midthickness, radius: float) -> sparse.csr_array:
     """Return the distance in mm from each vertex to itself, its ring, and all within `radius`."""
     a, place = np.nonzero(mesh.rings >= 0)
@@ -83,7 +84,7 @@ def geodesic_distances(mesh: Midthickness, radius: float) -> sparse.csr_array:
 @lru_cache(maxsize=2)  # One for each hemisphere, since a step smooths many maps.
 def smoothing_weights(mesh: Midthickness, sigma: float) -> sparse.csr_array:
     """Return what each vertex (row) takes from each other (column). Rows are not normalised."""
-    spread = geodesic_distances(mesh, _RADIUS_IN_SIGMAS * sigma)
+    spread = geodesic_distances(mesh, _RADIUS_IN_SIGMAS * sigma).copy()
     spread.data = np.exp(-(spread.data**2) / np.float32(2 * sigma**2)) * mesh.areas[spread.indices]
     totals = spread.sum(axis=1)
     spread.data *= np.repeat(mesh.areas / np.where(totals, totals, 1), np.diff(spread.indptr))

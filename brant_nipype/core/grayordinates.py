@@ -29,6 +29,11 @@ class Structure:
     def title(self) -> str:
         return self.name.lower().replace("_", " ")
 
+    @property
+    def side(self) -> str:
+        """Its hemisphere: "L", "R", or "M" on the midline."""
+        return "L" if self.name.endswith("_LEFT") else "R" if self.name.endswith("_RIGHT") else "M"
+
 
 @dataclass(frozen=True, eq=False)
 class Midthickness:
@@ -100,10 +105,13 @@ class Grayordinates(Grid):
     def cortices(self) -> list[Structure]:
         return [structure for structure in self.structures if structure.n_vertices]
 
-    @property
+    @cached_property
     def is_in_mni(self) -> bool:
         """Whether `positions` are in MNI space, and not in a participant's own."""
-        return all(self.meshes[cortex.name].mni_points is not None for cortex in self.cortices)
+        try:
+            return all(self.meshes[cortex.name].mni_points is not None for cortex in self.cortices)
+        except InputError:  # No mesh is at hand.
+            return False
 
     @property
     def coarseness(self) -> float:
@@ -135,14 +143,19 @@ class Grayordinates(Grid):
                 found.append(self.volume.to_world(part.indices))
         return np.concatenate(found)
 
+    @cached_property
+    def _all_positions(self) -> np.ndarray:
+        return self.positions()
+
     def mni_positions(self) -> np.ndarray:
         """Return every element's position in MNI space, and refuse if that is not known."""
+        points = self._all_positions
         if not self.is_in_mni:
             raise InputError(
-                "its meshes are not in MNI space, so a volume or coordinates cannot be placed on "
-                "them. Give a CIFTI or GIFTI file in place of that, or meshes in MNI space."
+                "the data's meshes are not in MNI space, so no volume or coordinates can be placed "
+                "on them. Give a CIFTI or GIFTI file in their place, or meshes in MNI space."
             )
-        return self.positions()
+        return points
 
     def neighbors(self, mask: np.ndarray, count: int) -> np.ndarray:
         """A vertex has those that it shares an edge with. `count` applies to voxels alone."""
@@ -221,6 +234,20 @@ class Grayordinates(Grid):
             if not part.n_vertices:
                 numbers[tuple(part.indices.T)] = range(places.start, places.stop)
         return numbers
+
+
+def joined_structures(grids: Sequence[Grayordinates]) -> Grayordinates:
+    """Return the structures of several files, such as two hemispheres. Of each, the first wins."""
+    owners: dict[str, tuple[Structure, Grayordinates]] = {}
+    for grid in grids:
+        for structure in grid.structures:
+            owners.setdefault(structure.name, (structure, grid))
+    volume = next((grid.volume for grid in grids if grid.volume), None)
+
+    def find_meshes() -> Meshes:
+        return {name: grid.meshes[name] for name, (s, grid) in owners.items() if s.n_vertices}
+
+    return Grayordinates([structure for structure, _ in owners.values()], volume, find_meshes)
 
 
 def voxel_box(voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,7 @@ from brant_nipype.interfaces.base.specs import (
 )
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.acquisition import CENSORED_MARK
+from brant_nipype.io.cifti_writer import write_matrix_like
 from brant_nipype.io.data_amount import read_data_amount
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.image_writer import image_name, write_image, write_series
@@ -93,10 +94,12 @@ class AverageRunsInputs(RunMaskInputs):
     )
     stat = traits.Str(usedefault=True, desc="The `stat` of a matrix that was made elsewhere.")
     skip_zeros = skip_zeros_input()
+    pconn_files = input_files("For surface data, a run's matrices as CIFTI files.", False)
 
 
 class AverageRunsOutputs(TraitedSpec):
     out_files = output_files("The mean of each map or matrix over the runs that have it.")
+    pconn_files = output_files("For surface data, each mean matrix as a CIFTI file.")
 
 
 class AverageRuns(CombiningStep):
@@ -128,6 +131,9 @@ class AverageRuns(CombiningStep):
         if not self.given("mask_file"):
             names, matrices = read_matrices(paths)
             mean = weighted_mean(list(matrices), weights, are_correlations)
+            if models := self.given("pconn_files"):
+                path = self.output("pconn_files", f"{name}.pconn.nii", source=paths[0])
+                write_matrix_like(path, mean, models[0])
             write_table(self.output("out_files", f"{name}.tsv", facts, paths[0]), names, mean)
             return
         mask, grid = read_own_mask(self.inputs.mask_file)

@@ -1,23 +1,27 @@
 """Reading and writing atlases: label images or maps with their names, and tables of centres."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from brant_nipype import limits
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid, move_points, voxel_indices
 from brant_nipype.core.regions.maps import as_rows, count_labels, each_map, map_cores, strongest_map
 from brant_nipype.core.regions.shapes import centers_and_anchors, positions_in
 from brant_nipype.core.regions.signals import members
 from brant_nipype.core.resampling import resample
 from brant_nipype.errors import InputError
+from brant_nipype.io.cifti_writer import write_dense
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.image_writer import write_image
-from brant_nipype.io.images import Image, open_image, put_on_grid
+from brant_nipype.io.images import Image, SurfaceImage, open_image, put_on_grid
 from brant_nipype.io.label_tables import LabelTable, name_values, read_label_table
 from brant_nipype.io.region_networks import RegionInfo, describe_regions, table_centers
 from brant_nipype.io.table_reader.numbers import is_number
@@ -30,6 +34,11 @@ from brant_nipype.settings.regions import DrawROIsSettings
 _LARGEST_NUMBER = 2**31 - 1
 _MOST_WEIGHTS = 2 * 10**8  # Of a probabilistic atlas. Each takes up to 24 bytes while it is read.
 _SAME_CENTER_MM = 6
+_NEAR_SURFACE_MM = 5
+# What surface atlases call the medial wall, to which many give a number.
+_NO_REGION = re.compile(
+    r"([LR]H?[_.])?(\?+|unknown|corpuscallosum|.*medial[_. ]?wall.*)([_.][LR]H?)?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,17 @@ class AtlasImage:
     names: dict[int, str]  # Distinct, in ascending order of number.
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)  # See `LabelTable`.
     maps: sparse.csr_array | None = None  # Regions × voxels, flat in file order.
+
+    def with_meshes_of(self, grid: Grid) -> "AtlasImage":
+        """Return a surface atlas on the data's meshes, if no template's meshes are at hand."""
+        source = self.image.grid
+        if not (isinstance(source, Grayordinates) and isinstance(grid, Grayordinates)):
+            return self
+        lacking = {(c.name, c.n_vertices) for c in source.cortices}
+        lacking -= {(c.name, c.n_vertices) for c in grid.cortices}
+        if source.is_in_mni or lacking:
+            return self
+        return replace(self, image=replace(self.image, grid=source.with_meshes(grid.find_meshes)))
 
     def describe(self, is_mni: bool) -> RegionInfo:
         """Return the regions' networks, hemispheres and centres, which no run's grid affects."""
@@ -83,16 +103,24 @@ class AtlasImage:
         return put_on_grid(self.labels, self.image, grid)
 
     def shares_within(self, grid: Grid) -> np.ndarray:
-        """How much of each region lies inside a grid's field of view."""
-        to_index = np.linalg.inv(grid.affine) @ self.image.grid.affine
-        indices = voxel_indices(self.labels > 0)
-        points = move_points(to_index, indices.astype(np.float32))
-        inside = ((points > -0.501) & (points < np.subtract(grid.shape, 0.499))).all(axis=1)
+        """How much of each region lies inside a grid's field of view, or near its surface."""
+        source, indices = self.image.grid, voxel_indices(self.labels > 0)
+        if not isinstance(grid, Grayordinates):
+            points = move_points(np.linalg.inv(grid.affine) @ source.affine, indices.astype("f4"))
+            inside = ((points > -0.501) & (points < np.subtract(grid.shape, 0.499))).all(axis=1)
+        elif isinstance(source, Grayordinates):
+            inside = source.places_in(grid)[indices[:, 0]] >= 0
+        else:
+            tree, points = KDTree(grid.mni_positions()), source.to_world(indices)
+            inside = np.isfinite(tree.query(points, distance_upper_bound=_NEAR_SURFACE_MM)[0])
         count = len(self.names)
         if inside.all():
             return np.ones(count)
         place = positions_in(self.labels[tuple(indices.T)], list(self.names))
-        return np.bincount(place, inside, count) / np.maximum(np.bincount(place, None, count), 1)
+        shares = np.bincount(place, inside, count) / np.maximum(np.bincount(place, None, count), 1)
+        if isinstance(grid, Grayordinates) and not isinstance(source, Grayordinates):
+            shares[shares < 0.5] = 0  # A few vertices of the cortex are not the cerebellum.
+        return shares
 
 
 def distinct_names(names: Mapping[int, str]) -> dict[int, str]:
@@ -144,11 +172,17 @@ def read_atlas(
     volumes of labels. A caller that can use the maps says so; any other gets a note.
     """
     image = open_image(path)
+    tables = image.labels if isinstance(image, SurfaceImage) else ()
     if volume and volume > image.n_frames:
         raise InputError(f"{path}: it has no volume {volume}. Choose from 1 to {image.n_frames}.")
     if volume or image.n_frames == 1:
         (stored,) = image.frames((volume or 1) - 1, volume or 1)
-        return _read_labels(image, stored, labels_file)
+        return _read_labels(image, stored, labels_file, tables[(volume or 1) - 1] if tables else {})
+    if tables:
+        raise InputError(
+            f"{path}: it holds {image.n_frames} atlases. Choose one, counting from 1, with volume "
+            "in the entry of atlases or in ExtractROIs."
+        )
     atlas = _read_maps(image, labels_file)
     if not uses_maps:
         warn_once(
@@ -204,9 +238,15 @@ def _read_maps(image: Image, labels_file: StrPath | None) -> AtlasImage:
     return AtlasImage(image, labels, names, table.cells(names), maps)
 
 
-def _read_labels(image: Image, stored: np.ndarray, labels_file: StrPath | None) -> AtlasImage:
-    path = image.path
-    filled = np.flatnonzero(stored != 0)
+def _read_labels(
+    image: Image, stored: np.ndarray, labels_file: StrPath | None, in_file: Mapping[int, str]
+) -> AtlasImage:
+    """`in_file` holds the names that a CIFTI or GIFTI file has for its numbers."""
+    path, is_filled = image.path, stored != 0
+    if in_file:
+        walls = [number for number, name in in_file.items() if _NO_REGION.fullmatch(name)]
+        is_filled &= ~np.isin(stored, [-1, *walls])
+    filled = np.flatnonzero(is_filled)
     values = np.nan_to_num(stored[filled])
     distinct = np.unique(values).astype(float)
     present = {round(value) for value in distinct.clip(-1, _LARGEST_NUMBER + 1)} - {0}
@@ -217,12 +257,22 @@ def _read_labels(image: Image, stored: np.ndarray, labels_file: StrPath | None) 
             "If it was resampled, use nearest-neighbour interpolation."
         )
     _require_few(path, len(present))
-    table = LabelTable({number: str(number) for number in present})
+    table = LabelTable({number: in_file.get(number) or str(number) for number in present})
     table = name_values(labels_file, present, path) if labels_file else table
     labels = np.zeros(image.grid.size, dtype=np.int16 if max(present) < 2**15 else np.int32)
     labels[filled] = values.round()
     names = distinct_names(table.names)
-    return AtlasImage(image, labels.reshape(image.grid.shape, order="F"), names, table.cells(names))
+    columns = table.cells(names)
+    if isinstance(image, SurfaceImage):
+        columns.setdefault("hemisphere", _hemispheres(labels, image.grid, list(names)))
+    return AtlasImage(image, labels.reshape(image.grid.shape, order="F"), names, columns)
+
+
+def _hemispheres(labels: np.ndarray, grid: Grayordinates, numbers: list[int]) -> list[str]:
+    """Return the side of each region's structures; "M" if it has both, and "" if it is empty."""
+    sides = np.concatenate([np.full(len(part.indices), part.side) for part in grid.structures])
+    found = ({*sides[elements]} for elements in members(labels, numbers))
+    return ["M" if len(side) > 1 else "".join(side) for side in found]
 
 
 def write_label_table(
@@ -234,8 +284,11 @@ def write_label_table(
     write_table(path, ("index", "name", "x", "y", "z", "n_voxels", *columns), rows)
 
 
-def write_labels(path: StrPath, labels: np.ndarray, grid: Grid) -> None:
-    """Write a volume of region numbers, as int16 if they fit and otherwise as int32."""
+def write_labels(path: StrPath, labels: np.ndarray, grid: Grid, names: Mapping[int, str]) -> None:
+    """Write region numbers: a volume of int16 if they fit, or a CIFTI file with their names."""
+    if isinstance(grid, Grayordinates):
+        write_dense(path, labels.reshape(1, -1), grid, names=names)
+        return
     write_image(path, labels.astype(np.int16 if labels.max() < 2**15 else np.int32), grid)
 
 

@@ -6,7 +6,7 @@ refuses CIFTI-1, in which the HCP's early files are.
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -36,7 +36,7 @@ class SurfaceData:
     grid: Grayordinates
     n_frames: int
     tr: float | None = None
-    labels: Mapping[int, str] = field(default_factory=dict)  # Of its first map.
+    labels: Sequence[Mapping[int, str]] = ()  # If it holds atlases, the names in each.
 
 
 def cifti_header(path: Path) -> nib.Nifti2Header | None:
@@ -133,10 +133,11 @@ def _read_tr(axis: Element) -> float | None:
     return float(axis.attrib["TimeStep"]) * unit if unit else None
 
 
-def _read_labels(axis: Element) -> dict[int, str]:
-    table = axis.find("NamedMap/LabelTable")
-    labels = () if table is None else table.iter("Label")
-    return {int(label.attrib["Key"]): (label.text or "").strip() for label in labels}
+def _read_labels(axis: Element) -> list[dict[int, str]]:
+    return [
+        {int(label.attrib["Key"]): (label.text or "").strip() for label in table.iter("Label")}
+        for table in axis.findall("NamedMap/LabelTable")
+    ]
 
 
 def read_rows(path: Path, header: nib.Nifti2Header, n_frames: int) -> Iterator[np.ndarray]:

@@ -2,6 +2,8 @@
 
 import colorsys
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -16,6 +18,7 @@ from brant_nipype.io.cifti import (
     MESH_CODE,
     add_numbers,
     add_volume,
+    cifti_header,
     make_axis,
     pack_meshes,
     structure_name,
@@ -78,23 +81,31 @@ def write_dense(
     _write(path, [frames, _dense_axis(grid)], (len(values), grid.size), blocks, description, extras)
 
 
+class Parcels(NamedTuple):
+    """The regions of a surface atlas, for the header of a ptseries or pconn file."""
+
+    grid: Grayordinates
+    elements: Mapping[str, np.ndarray]  # By the region's name.
+
+
 def write_parcel_series(
-    path: StrPath,
-    signals: np.ndarray,
-    grid: Grayordinates,
-    parcels: Mapping[str, np.ndarray],
-    tr: float | None,
+    path: StrPath, signals: np.ndarray, parcels: Parcels, tr: float | None
 ) -> None:
-    """Write frames × parcels as a ptseries. `parcels` gives each one's elements, by its name."""
-    axes = [_series_axis(len(signals), tr), _parcels_axis("1", grid, parcels)]
+    """Write frames × parcels as a ptseries file."""
+    axes = [_series_axis(len(signals), tr), _parcels_axis("1", parcels)]
     _write(path, axes, signals.shape, [signals.T])
 
 
-def write_parcel_matrix(
-    path: StrPath, matrix: np.ndarray, grid: Grayordinates, parcels: Mapping[str, np.ndarray]
-) -> None:
-    """Write parcels × parcels as a pconn, whose rows in Workbench are the matrix's rows."""
-    _write(path, [_parcels_axis("0,1", grid, parcels)], matrix.shape, [matrix])
+def write_parcel_matrix(path: StrPath, matrix: np.ndarray, parcels: Parcels) -> None:
+    """Write parcels × parcels as a pconn file, whose rows in Workbench are the matrix's rows."""
+    _write(path, [_parcels_axis("0,1", parcels)], matrix.shape, [matrix])
+
+
+def write_matrix_like(path: StrPath, matrix: np.ndarray, model: StrPath) -> None:
+    """Write a pconn file of the parcels that another has."""
+    header: Any = cifti_header(Path(model))
+    axes = ElementTree.fromstring(header.extensions[0].content).findall(".//MatrixIndicesMap")
+    _write(path, axes, matrix.shape, [matrix])
 
 
 def _series_axis(n_frames: int, tr: float | None) -> Element:
@@ -141,10 +152,8 @@ def _dense_axis(grid: Grayordinates) -> Element:
     return axis
 
 
-def _parcels_axis(
-    dimensions: str, grid: Grayordinates, parcels: Mapping[str, np.ndarray]
-) -> Element:
-    axis = make_axis(dimensions, "PARCELS")
+def _parcels_axis(dimensions: str, parcels: Parcels) -> Element:
+    axis, grid = make_axis(dimensions, "PARCELS"), parcels.grid
     if grid.volume:
         add_volume(axis, grid.volume)
     for cortex in grid.cortices:
@@ -152,7 +161,7 @@ def _parcels_axis(
         SubElement(
             axis, "Surface", BrainStructure=structure_name(cortex), SurfaceNumberOfVertices=count
         )
-    for name, elements in parcels.items():
+    for name, elements in parcels.elements.items():
         mask = np.zeros(grid.size, dtype=bool)
         mask[elements] = True
         parcel, voxels = SubElement(axis, "Parcel", Name=name), []

@@ -27,5 +27,7 @@ def read_gifti(path: Path, image: Any) -> tuple[SurfaceData, np.ndarray]:
     labels = {
         label.key: (getattr(label, "label", "") or "").strip() for label in image.labeltable.labels
     }
+    is_atlas = len(labels) > 1 or image.get_arrays_from_intent("label")
+    tables = [labels] * values.shape[1] if is_atlas else []
     # TimeStep is left aside: FreeSurfer gives it in milliseconds, and Workbench in seconds.
-    return SurfaceData(grid, values.shape[1], labels=labels), values
+    return SurfaceData(grid, values.shape[1], labels=tables), values

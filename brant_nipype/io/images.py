@@ -159,7 +159,7 @@ class SurfaceImage(Image):
     """A CIFTI or GIFTI file, seen as an image of n × 1 × 1 voxels."""
 
     grid: Grayordinates
-    labels: Mapping[int, str]  # The names in its label table.
+    labels: Sequence[Mapping[int, str]]  # If it holds atlases, the names in each.
     _rows: Callable[[], Iterator[np.ndarray]]  # Blocks of elements × frames.
 
     @property
@@ -394,7 +394,7 @@ def put_on_grid(volume: np.ndarray, source: Image, grid: Grid, order: int = 0) -
         return volume
     from brant_nipype.core.resampling import resample, resample_labels
 
-    if not isinstance(source, SurfaceImage):
+    if not (isinstance(source, SurfaceImage) or isinstance(grid, Grayordinates)):
         logger.warning("%s is on another grid than the data, and is resliced.", source.path)
     with prefix_errors(source.path):
         if order:

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError, SettingError, suggest
 from brant_nipype.io.entities import entities_of
-from brant_nipype.io.files import StrPath
+from brant_nipype.io.files import StrPath, is_surface_data
 from brant_nipype.io.images import open_image, read_mask, read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.templates import BOUNDING_BOX, read_template
@@ -49,6 +50,8 @@ def lies_in_mni(path: StrPath) -> bool:
     Its BIDS name decides, or what the step that made it was told. Otherwise it must fill one of
     the usual boxes of that space, or be marked as MNI in its header and hold a human brain.
     """
+    if is_surface_data(path) and isinstance(grid := open_image(path).grid, Grayordinates):
+        return grid.is_in_mni
     entities = entities_of(path)
     if space := entities.get("space") or entities.get("tpl"):
         return is_mni(space)

@@ -14,7 +14,7 @@ from brant_nipype.io.files import StrPath, absolute, split_extension
 from brant_nipype.io.tables import MISSING, read_tsv_numbers
 from brant_nipype.settings.arguments import checks_arguments, labels_numbered, wrong_argument
 from brant_nipype.state.index import plan_outputs
-from brant_nipype.state.outputs import Output, OutputKind
+from brant_nipype.state.outputs import COPIES_OF_TABLES, Output, OutputKind
 from brant_nipype.state.store import JobStore
 
 # A script may ask for these of any study, though this one has no such file.
@@ -62,7 +62,8 @@ class Derivatives:
         A filter is a BIDS entity, such as `subject`, `task` or `stat`; or `suffix`, `extension`,
         `kind` or `contrast`. Its value is one label, a list of them, or None for files that lack
         that entity. The group's files are returned only if no participant's file matches, or with
-        `level="group"`, so that a group mean is never taken for one more participant.
+        `level="group"`, so that a group mean is never taken for one more participant. A table's
+        CIFTI copy is returned only with its `extension`, such as `".pconn.nii"`.
         """
         return [output.path for output, _ in self._match(filters)]
 
@@ -102,6 +103,8 @@ class Derivatives:
                 numbers = (item for item in items if isinstance(item, Integral))
                 wanted |= {label for n in numbers for label in labels_numbered(str(n), present)}
             matches = [match for match in matches if match[1].get(key) in wanted]
+        if "extension" not in filters:
+            matches = [match for match in matches if match[1]["extension"] not in COPIES_OF_TABLES]
         of_participants = [match for match in matches if match[1]["level"] == "participant"]
         if of_participants and "level" not in filters:
             matches = of_participants

@@ -14,6 +14,8 @@ from brant_nipype.measures import MEASURES, Measure
 
 Entities = Mapping[str, str]
 
+COPIES_OF_TABLES = (".pconn.nii", ".ptseries.nii")  # Each has the name and sidecar of its table.
+
 
 class OutputKind(StrEnum):
     """What a file holds."""
@@ -171,7 +173,8 @@ class OutputName:
         if self.after_step is not None:
             entities |= sidecar.get("Entities", {}) | dict(self.after_step)
         stem = "_".join(filter(None, (to.prefix, join_entities(entities), suffix)))
-        kind = OutputKind.OTHER if extension == ".npy" else kind_of(suffix, self.kind)
+        is_other = extension in (".npy", *COPIES_OF_TABLES)
+        kind = OutputKind.OTHER if is_other else kind_of(suffix, self.kind)
         name = f"{to.folder}/{stem}{extension}"
         every_entity = {**to.entities, **entities}
         return SavedFile(name, kind, every_entity, suffix, field, self.measure, to.run)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 from nipype.interfaces.base import SimpleInterface, isdefined
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.parallel import limited_threads
 from brant_nipype.errors import InputError, SettingError, as_failure
@@ -158,8 +159,13 @@ class Step(KeepsFailure):
         value = getattr(self.inputs, name)
         return value if isdefined(value) else None
 
-    def is_in_mni(self, path: str) -> bool:
-        """Return the input `mni` or, if that is unset, what an image shows of its space."""
+    def is_in_mni(self, path: str, geometry: Grid | None = None) -> bool:
+        """Return the input `mni` or, if that is unset, what an image shows of its space.
+
+        On a surface, the meshes of its `geometry` decide.
+        """
+        if isinstance(geometry, Grayordinates):
+            return geometry.is_in_mni
         return lies_in_mni(path) if self.given("mni") is None else self.inputs.mni
 
     def options(self, section: type[Options]) -> Options:

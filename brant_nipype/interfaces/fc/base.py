@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from brant_nipype.core.conditions import condition_weights
-from brant_nipype.core.grid import masked_values
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid, masked_values
 from brant_nipype.core.regions.connectivity import effective_frames, sliding_windows
 from brant_nipype.core.regions.maps import fit_maps
 from brant_nipype.core.regions.shapes import listed_centers, sizes_and_centers
@@ -19,12 +20,14 @@ from brant_nipype.interfaces.base.series import CENSORED, DROPPED, SeriesStep, w
 from brant_nipype.interfaces.base.specs import (
     InputFile,
     MaskedSeriesInputs,
+    MeshInputs,
     StepInputs,
     mni_input,
     tr_input,
 )
 from brant_nipype.io.acquisition import require_tr
 from brant_nipype.io.atlases import AtlasImage, read_atlas
+from brant_nipype.io.cifti_writer import Parcels
 from brant_nipype.io.events import frame_offset, label_conditions, read_events
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
@@ -48,7 +51,7 @@ class TimedInputs(StepInputs):
     tr = tr_input()
 
 
-class RegionInputs(MaskedSeriesInputs, TimedInputs):
+class RegionInputs(MaskedSeriesInputs, TimedInputs, MeshInputs):
     atlas_file = InputFile(
         "Whole-number regions, or a 4D image of probabilistic maps, in the series' space and on "
         "any grid.",
@@ -69,6 +72,8 @@ class Weights:
 
 class ConnectivityStep(SeriesStep):
     """A step that measures connectivity over a run, its conditions or its sliding windows."""
+
+    parcels: Parcels | None = None  # The regions, if they were taken from surface data.
 
     def weigh(self, options: Connectivity, timeline: Timeline, tr: float | None) -> Weights:
         """Return the weights of the frames for the whole run, each condition and each window."""
@@ -149,6 +154,8 @@ class ConnectivityStep(SeriesStep):
 class RegionStep(MaskedStep, ConnectivityStep):
     """A connectivity step that takes its signals from the regions of an atlas."""
 
+    takes_surfaces = True
+
     def weigh_image(self, options: Connectivity, image: Image) -> Weights:
         tr = require_tr(image, self.metadata()) if options.conditions else None
         return self.weigh(options, read_timeline(image), tr)
@@ -170,7 +177,14 @@ class RegionStep(MaskedStep, ConnectivityStep):
         """
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"), uses_maps=True)
         self._repeat_atlas_notes()
-        self.findings |= atlas.describe(self.is_in_mni(self.inputs.in_file)).record()
+        grid, self.parcels = self.geometry(image), None
+        atlas, self._labels = atlas.with_meshes_of(grid), atlas.on(grid)
+        is_mni = self.is_in_mni(self.inputs.in_file, atlas.image.grid)
+        self.findings |= atlas.describe(is_mni).record()
+        if isinstance(grid, Grayordinates):
+            self._note_atlas_on_surface(atlas.image.grid, grid)
+            elements = members(self._labels.ravel(), list(atlas.names))
+            self.parcels = Parcels(grid, dict(zip(atlas.names.values(), elements, strict=True)))
         series, voxels = self.read_masked(image)
         if atlas.maps is None:
             signals, sizes, coverage = self._label_signals(atlas, series, voxels, options.signal)
@@ -195,15 +209,30 @@ class RegionStep(MaskedStep, ConnectivityStep):
         signals[:, missing] = np.nan
         return atlas.names, signals, series, voxels
 
+    def _note_atlas_on_surface(self, of_atlas: Grid, grid: Grayordinates) -> None:
+        if not isinstance(of_atlas, Grayordinates):
+            self.note(
+                "The atlas is a volume, so each vertex takes the region at its place in MNI space. "
+                "A dlabel or label.gii atlas follows the cortex more exactly.",
+                Code.VOLUME_ATLAS_ON_SURFACE,
+            )
+        elif len(of_atlas.structures) == 1 < len(grid.cortices):
+            self.note(
+                f"The atlas has only the {of_atlas.structures[0].title}. To use both hemispheres, "
+                "join their files with merge_files, or with MergeROIs.",
+                Code.ATLAS_OF_ONE_HEMISPHERE,
+            )
+
     def _label_signals(
         self, atlas: AtlasImage, series: np.ndarray, voxels: Voxels, signal: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the regions' signals, their counts of usable voxels, and their usable shares."""
-        labels, numbers = atlas.on(voxels.grid), list(atlas.names)
+        labels, numbers = self._labels, list(atlas.names)
         regions = members(masked_values(labels, voxels.mask), numbers)
         sizes = np.array([len(region) for region in regions])
         whole, centers = sizes_and_centers(labels, voxels.grid, numbers)
-        self.findings["RegionCenters"] = listed_centers(centers)
+        if not isinstance(atlas.image.grid, Grayordinates):
+            self.findings["RegionCenters"] = listed_centers(centers)
         coverage = sizes / np.maximum(whole, 1) * atlas.shares_within(voxels.grid)
         return region_signals(series, regions, signal), sizes, coverage
 
@@ -212,9 +241,14 @@ class RegionStep(MaskedStep, ConnectivityStep):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the same for probabilistic maps, whose usable share is one of their weight."""
         assert atlas.maps is not None
-        maps = atlas.maps_on(voxels.grid)[:, np.flatnonzero(voxels.mask.T)]
-        usable = abs(maps).sum(axis=1) * voxels.grid.voxel_ml
-        whole = abs(atlas.maps).sum(axis=1) * atlas.image.grid.voxel_ml
+        on_grid = atlas.maps_on(voxels.grid)
+        maps = on_grid[:, np.flatnonzero(voxels.mask.T)]
+        if isinstance(voxels.grid, Grayordinates):
+            usable = abs(maps).sum(axis=1) * atlas.shares_within(voxels.grid)
+            whole = abs(on_grid).sum(axis=1)
+        else:
+            usable = abs(maps).sum(axis=1) * voxels.grid.voxel_ml
+            whole = abs(atlas.maps).sum(axis=1) * atlas.image.grid.voxel_ml
         signals, n_dependent = fit_maps(series, maps)
         if n_dependent:
             self.note(

@@ -24,8 +24,9 @@ from brant_nipype.interfaces.fc.base import (
     TimedInputs,
     Weights,
 )
-from brant_nipype.io.acquisition import table_tr
+from brant_nipype.io.acquisition import find_tr, table_tr
 from brant_nipype.io.arrays import write_stack
+from brant_nipype.io.cifti_writer import write_parcel_matrix, write_parcel_series
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_series
 from brant_nipype.io.machine import require_memory
@@ -96,6 +97,10 @@ class MatrixStep(ConnectivityStep):
         self, name: str, matrix: np.ndarray, entities: dict[str, str], facts: dict[str, Any]
     ) -> None:
         ending = join_entities(entities).removeprefix("stat-")
+        if self.parcels:  # First, so that the sidecar which they share is the table's.
+            write_parcel_matrix(
+                self.output("pconn_files", f"{ending}.pconn.nii"), matrix, self.parcels
+            )
         path = self.output(
             name, f"{ending}.tsv", facts | {"Entities": entities}, listed_in="matrices"
         )
@@ -128,17 +133,25 @@ class ROIConnectivityInputs(RegionInputs):
     pass
 
 
+class ROIConnectivityOutputs(MatrixOutputs):
+    ptseries_file = output_file("For surface data, the regions' signals as a CIFTI file.")
+    pconn_files = output_files("For surface data, each matrix as a CIFTI file.")
+
+
 class ROIConnectivity(RegionStep, MatrixStep):
     """Take a signal from each region of an atlas, and connect the regions. None is ever dropped."""
 
     input_spec = ROIConnectivityInputs
-    output_spec = MatrixOutputs
+    output_spec = ROIConnectivityOutputs
     revision = 3
 
     def compute(self) -> None:
         options, image = self.options(ROIConnectivitySettings), open_series(self.inputs.in_file)
         weights = self.weigh_image(options, image)
         names, signals = self.read_regions(image, options)[:2]
+        if self.parcels:
+            path = self.output("ptseries_file", "timeseries.ptseries.nii")
+            write_parcel_series(path, signals, self.parcels, find_tr(image, self.metadata()))
         self.save_matrices(names, signals, weights, options)
 
 

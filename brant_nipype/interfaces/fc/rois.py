@@ -5,13 +5,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
 
+from brant_nipype.core.grayordinates import Grayordinates, joined_structures
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.regions.parcellation import random_parcels
 from brant_nipype.core.regions.selection import select_regions
-from brant_nipype.core.regions.shapes import label_clusters, sizes_and_centers, voxels_around
-from brant_nipype.errors import InputError, format_list
+from brant_nipype.core.regions.shapes import (
+    elements_around,
+    label_clusters,
+    sizes_and_centers,
+    voxels_around,
+)
+from brant_nipype.errors import InputError, SettingError, format_list
 from brant_nipype.interfaces.base.specs import (
     InputFile,
+    MeshInputs,
     StepInputs,
     input_files,
     mni_input,
@@ -22,6 +29,7 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.io.atlases import (
     AtlasImage,
+    Centers,
     describe_labels,
     distinct_names,
     name_centers,
@@ -30,10 +38,17 @@ from brant_nipype.io.atlases import (
     write_labels,
 )
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.image_writer import write_frames, write_image
-from brant_nipype.io.images import open_image, open_volume, read_mask, read_on_grid, read_volume
+from brant_nipype.io.image_writer import image_name, write_frames, write_image
+from brant_nipype.io.images import (
+    SurfaceImage,
+    open_image,
+    open_volume,
+    read_mask,
+    read_on_grid,
+    read_volume,
+)
 from brant_nipype.io.named_atlases import in_other_space, load_named_atlas
-from brant_nipype.io.region_networks import RegionInfo, describe_regions
+from brant_nipype.io.region_networks import RegionInfo, describe_regions, hemisphere_in
 from brant_nipype.notes import Code
 from brant_nipype.settings import regions
 
@@ -64,7 +79,9 @@ class AtlasStep(Step):
     ) -> None:
         """Write a volume of labels and its table. Without `info`, the space is not known."""
         names = distinct_names(names)
-        write_labels(self.output("atlas_file", f"{stem}.nii.gz"), labels, grid)
+        write_labels(
+            self.output("atlas_file", image_name(stem, grid, "labels")), labels, grid, names
+        )
         sizes = sizes_and_centers(labels, grid, list(names))[0]
         info = info or describe_labels(labels, grid, names, is_mni=False)
         write_label_table(self.output("labels_file", f"{stem}_labels.tsv"), names, sizes, info)
@@ -75,17 +92,18 @@ class AtlasStep(Step):
         if atlas.maps is None or len(atlas.names) == 1:  # One volume would be read as labels.
             self.save_atlas(atlas.labels, grid, atlas.names, stem, info)
             return
-        path = self.output("atlas_file", f"{stem}.nii.gz")
+        path = self.output("atlas_file", image_name(stem, grid))
         write_frames(path, atlas.volumes(), len(atlas.names), grid)
         table = self.output("labels_file", f"{stem}_labels.tsv")
         write_label_table(table, atlas.names, np.diff(atlas.maps.indptr), info)
 
     def save_mask(self, mask: np.ndarray, grid: Grid, number: int, name: str) -> None:
-        write_image(self.output("roi_files", f"roi{number:03}.nii.gz", {"Name": name}), mask, grid)
+        path = self.output("roi_files", image_name(f"roi{number:03}", grid), {"Name": name})
+        write_image(path, mask, grid)
 
 
 @with_parameters(regions.DrawROIsSettings)
-class DrawROIsInputs(SeparableInputs):
+class DrawROIsInputs(SeparableInputs, MeshInputs):
     reference_file = InputFile(
         "An image in the centres' space, whose grid to draw on.", mandatory=True, is_main=True
     )
@@ -101,19 +119,17 @@ class DrawROIs(AtlasStep):
     input_spec = DrawROIsInputs
     output_spec = SeparableOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         options = self.options(regions.DrawROIsSettings)
-        grid = open_image(self.inputs.reference_file).grid
+        grid = self.geometry(open_image(self.inputs.reference_file))
         centers = name_centers(options)
         stem, names = centers.set_name, centers.names
         allowed = np.ones(grid.shape, dtype=bool)
         if self.given("mask_file"):
             allowed = read_on_grid(self.inputs.mask_file, grid) != 0
-        shapes = [
-            voxels_around(grid, center, radius, options.shape, options.unit)
-            for center, radius in zip(centers.points, centers.radii, strict=True)
-        ]
+        shapes = _shapes(grid, centers, options)
         labels = np.zeros(grid.shape, dtype=np.int32)
         for number, voxels in enumerate(shapes, start=1):
             labels[voxels] = number * allowed[voxels]
@@ -124,7 +140,9 @@ class DrawROIs(AtlasStep):
         sizes = sizes_and_centers(labels, grid, list(names))[0]
         whole = np.array([allowed[voxels].sum() for voxels in shapes])
         self._note_losses(np.array(list(names.values())), whole, sizes)
-        write_labels(self.output("atlas_file", f"{stem}.nii.gz"), labels, grid)
+        write_labels(
+            self.output("atlas_file", image_name(stem, grid, "labels")), labels, grid, names
+        )
         is_named = isinstance(options.coordinates, str) and not options.coordinates_file
         info = describe_regions(list(names.values()), centers.points, is_named, centers.columns)
         write_label_table(self.output("labels_file", f"{stem}_labels.tsv"), names, sizes, info)
@@ -149,6 +167,18 @@ class DrawROIs(AtlasStep):
             )
 
 
+def _shapes(
+    grid: Grid, centers: Centers, options: regions.DrawROIsSettings
+) -> list[tuple[np.ndarray, ...]]:
+    """Return the indices of each centre's sphere or cube."""
+    if not isinstance(grid, Grayordinates):
+        pairs = zip(centers.points, centers.radii, strict=True)
+        return [voxels_around(grid, *pair, options.shape, options.unit) for pair in pairs]
+    if (options.shape, options.unit) != ("sphere", "mm"):
+        raise SettingError("a region on a surface is a sphere in mm. Leave out shape and unit.")
+    return elements_around(grid, centers.points, centers.radii)
+
+
 class MergeROIsInputs(StepInputs):
     in_files = input_files("Masks, each of which is named after its file; or atlases.")
     reference_file = InputFile("An image whose grid to take. Unset: the first one's.")
@@ -160,9 +190,10 @@ class MergeROIs(AtlasStep):
     input_spec = MergeROIsInputs
     output_spec = AtlasOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
-        grid = open_image(self.given("reference_file") or self.inputs.in_files[0]).grid
+        grid = self._grid()
         merged, names = np.zeros(grid.shape, dtype=np.int32), dict[int, str]()
         overlap = np.zeros(grid.shape, dtype=bool)
         for path in self.inputs.in_files:
@@ -171,14 +202,30 @@ class MergeROIs(AtlasStep):
             inside = labels > 0
             overlap |= inside & (merged > 0)
             merged[inside] = len(names) + 1 + np.searchsorted(list(atlas.names), labels[inside])
-            for name in atlas.names.values():
-                names[len(names) + 1] = stem if len(atlas.names) == 1 else f"{stem}_{name}"
+            names |= dict(enumerate(_merged_names(atlas, stem), len(names) + 1))
         if overlap.any():
             self.note(
                 f"{overlap.sum()} voxels are in several regions, and go to the last.",
                 Code.REGIONS_OVERLAP,
             )
         self.save_atlas(merged, grid, names, "merged")
+
+    def _grid(self) -> Grid:
+        """Return the reference's grid or the first file's; on a surface, all files' structures."""
+        paths = (
+            [self.inputs.reference_file] if self.given("reference_file") else self.inputs.in_files
+        )
+        grids = [open_image(path).grid for path in paths]
+        surfaces = [grid for grid in grids if isinstance(grid, Grayordinates)]
+        return joined_structures(surfaces) if grids[0] in surfaces else grids[0]
+
+
+def _merged_names(atlas: AtlasImage, stem: str) -> list[str]:
+    """Name regions after their file. Those of a surface atlas keep their names, with their side."""
+    if isinstance(atlas.image, SurfaceImage) and atlas.image.labels:
+        pairs = zip(atlas.names.values(), atlas.columns["hemisphere"], strict=True)
+        return [n if hemisphere_in(n) or side == "M" else f"{side}_{n}" for n, side in pairs]
+    return [stem if len(atlas.names) == 1 else f"{stem}_{name}" for name in atlas.names.values()]
 
 
 @with_parameters(regions.ExtractROIsSettings)
@@ -193,6 +240,7 @@ class ExtractROIs(AtlasStep):
     input_spec = ExtractROIsInputs
     output_spec = SeparableOutputs
     revision = 3
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, labels_file = self.options(regions.ExtractROIsSettings), self.given("labels_file")
@@ -205,7 +253,7 @@ class ExtractROIs(AtlasStep):
 
 
 @with_parameters(regions.ROICoordinatesSettings)
-class ROICoordinatesInputs(StepInputs):
+class ROICoordinatesInputs(MeshInputs):
     in_file = InputFile("An atlas or, with `clusters`, a mask or thresholded map.", mandatory=True)
     labels_file = InputFile("The atlas's numbers and names.")
     mask_file = InputFile("Count only the voxels inside it.")
@@ -218,10 +266,11 @@ class ROICoordinates(AtlasStep):
     input_spec = ROICoordinatesInputs
     output_spec = AtlasOutputs
     revision = 3
+    takes_surfaces = True
 
     def compute(self) -> None:
         options, path = self.options(regions.ROICoordinatesSettings), self.inputs.in_file
-        grid, columns = open_image(path).grid, dict[str, Sequence[str]]()
+        grid, columns = self.geometry(open_image(path)), dict[str, Sequence[str]]()
         mask = read_mask(self.inputs.mask_file, grid) if self.given("mask_file") else True
         if options.clusters:
             labels = label_clusters((read_volume(path)[0] != 0) & mask, grid, options.neighbors)
@@ -237,7 +286,7 @@ class ROICoordinates(AtlasStep):
         # An atlas's small regions keep their rows, so that the table still fits its matrices.
         names = {n: names[n] for n in large} if options.clusters else names
         labels = labels * np.isin(labels, large)
-        info = describe_labels(labels, grid, names, self.is_in_mni(path), columns)
+        info = describe_labels(labels, grid, names, self.is_in_mni(path, grid), columns)
         self.save_atlas(labels, grid, names, "regions", info)
 
 

@@ -40,6 +40,7 @@ class ExtractValues(NamedStep):
     input_spec = ExtractValuesInputs
     output_spec = ValuesOutputs
     revision = 2
+    takes_surfaces = True
 
     def compute(self) -> None:
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))

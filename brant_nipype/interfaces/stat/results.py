@@ -114,7 +114,7 @@ class ResultStep(GroupStep):
             if self.given("atlas_file"):
                 atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
                 labels = atlas.on(stack.layout.grid)
-            elif self.is_in_mni(stack.names[0]):
+            elif self.is_in_mni(stack.names[0], stack.layout.grid):
                 atlas, self.findings["Atlas"] = read_built_in(DEFAULT_ANATOMY), DEFAULT_ANATOMY
                 labels = resample_labels(atlas.labels, atlas.image.grid, stack.layout.grid)
             else:
