@@ -2,6 +2,7 @@
 
 from brant_nipype.prose import Facts, amount, band_of, listed
 from brant_nipype.settings.networks import NetworkMetricsSettings
+from brant_nipype.settings.states import USUAL_WINDOW_SECONDS
 
 _ATLASES = {
     "power264": "Power et al., 2011",
@@ -97,4 +98,24 @@ def describe_first_level(facts: Facts) -> str:
     return (
         f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
         f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."
+    )
+
+
+def describe_states(facts: Facts) -> str:
+    """Describe the windows, the clustering and the statistics of dynamic states."""
+    step = f"{facts['window_step']} frame{'s' * (facts['window_step'] > 1)}"
+    if facts["window_length"]:
+        windows = f"{facts['window_length']} frames, {step} apart"
+    else:
+        seconds = facts["window_seconds"] or USUAL_WINDOW_SECONDS
+        windows = f"{seconds:g} s, {step} of the longest TR apart"
+    scaled = ", after z-scoring each window," if facts["distance"] == "correlation" else ""
+    return (
+        f"Fisher z between the regions that at least {facts['min_share']:.0%} of the runs had was "
+        f"computed in rectangular sliding windows of {windows}, apart from windows with over "
+        f"{facts['max_censored']:.0%} of their frames censored. The windows were clustered{scaled} "
+        f"into {facts['n_states']} states (Allen et al., 2014) by k-means with Euclidean distance, "
+        f"the best of {facts['n_restarts']} restarts from seed {facts['seed']}. Each window was "
+        "given the nearest state. Occupancy, mean dwell time and transitions were counted for each "
+        "scan, and never across the end of a run or a window that was left out."
     )

@@ -11,6 +11,7 @@ from brant_nipype.measure_sentences import (
     describe_connectivity,
     describe_first_level,
     describe_networks,
+    describe_states,
     edge_rule,
     over_frames,
 )
@@ -378,6 +379,20 @@ _DECLARED = (
         methods=describe_networks,
         not_tested={"net": ("resilience",)},  # Its rows differ between participants.
         primary="net-globalauc",
+    ),
+    Measure(
+        step="DynamicStates",
+        name="dynamic_states",
+        series="other",  # The group stage reads the region series of all runs.
+        ports=(),
+        labels={
+            "statez": "Mean Fisher z",
+            "states": "Occupancy and dwell time of states",
+            "statetransitions": "Transitions between states",
+        },
+        cost=Cost("standard", 300, 1.0, max_threads=4),
+        methods=describe_states,
+        primary="stat-states",
     ),
 )
 

@@ -161,6 +161,10 @@ class Code(StrEnum):
     CONDITION_ABSENT = auto()
     CONDITION_TOO_SHORT = auto()
     WINDOWS_CENSORED = auto()
+    WINDOWS_IN_FRAMES = auto()
+    RUNS_WITHOUT_STATES = auto()
+    STATE_OF_ONE_PARTICIPANT = auto()
+    STATES_NOT_FOUND = auto()
     SHRINKAGE_NEEDED = auto()
 
     # Networks.
@@ -226,6 +230,7 @@ class Code(StrEnum):
 POOR_FITS = frozenset({Code.POOR_FIT, Code.DISTORTION_WORSENED})
 # The reports show these first, and mark the participant.
 WARNINGS = (
+    *(Code.STATES_NOT_FOUND, Code.STATE_OF_ONE_PARTICIPANT, Code.RUNS_WITHOUT_STATES),
     *(Code.POOR_FIT, Code.FEW_DEGREES_OF_FREEDOM, Code.RUN_SKIPPED, Code.LEFTOVER_FILES),
     *(Code.RUNS_NOT_COMBINED, Code.GROUP_RUNS_LEFT_OUT, Code.GROUP_OUT_OF_DATE),
     *(Code.SERIES_AXES_UNCERTAIN, Code.MOTION_UNITS_UNCERTAIN, Code.HIGH_MOTION),

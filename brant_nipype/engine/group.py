@@ -23,7 +23,10 @@ from brant_nipype.workflows.pipeline import study_template
 from brant_nipype.workflows.validation.designs import Preview, preview_group
 from brant_nipype.workflows.validation.study import check_group_files
 
-_WITHOUT_MAPS = {"roi_connectivity", "network_metrics", "smooth_series", "morphometry", "diffusion"}
+_WITHOUT_MAPS = {
+    *("roi_connectivity", "network_metrics", "dynamic_states"),
+    *("smooth_series", "morphometry", "diffusion"),
+}
 
 
 def with_template(launch: Launch) -> Launch:

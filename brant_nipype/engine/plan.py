@@ -40,6 +40,7 @@ from brant_nipype.workflows.stages import FORMAT_1, NEVER_RUN, QUALITY, StageLis
 
 # Beside the largest step, each further core can then run a small one.
 _GB_PER_FURTHER_CPU = 0.5
+_STATES_SECONDS_PER_RUN = 2  # For 1,000 windows of 400 regions.
 _SHARE_OF_ESTIMATE = 0.25  # One step's estimate has a margin that many together do not need.
 _GROUP_GB, _GROUP_SECONDS_PER_RUN = 1.0, 5.0
 _USUAL_CONDITIONS, _USUAL_SITES, _RESULTS_PER_MEASURE = 10, 3, 12
@@ -267,6 +268,11 @@ class Planner:
             seconds += len(scans) * sum(cost.seconds(size) for cost in costs) * _SHARE_OF_ESTIMATE
             memory_gb += max(cost.memory_gb(size) for cost in costs)
             gpu = self._wants_gpu(steps)
+        if job in (GROUP, SAMPLE_JOB) and "dynamic_states" in settings.measures:
+            cost, usual = MAIN_STEPS["dynamic_states"].cost, USUAL_SIZES["standard"]
+            n_clusterings = len(settings.denoisings) * len(settings.regions_of("roi_connectivity"))
+            seconds += n_clusterings * (cost.seconds(usual) + _STATES_SECONDS_PER_RUN * len(scans))
+            memory_gb = max(memory_gb, _GROUP_GB + cost.memory_gb(usual))
         if scans and job not in (GROUP, SAMPLE_JOB, MEANS_JOB, JOINT):
             shape = len(scans), self._n_elements(scans[0])
             by_site = any(c.filter and contrast_job(c) == job for c in settings.contrasts)

@@ -15,6 +15,7 @@ from brant_nipype.interfaces.fc.rois import (
     ROICoordinates,
 )
 from brant_nipype.interfaces.fc.seeds import SeedConnectivity
+from brant_nipype.interfaces.fc.states import DynamicStates
 from brant_nipype.interfaces.fc.values import ExtractEdges, ExtractValues
 from brant_nipype.interfaces.morphometry import Morphometry
 from brant_nipype.interfaces.net.metrics import NetworkMetrics
@@ -80,6 +81,7 @@ __all__ = [
     "Denoise",
     "DrawROIs",
     "DropVolumes",
+    "DynamicStates",
     "EddyCorrect",
     "EigenvectorCentrality",
     "ExtractEdges",

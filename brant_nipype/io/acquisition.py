@@ -87,6 +87,11 @@ def require_tr(image: Image, metadata: Mapping[str, Any], *, trust_header: bool 
     return tr
 
 
+def stated_tr(path: StrPath, metadata: Mapping[str, Any]) -> float | None:
+    """Return a table's repetition time in seconds; None if its sidecar gives none."""
+    return None if metadata.get("RepetitionTime") is None else table_tr(path, metadata)
+
+
 def table_tr(path: StrPath, metadata: Mapping[str, Any]) -> float:
     """Return a table's repetition time in seconds, from its sidecar, which must have one."""
     tr = metadata.get("RepetitionTime")

@@ -2,20 +2,26 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from brant_nipype.core.regions.time_axis import find_counters, find_time_axis, is_counter
-from brant_nipype.errors import InputError, format_list
+from brant_nipype.errors import InputError, format_list, prefix_errors
 from brant_nipype.io.arrays import NumberTable, read_array, read_number_table
 from brant_nipype.io.entities import inherited
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.label_tables import loose_name, read_labels
 from brant_nipype.io.region_names import counting_stem, name_columns
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.timeline import FEWEST_FRAMES, Timeline, recorded_timeline
+from brant_nipype.io.timeline import (
+    FEWEST_FRAMES,
+    Timeline,
+    checked_table_timeline,
+    recorded_timeline,
+)
 from brant_nipype.notes import Code, warn_once
 from brant_nipype.settings.inputs import RegionsIn
 
@@ -204,3 +210,18 @@ def read_region_series(
         raise InputError(f"{path}: every region is flat or has missing values. Check the file.")
     names = name_columns(table.header, series.shape[1], path, labels_file)
     return names, series, timeline or Timeline(keep, is_cut=True)
+
+
+def read_kept_series(path: StrPath) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Read one run's region names, its kept frames × regions, and which of its frames those are.
+
+    Frames that were censored and then interpolated are not among them.
+    """
+    names, series, timeline = read_region_series(path, outliers_file=find_outliers(path))
+    facts = read_sidecar(path)
+    if facts.get("FrameCount") == len(series) == len(timeline.keep):
+        timeline = recorded_timeline(facts, len(series), False) or timeline
+    timeline = replace(timeline, is_joined="RunFrames" in facts)
+    with prefix_errors(path):
+        checked_table_timeline(path, timeline).require_times()
+    return list(names.values()), series[timeline.keep[timeline.stored]], timeline.keep

@@ -12,6 +12,7 @@ from brant_nipype.interfaces.combination import (
     IntersectMasks,
 )
 from brant_nipype.interfaces.common_ground import CommonMasks, MapsOnGround, ResliceMaps
+from brant_nipype.interfaces.fc.states import ScanStates
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
@@ -89,6 +90,7 @@ COSTS: dict[type, Cost] = {
     MeanMap: _TABLE,
     MeanMatrix: _TABLE,
     StackTables: _TABLE,
+    ScanStates: Cost("standard", 30, 0.4),
     WriteTable: _TABLE,
     JointCorrection: _TABLE,
     DenoisingCost: _TABLE,

@@ -57,6 +57,7 @@ from brant_nipype.settings.regions import Atlas, DrawROIsSettings, ExtractSettin
 from brant_nipype.settings.run_files import RunFilesSettings
 from brant_nipype.settings.section import Section
 from brant_nipype.settings.species import SpeciesSettings
+from brant_nipype.settings.states import DynamicStatesSettings
 from brant_nipype.settings.statistics import StatisticsSettings
 from brant_nipype.settings.view import ReportSettings
 
@@ -75,6 +76,7 @@ Measure = Literal[
     "roi_connectivity",
     "seed_connectivity",
     "network_metrics",
+    "dynamic_states",
     "smooth_series",
     "first_level",
     "morphometry",
@@ -118,7 +120,8 @@ class Settings(Section):
     )
     measures: tuple[Measure, ...] = Field(
         default=("alff", "reho", "fcd", "roi_connectivity"),
-        description="What to compute. `network_metrics` brings `roi_connectivity` with it.",
+        description="What to compute. `network_metrics` and `dynamic_states` bring "
+        "`roi_connectivity` with them.",
     )
     skip: tuple[Skippable, ...] = Field(default=(), description="Steps to turn off.")
     keep: Literal["all", "group"] = Field(
@@ -165,6 +168,7 @@ class Settings(Section):
     roi_connectivity: ROIConnectivitySettings = ROIConnectivitySettings()
     seed_connectivity: SeedConnectivitySettings = SeedConnectivitySettings()
     network_metrics: NetworkMetricsSettings = NetworkMetricsSettings()
+    dynamic_states: DynamicStatesSettings = DynamicStatesSettings()
     first_level: FirstLevelSettings = FirstLevelSettings()
     morphometry: MorphometrySettings = MorphometrySettings()
     diffusion: DiffusionSettings = DiffusionSettings()
@@ -230,7 +234,8 @@ class Settings(Section):
     @field_validator("measures")
     @classmethod
     def _add_matrices(cls, measures: tuple[Measure, ...]) -> tuple[Measure, ...]:
-        lacks_them = "network_metrics" in measures and "roi_connectivity" not in measures
+        needs_them = "network_metrics" in measures or "dynamic_states" in measures
+        lacks_them = needs_them and "roi_connectivity" not in measures
         return ("roi_connectivity", *measures) if lacks_them else measures
 
     @model_validator(mode="after")
@@ -304,6 +309,15 @@ class Settings(Section):
         has_task = any(options.task_terms for options in self.denoisings.values())
         has_task |= "first_level" in self.measures
         return has_task or any(getattr(section, "conditions", ()) for section in sections)
+
+    @property
+    def state_options(self) -> DynamicStatesSettings:
+        """[dynamic_states], with the windows of [roi_connectivity] unless it has its own."""
+        own, matrices = self.dynamic_states, self.roi_connectivity
+        if own.window_seconds or own.window_length or not matrices.window_length:
+            return own
+        step = own.window_step if own.window_step > 1 else matrices.window_step
+        return own.model_copy(update={"window_length": matrices.window_length, "window_step": step})
 
     @property
     def uses_bold(self) -> bool:

@@ -22,7 +22,7 @@ _USUAL_KEYS = (
     *LONG_NAMES.values(),
     *("task", "run", "mod", "space", "cohort", "seed", "stat", "band", "frames", "thresh"),
     *("norm", "fwhm", "net", "label", "desc", "contrast", "test", "filter", "pair", "meta"),
-    *("analysis", "suffix", "extension", "kind", "level"),
+    *("state", "analysis", "suffix", "extension", "kind", "level"),
 )
 _TEXT_COLUMNS = (
     *("participant_id", "run", "node", "source", "target", "region", "measure"),

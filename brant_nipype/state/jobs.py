@@ -19,6 +19,7 @@ GROUP = "group"
 # The group stage can change these by itself.
 GROUP_SECTIONS = (
     *("combine", "contrasts", "exclude", "extract", "group_mask", "standardize", "statistics"),
+    "dynamic_states",
 )
 
 
@@ -31,6 +32,8 @@ def analysis_digest(settings: Settings) -> str:
     """Return a digest that is equal for settings that give a participant the same results."""
     unused: Any = dict.fromkeys(("cluster", "keep", "report", *GROUP_SECTIONS), True)
     unused |= {"space": {"download"}, "input": {"select", "ignore"}}
+    measures = tuple(name for name in settings.measures if name not in GROUP_SECTIONS)
+    settings = settings.model_copy(update={"measures": measures})
     values = settings.model_dump(exclude=unused, exclude_defaults=True)
     # Stored settings may spell out `global_signal = false` where it changes nothing.
     unset = settings.denoise.model_copy(update={"global_signal": None})

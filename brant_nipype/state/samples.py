@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 # The `analysis` entity of the group's copies of participants' results.
 STANDARDIZED, COMBINED, RESLICED, COMMON = "standardized", "combined", "resliced", "common"
 JOINT = "joint"
+STATES = "states"  # The folder of dynamic states, and their `analysis` entity.
 COPIES = (STANDARDIZED, COMBINED, RESLICED, COMMON, JOINT)
 
 

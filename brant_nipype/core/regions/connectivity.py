@@ -13,7 +13,7 @@ _SINGULAR = 1e-7
 _NEARLY_ONE = 1 - 1e-7
 
 
-def _unit_signals(signals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unit_signals(signals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weighted frames, centred and of unit length; and that length, NaN if there is none."""
     used, weights = signals[weights > 0].astype(np.float64), weights[weights > 0]
     used = used - used[0]
@@ -38,7 +38,7 @@ class Sources:
     def __init__(
         self, signals: np.ndarray, weights: np.ndarray, kind: Kind, shrinkage: Shrinkage = 0.0
     ) -> None:
-        unit, lengths = _unit_signals(signals, weights)
+        unit, lengths = unit_signals(signals, weights)
         self._usable, self._weights, self._kind = np.isfinite(lengths), weights, kind
         self._unit, self._lengths = unit[:, self._usable], lengths[self._usable]
         self.shrinkage = 0.0
@@ -64,7 +64,7 @@ class Sources:
         result = np.full((len(self._usable), targets.shape[1]), np.nan)
         if not self._usable.any():
             return result
-        unit, lengths = _unit_signals(targets, self._weights)
+        unit, lengths = unit_signals(targets, self._weights)
         slopes = values = self._unit.T @ unit
         if self._kind in CONDITIONAL:
             products = (1 - self.shrinkage) * slopes
@@ -144,7 +144,7 @@ def effective_frames(signals: np.ndarray) -> float:
 
     For band-passed series, this is about the number of frames times the band's share.
     """
-    unit, n_frames = _unit_signals(signals, np.ones(len(signals)))[0], len(signals)
+    unit, n_frames = unit_signals(signals, np.ones(len(signals)))[0], len(signals)
     power = np.mean(np.abs(np.fft.rfft(unit, 2 * n_frames, axis=0)) ** 2, axis=1)
     # Each lag's sum has fewer terms than the last, which is undone once for its square.
     lagged = np.fft.irfft(power)[1:n_frames] ** 2 / (1 - np.arange(1, n_frames) / n_frames)
@@ -162,6 +162,12 @@ def finite_fisher_z(correlations: np.ndarray) -> np.ndarray:
     return np.arctanh(np.clip(correlations.astype(np.float64), -_NEARLY_ONE, _NEARLY_ONE))
 
 
+def window_starts(n_frames: int, length: int, step: float) -> np.ndarray:
+    """Return the first frame of each whole window. A step need not be a whole number of frames."""
+    starts = np.round(np.arange(0, n_frames, step)).astype(int)
+    return starts[starts + length <= n_frames]
+
+
 def sliding_windows(
     frames: np.ndarray, n_frames: int, length: int, step: int
 ) -> Iterator[np.ndarray | None]:
@@ -171,7 +177,7 @@ def sliding_windows(
             f"its {n_frames} frames do not hold two windows of {length}, {step} apart. "
             "Lower window_length or window_step."
         )
-    for start in range(0, n_frames - length + 1, step):
+    for start in window_starts(n_frames, length, step):
         inside = (frames >= start) & (frames < start + length)
         yield inside * 1.0 if inside.sum() >= max(length / 2, 4) else None
 

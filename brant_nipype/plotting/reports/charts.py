@@ -19,13 +19,14 @@ class Axis:
     start: float  # In the SVG's units.
     end: float
     label: str = ""
+    is_whole: bool = False  # It counts something, and has no ticks between whole numbers.
 
     def place(self, values: np.ndarray | float) -> np.ndarray:
         share = (np.asarray(values) - self.low) / (self.high - self.low)
         return np.round(self.start + share * (self.end - self.start), 1)
 
     def ticks(self, most: int) -> list[tuple[float, float]]:
-        rough = (self.high - self.low) / most
+        rough = max((self.high - self.low) / most, self.is_whole)
         unit = 10.0 ** math.floor(math.log10(rough))
         step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough)
         values = step * np.arange(math.ceil(self.low / step), math.floor(self.high / step) + 1)

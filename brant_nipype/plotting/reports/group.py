@@ -17,6 +17,7 @@ from brant_nipype.plotting.reports.methods.group import GroupFacts, count_famili
 from brant_nipype.plotting.reports.page import drawing
 from brant_nipype.plotting.reports.pictures import Picture
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
+from brant_nipype.plotting.reports.states import States, read_states
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table, typed
 from brant_nipype.settings import Settings
 from brant_nipype.state.outputs import Output, OutputKind, without
@@ -68,6 +69,7 @@ class Group:
     contrasts: dict[str, list[TestResult]] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     charts: list[Chart] = field(default_factory=list)
+    states: list[States] = field(default_factory=list)
     reliability: Table | None = None
     n_families: int = 0
     joint: Table | None = None
@@ -163,6 +165,8 @@ class GroupReader:
         for result in sorted(results, key=lambda result: not result.survives):
             with drawing(result.title, self._tell):
                 self._fill(result)
+        with drawing("The dynamic states", self._tell):
+            group.states = list(read_states(self._outputs))
         with drawing("The denoising comparison", self._tell):
             self._read_denoising()
         with drawing("The group's means", self._tell):
@@ -189,6 +193,7 @@ class GroupReader:
             included.count("yes"),
             len(included),
             summaries,
+            states=list(dict.fromkeys(s for found in self._group.states for s in found.methods)),
             combines_runs=any(row["included"] == "yes" and row["n_runs"] > 1 for row in entries),
             reslices=any(output.entities.get("analysis") == RESLICED for output in self._outputs),
             has_common_mask=any(output.stage == COMMON for output in self._outputs),

@@ -70,15 +70,16 @@ class MapDrawer:
         )
 
 
-def draw_matrix(path: StrPath, title: str) -> Picture:
-    """Draw a matrix, ordered by network where that is known."""
+def draw_matrix(path: StrPath, title: str, scaled_to: np.ndarray | None = None) -> Picture:
+    """Draw a matrix, ordered by network where that is known. Several can share `scaled_to`."""
     names, matrix = read_tsv_numbers(path)
     nodes = nodes_of_matrix(path, names, len(names))
     order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
     np.fill_diagonal(matrix, np.nan)
     has_values = np.nan_to_num(matrix).any()
     label = value_label(path, otherwise="Weight")
-    scale = fit_scale(matrix, DEFAULT_COLORING, label, "page") if has_values else None
+    shown = matrix if scaled_to is None else scaled_to
+    scale = fit_scale(shown, DEFAULT_COLORING, label, "page") if has_values else None
     caption = f"{len(names)} regions, " + ("in order." if nodes.modules is None else "by network.")
     if len(order) < len(names):
         caption += f" {len(order)} of them are drawn."

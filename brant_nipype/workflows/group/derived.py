@@ -33,7 +33,8 @@ _EXTRACTED = "extracted"
 
 def is_derived_measure(output: Output) -> bool:
     """Return whether a file of these stages is tested like the participants' own."""
-    return output.field in ("standardized_files", "smoothed_files", "values_file")
+    fields = ("standardized_files", "smoothed_files", "values_file")
+    return output.is_tested or output.field in fields
 
 
 def _shared_mask_stage(builder: StageBuilder, runs: RunSet, folder: str) -> Stage:

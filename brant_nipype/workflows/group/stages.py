@@ -2,7 +2,8 @@
 
 The quality table decides who is included. Then runs are combined and put on one grid, where that
 is needed, and the means are made. Where masks differ, maps are made again within a common one. The
-standardised maps and the tables of values follow, then the tests, and then each contrast's summary.
+standardised maps, the tables of values and the dynamic states follow, then the tests, and then each
+contrast's summary.
 """
 
 from collections import Counter, defaultdict
@@ -34,6 +35,7 @@ from brant_nipype.workflows.group.quality import (
 )
 from brant_nipype.workflows.group.sessions import Grids, Session, find_sessions
 from brant_nipype.workflows.group.sets import RunNames, RunSet, View, split_runs
+from brant_nipype.workflows.group.states import add_state_stages
 from brant_nipype.workflows.participant import StageFactory
 from brant_nipype.workflows.stages import Stage, StageList
 
@@ -136,7 +138,7 @@ class GroupStages:
         if made is None:
             return
         views = self._views(kept, sessions, lambda scan: with_new_maps(on_grid[scan], made))
-        tested = self._add_derived(listed, *views)
+        tested = self._add_derived(listed, kept, *views)
         if tested is None or not (settings.contrasts or settings.statistics.retest):
             return
         enrolment = self._enrolment(views, quality_file, exclusions, members)
@@ -201,9 +203,9 @@ class GroupStages:
             )
 
     def _add_derived(
-        self, listed: StageList, by_run: View, by_session: View
+        self, listed: StageList, kept: Sequence[RunOutputs], by_run: View, by_session: View
     ) -> statistics.Tested | None:
-        """Add the standardised maps and regional values. Returns what is tested, once known."""
+        """Add standardised maps, regional values and states. Returns what is tested, once known."""
         builder, settings = self._builder, self._launch.settings
         tests_runs = settings.combine.per_run_tests
         tests_runs |= any(compares_runs(settings, columns) for columns in _models(settings))
@@ -215,6 +217,8 @@ class GroupStages:
                 *derived.extraction_stages(builder, runs),
             ]
             listed.add_all(deriving[runs])
+        for runs, stages in add_state_stages(builder, listed, kept, deriving).items():
+            deriving[runs] += stages
         if any(stage.name in listed.outdated for stages in deriving.values() for stage in stages):
             return None
         tested, out_dir = {}, listed.store.out_dir

@@ -131,10 +131,14 @@ def _covariates_stage(
 
 
 def _files_of(pool: Pool, sample: Sample) -> list[tuple[RunOutputs, str]]:
-    """Return a sample's files by their scans. A table of everyone's values stands for its set's."""
-    if not sample.outputs[0].subject_id:
-        return [(scan, f"{scan.subject_id}_{scan.name}") for scan in pool.scans]
+    """Return a sample's files by their scans.
+
+    A table of everyone's values stands for the scans that its sidecar lists, or else for its set's.
+    """
     scans = {(scan.subject_id, scan.name): scan for scan in pool.scans}
+    if not sample.outputs[0].subject_id:
+        listed = {(*key,) for o in sample.outputs for key in read_sidecar(o).get("Scans", scans)}
+        return [(scan, "_".join(key)) for key, scan in scans.items() if key in listed]
     return [(scans[o.subject_id, o.run], o.path.name) for o in sample.outputs]
 
 

@@ -25,6 +25,7 @@ from brant_nipype.state.jobs import Launch, Member
 from brant_nipype.workflows.group.covariates import Covariates, Row
 from brant_nipype.workflows.group.enrolment import Enrolment, Entry, Pool
 from brant_nipype.workflows.group.sets import RunKey, RunNames
+from brant_nipype.workflows.group.states import preview_states
 
 _NO_BREAK = "\xa0"
 _KNOWN_EARLY = {"subjects_file", "ratings_file", "min_rating"}
@@ -51,6 +52,8 @@ def preview_group(
     runs = [(name, scan.run_name) for name, found in scans.items() for scan in found]
     try:
         excluded = _excluded_by_lists(runs, settings.exclude, preview)
+        for text in preview_states(settings, scans, excluded):
+            preview.add(text)
         if not settings.contrasts:
             return preview
         enrolment = _early_enrolment(launch, roster, runs, excluded, preview)

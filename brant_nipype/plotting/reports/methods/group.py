@@ -68,6 +68,7 @@ class GroupFacts:
     reslices: bool = False
     has_common_mask: bool = False
     n_joint: int = 0  # The families of the joint correction.
+    states: Sequence[str] = ()  # The sentences about dynamic states.
 
 
 def count_families(summaries: Mapping[str, Sequence[Row]]) -> int:
@@ -208,6 +209,7 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     yield from _exclusion(settings.exclude)
     yield f"Of {facts.n_subjects} subjects, {facts.n_included} had results that could be used."
     yield from _preparation(settings, facts)
+    yield from facts.states
     every_row = []
     for contrast in settings.contrasts:
         if rows := [row for row in facts.summaries.get(contrast.name, ()) if row.get("tested")]:
