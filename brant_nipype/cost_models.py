@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from brant_nipype.core.grid import Grid
-from brant_nipype.io.images import Image
+from brant_nipype.io.images import Image, SurfaceImage
 from brant_nipype.io.templates import standard_grid
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.statistics import Inference
@@ -32,6 +32,7 @@ class DataSize:
     n_regions: int = 400
     n_matrices: int = 1
     n_scans: int = 100  # Of a group.
+    is_surface: bool = False
 
 
 # Assumed until a node's input exists.
@@ -50,9 +51,12 @@ class Extent:
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     n_frames: int
+    is_surface: bool = False
 
     @classmethod
     def of(cls, image: Image) -> "Extent":
+        if isinstance(image, SurfaceImage):
+            return cls(image.grid.shape, (1, 1, 1), image.n_frames, True)
         return cls(image.grid.shape, tuple(image.grid.spacing.tolist()), image.n_frames)
 
     @property
@@ -68,7 +72,11 @@ def estimate_sizes(t1w: Extent | None, run: Extent | None, target: Grid) -> dict
         finest = min(1, max(spacing * t1w.grid.shape) / 160)  # An animal's head is enlarged.
         at_1_mm = math.ceil(t1w.grid.size * spacing.prod() / max(spacing.min(), finest) ** 3)
         sizes = {"t1w": DataSize(t1w.grid.size, 1, 0), "head": DataSize(at_1_mm, 1, 0)}
-    if run:
+    if run and run.is_surface:
+        count = run.grid.size
+        sizes["standard"] = DataSize(count, run.n_frames, count, count, is_surface=True)
+        sizes["run"] = sizes["standard"]
+    elif run:
         n_brain = min(math.ceil(_STANDARD_BRAIN_VOXELS * 27 / target.spacing.prod()), target.size)
         sizes["run"] = DataSize(run.grid.size, run.n_frames, 0, target.size)
         sizes["standard"] = DataSize(target.size, run.n_frames, n_brain, target.size)
@@ -85,6 +93,7 @@ class Cost:
     copies: float = 0.0  # Of the whole input.
     masked_copies: float = 0.0  # Of its masked voxels.
     standard_copies: float = 0.0  # Of as many frames on the standard grid.
+    surface_copies: float = 0.0  # Of a CIFTI series, which cannot be read frame by frame.
     square_copies: float = 0.0  # Of a frames × frames matrix.
     max_threads: int = 1
     values_per_thread: float = 0.0  # A thread for this many input values; 0 for all it can use.
@@ -92,7 +101,7 @@ class Cost:
 
     def memory_gb(self, size: DataSize) -> float:
         values_per_frame = (
-            self.copies * size.n_voxels
+            (self.copies + self.surface_copies * size.is_surface) * size.n_voxels
             + self.masked_copies * size.n_masked
             + self.standard_copies * size.n_resampled
             + self.square_copies * size.n_frames

@@ -241,7 +241,7 @@ _DECLARED = (
         series="bold_file",
         ports=(),
         labels={},  # A smoothed map keeps its label.
-        cost=Cost("standard", 5, 0.1),
+        cost=Cost("standard", 5, 0.1, surface_copies=2.2),
         methods=lambda facts: (
             f"Copies of the {facts['what']} were smoothed with a Gaussian kernel of "
             f"{facts['fwhm']:g} mm FWHM."

@@ -126,6 +126,8 @@ class Code(StrEnum):
     LOW_T1W_COVERAGE = auto()
     LOW_BOLD_COVERAGE = auto()
     TISSUE_MASK_EMPTY = auto()
+    MEDIAL_WALL_APPROXIMATE = auto()
+    MEDIAL_WALL_UNKNOWN = auto()
 
     # Denoising.
     TISSUE_MASK_OUTSIDE_BRAIN = auto()

@@ -29,6 +29,11 @@ def temporal_snr(frames: Iterable[np.ndarray]) -> np.ndarray:
     return np.divide(mean, sd, out=np.zeros_like(mean), where=sd > 0)
 
 
+def has_mean(mean: np.ndarray, sd: np.ndarray) -> bool:
+    """Return whether a series still has its mean, and so a picture of the brain."""
+    return bool(sd.any() and np.abs(mean[sd > 0]).mean() > sd[sd > 0].mean())
+
+
 def usable_voxels(mean: np.ndarray | None, sd: np.ndarray, brain: np.ndarray) -> np.ndarray:
     """Mask the brain's voxels that vary and, given `mean`, have a tenth of the usual signal."""
     usable = brain & (sd > 0)

@@ -87,8 +87,11 @@ def find_subjects(root: Path, labels: Sequence[str], anatomy: str = "T1w") -> li
 
 
 def surface_problems(folder: Path) -> tuple[str, ...]:
-    """Return the error for CIFTI or GIFTI data, in a subject that has no volumetric run."""
+    """Return the error for a subject with only CIFTI or GIFTI data, in a study of volumes."""
     for pattern, kind in (("*.dtseries.nii", "CIFTI"), ("*.func.gii", "GIFTI")):
         if paths := sorted(folder.rglob(pattern)):
-            return (f"{paths[0]}: {kind} surface data are not supported. Give NIfTI volumes.",)
+            return (
+                f"{paths[0]}: it is {kind} surface data, and the study is of volumes. Give NIfTI "
+                "volumes, or name the surface as space under [input].",
+            )
     return ()

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
-from brant_nipype.datasets import bids, dpabi, fmriprep, folders, listing, region_tables
+from brant_nipype.datasets import bids, dpabi, fmriprep, folders, hcp, listing, region_tables
 from brant_nipype.datasets.dicom import headers
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.modalities import choose_scans
 from brant_nipype.datasets.scans import Subject, choose_labels
 from brant_nipype.datasets.selection import DWI, FMAP, T1W, Selection, suffixes_named
+from brant_nipype.datasets.surfaces import is_surface_series, series_in
 from brant_nipype.errors import InputError
 from brant_nipype.io.archives import is_archive
 from brant_nipype.io.files import split_extension
+from brant_nipype.io.surface_templates import is_surface_space
 from brant_nipype.notes import Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.inputs import InputSettings
@@ -23,14 +25,15 @@ _BY_WILDCARD = ("dicom", "folders", "dpabi")
 _RAW = ("bids", *_BY_WILDCARD)
 # The layouts that each key of [input] applies to, unless it applies to all.
 _LAYOUTS_OF_KEYS = {
-    "bold": (*_BY_WILDCARD, *_TABLES),
+    "bold": (*_BY_WILDCARD, "hcp", *_TABLES),
     "t1w": _BY_WILDCARD,
     "t1w_per": ("bids",),
     "dwi": ("folders",),
     "motion": ("folders",),
     "id_index": ("dicom", "folders"),
-    "tr": (*_RAW, "fmriprep", region_tables.SERIES),
-    "space": (*_RAW, "fmriprep"),
+    "tr": (*_RAW, "fmriprep", "hcp", region_tables.SERIES),
+    "space": (*_RAW, "fmriprep", "hcp"),
+    "mesh_files": ("bids", "fmriprep", "hcp", "folders"),
     "regions_in": (region_tables.SERIES,),
 }
 _LAYOUTS_OF_SUFFIXES = {T1W: _RAW, DWI: ("bids", "folders"), FMAP: ("bids",)}
@@ -108,7 +111,7 @@ def open_dataset(
 def _open_images(
     source: Path, settings: Settings, store: DicomStore, ours: Collection[Path]
 ) -> Dataset:
-    """Open a dataset of images: BIDS, fMRIPrep, DPABI, DICOM or plain subject folders."""
+    """Open a dataset of images: BIDS, fMRIPrep, HCP, DPABI, DICOM or plain subject folders."""
     layout: str = settings.input.layout
     is_auto = layout == "auto" and source.is_dir()
     if is_auto and not _is_bids(source) and _is_bids(source / "fmriprep"):
@@ -117,7 +120,7 @@ def _open_images(
         labels = bids.subject_labels(source)
         if is_auto:
             layout = "fmriprep" if fmriprep.is_derivative(source) else "bids"
-        if layout == "fmriprep":
+        if layout == "fmriprep" or _has_only_surfaces(source, settings):
             read = partial(fmriprep.find_subjects, source, wanted_space=settings.input.space)
         else:
             read = partial(bids.find_subjects, source, anatomy=settings.species.contrast)
@@ -127,14 +130,20 @@ def _open_images(
 
         def find(label: str) -> Subject:
             return dpabi.find_subject(start, label, places[label][0].name, settings, store)
+    elif _is_hcp(listed := _places(source, settings, ours), settings):
+        places = hcp.label_folders([place for place in listed if hcp.has_runs(place)] or listed)
+        read = partial(hcp.find_subjects, listing.top_folder(source), places, settings.input.bold)
+        return Dataset(source, "hcp", list(places), read, settings, listed)
     else:
-        places = listing.label_folders(_places(source, settings, ours), settings.input.id_index)
+        places = listing.label_folders(listed, settings.input.id_index)
         layout = "dicom" if _is_dicom(next(iter(places.values()))[0], settings) else "folders"
+        on_surface = cache(partial(_takes_surfaces, listed, settings))
 
         def find(label: str) -> Subject:
             if _is_dicom(places[label][0], settings):
                 return store.subject(label, places[label], settings)
-            return folders.find_subject(listing.top_folder(source), label, places[label], settings)
+            find_in = folders.find_surface_subject if on_surface() else folders.find_subject
+            return find_in(listing.top_folder(source), label, places[label], settings)
 
     every_place = [place for subject_places in places.values() for place in subject_places]
     read = partial(_each, find, places)
@@ -154,6 +163,35 @@ def _each(
     return subjects
 
 
+def _has_only_surfaces(root: Path, settings: Settings) -> bool:
+    """Return whether a raw BIDS dataset's runs are taken on the surface."""
+    tops, on_surface = ("sub-*", "sub-*/ses-*"), is_surface_space(settings.input.space or "")
+    if not on_surface and any(any(root.glob(f"{top}/func/*_bold.nii*")) for top in tops):
+        return False
+    return any(is_surface_series(path) for top in tops for path in root.glob(f"{top}/func/sub-*"))
+
+
+def _is_hcp(places: Sequence[Path], settings: Settings) -> bool:
+    """A wildcard or a space that is of volumes takes those, as from any subject folders."""
+    options = settings.input
+    if options.layout != "auto":
+        return options.layout == "hcp"
+    is_open = not (options.bold or options.space)
+    asks_cifti = "dtseries" in (options.bold or "") or is_surface_space(options.space or "")
+    return (is_open or asks_cifti) and any(map(hcp.has_runs, places))
+
+
+def _takes_surfaces(places: Sequence[Path], settings: Settings) -> bool:
+    """Return whether subject folders are a study of surfaces: by its space, or by their files."""
+    wildcard, found = settings.input.bold, False
+    is_asked = is_surface_space(settings.input.space or "")
+    for place in filter(Path.is_dir, places):
+        if not is_asked and folders.has_volumes(place, wildcard):
+            return False
+        found = found or any(map(is_surface_series, listing.matches(place, wildcard or "**/*")))
+    return found
+
+
 def _is_bids(folder: Path) -> bool:
     patterns = ("sub-*/func/sub-*", "sub-*/ses-*/func/sub-*", "sub-*/dwi/sub-*_dwi.*")
     if any(next(folder.glob(pattern), None) for pattern in patterns):
@@ -163,7 +201,7 @@ def _is_bids(folder: Path) -> bool:
 
 def _has_scans(folder: Path) -> bool:
     """Return whether a BIDS dataset has a run to start from, and not only denoised ones."""
-    patterns = ("func/*bold*.nii*", "dwi/*_dwi.nii*")
+    patterns = ("func/*bold*.nii*", "func/*.func.gii", "dwi/*_dwi.nii*")
     paths = (
         p for top in ("sub-*", "sub-*/ses-*") for n in patterns for p in folder.glob(f"{top}/{n}")
     )
@@ -190,7 +228,8 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
     if is_archive(source):
         return [source]
     if source.is_file():
-        if split_extension(source)[1].lower() in (".nii", ".nii.gz", ".img", ".hdr", ".dcm"):
+        extensions = (".nii", ".nii.gz", ".img", ".hdr", ".dcm")
+        if split_extension(source)[1].lower() in extensions or is_surface_series(source):
             raise InputError(f"{source}: this is a single image. Give the folder that holds it.")
         return listing.read_list(source)
     if source.name.startswith("sub-") and _is_bids(source.parent):
@@ -207,6 +246,8 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
     ):
         return [source]
     if folders.split_runs(folders.images_in(source, "*"))[0] or headers.is_one_visit(source, inner):
+        return [source]
+    if hcp.has_runs(source) or series_in(source, "*"):
         return [source]
     filled = [p for p in inner if is_archive(p) or folders.has_images(p) or _is_dicom(p, settings)]
     if not filled:

@@ -9,10 +9,19 @@ from pathlib import Path
 from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
 from brant_nipype.datasets.bids import surface_problems
 from brant_nipype.datasets.scans import Scan, Subject, unused_note
+from brant_nipype.datasets.surfaces import (
+    is_surface_series,
+    pair_hemispheres,
+    run_and_space,
+    surface_scan,
+    with_own_anatomy,
+)
 from brant_nipype.errors import InputError, suggest
+from brant_nipype.io.entities import inherited
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.sidecars import existing_sidecars
 from brant_nipype.io.spaces import is_mni
+from brant_nipype.io.surface_templates import FSLR, NATIVE, is_surface_space
 from brant_nipype.notes import Code, Note, unnoted
 
 # Before version 1.2: RUN_bold_space-X_preproc. Since: RUN_space-X[_res-2]_desc-preproc_bold.
@@ -29,6 +38,8 @@ _POSTPROCESSED = re.compile(
 )
 _NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "orig", "individual")
 _USUAL_SPACE = "MNI152NLin2009cAsym"
+
+Runs = dict[str, list[tuple[Path, str]]]  # By space: each run's file, and its name.
 
 
 def _functional_files(folder: Path) -> list[Path]:
@@ -59,6 +70,8 @@ def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str 
     if wanted and known:
         parts = set(wanted.split(":"))
         fitting = [name for name in known if parts <= set(name.split(":"))]
+        if is_surface_space(wanted):
+            fitting.sort(key=lambda name: (name != wanted, _surface_preference(known[name])))
         if not fitting:
             raise InputError(f"{root}: it has no run in space '{wanted}'. {suggest(wanted, known)}")
         return known[fitting[0]]
@@ -68,15 +81,46 @@ def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str 
 
 
 def find_subjects(root: Path, labels: Sequence[str], wanted_space: str | None) -> list[Subject]:
-    runs: dict[str, dict[str, list[tuple[Path, str]]]] = defaultdict(lambda: defaultdict(list))
+    """Take the volumes; or the surfaces, if one is asked for or there is no standard volume."""
+    volumes: dict[str, Runs] = defaultdict(lambda: defaultdict(list))
+    surfaces: dict[str, Runs] = defaultdict(lambda: defaultdict(list))
     for folder in root.glob("sub-*/"):
         for path in _functional_files(folder):
             if match := _RUN.fullmatch(path.name):
-                runs[folder.name[4:]][match["space"]].append((path, match["run"]))
-    spaces = {space for by_space in runs.values() for space in by_space}
-    space = _choose_space(root, spaces, wanted_space)
+                volumes[folder.name[4:]][match["space"]].append((path, match["run"]))
+            elif is_surface_series(path) and is_unprocessed(path):
+                run, space = run_and_space(path)
+                surfaces[folder.name[4:]][space].append((path, run))
+    of_volumes, of_surfaces = (
+        {space for by_space in runs.values() for space in by_space} for runs in (volumes, surfaces)
+    )
+    if wanted_space and of_surfaces == {""} and (is_surface_space(wanted_space) or not of_volumes):
+        chosen: str | None = ""  # Their names give no space, so the setting says which it is.
+    else:
+        chosen = _choose_space(
+            root, of_volumes | (of_surfaces if wanted_space else set()), wanted_space
+        )
+    if chosen is None and of_surfaces:
+        chosen = min(of_surfaces, key=_surface_preference)
+    if chosen is not None and chosen not in of_volumes:
+        return [_subject(root, label, surfaces[label], chosen, True, True) for label in labels]
     is_resolution_set = "res-" in (wanted_space or "")
-    return [_subject(root, label, runs[label], space, is_resolution_set) for label in labels]
+    subjects = [_subject(root, n, volumes[n], chosen, is_resolution_set) for n in labels]
+    return [_with_surface_note(subject, surfaces[subject.label]) for subject in subjects]
+
+
+def _surface_preference(space: str) -> tuple[bool, bool, bool, str]:
+    """CIFTI comes first, for its subcortex; and fsaverage5 before the larger meshes."""
+    is_usual = space in ("", f"{FSLR}_den-91k", "fsaverage5", "fsaverage_den-10k")
+    return space == NATIVE, not is_usual, not space.startswith(FSLR) and bool(space), space
+
+
+def _with_surface_note(subject: Subject, surfaces: Runs) -> Subject:
+    if not (surfaces and subject.runs):
+        return subject
+    name = min(surfaces, key=_surface_preference).replace("_", ":") or FSLR
+    text = f'Its volumes are used. For its surface data, set space = "{name}" under [input].'
+    return replace(subject, notes=(*subject.notes, Note(text, Code.SPACE_CHOSEN)))
 
 
 def _without_resolution(space: str) -> str:
@@ -89,6 +133,7 @@ def _subject(
     runs: Mapping[str, list[tuple[Path, str]]],
     space: str | None,
     is_resolution_set: bool,
+    on_surface: bool = False,
 ) -> Subject:
     """Take each run in the study's space: at its resolution, or else at one that the run has."""
     folder, chosen = root / f"sub-{label}", dict[str, tuple[Path, str]]()
@@ -98,7 +143,7 @@ def _subject(
             for path, run in runs[name]:
                 chosen.setdefault(run, (path, name))
     if not chosen:
-        return Subject(label, problems=_why_no_run(folder, space))
+        return Subject(label, problems=_why_no_run(folder, space, on_surface))
     notes = []
     combined = {run for run in chosen if not _ECHO.search(run)}
     echoes = {run for found in runs.values() for _, run in found if _ECHO.sub("", run) in combined}
@@ -117,7 +162,10 @@ def _subject(
         notes.append(unused_note(lost, f"these runs are not in {space}"))
     scans, counts = [], Counter(_ECHO.sub("", run) for run in chosen)
     for run, (path, name) in chosen.items():
-        scan = _scan(root, path, run, name)
+        if on_surface:
+            scan = _surface_scan(root, [p for p, of in runs[name] if of == run], run, name)
+        else:
+            scan = _scan(root, path, run, name)
         if counts[_ECHO.sub("", run)] > 1:
             problem = (
                 f"{path}: the echoes of this multi-echo run were preprocessed one by one. Give "
@@ -138,7 +186,7 @@ def _is_echo_of(path: Path, runs: Collection[str]) -> bool:
     return bool(match and _ECHO.search(match[1]) and _ECHO.sub("", match[1]) in runs)
 
 
-def _why_no_run(folder: Path, space: str | None) -> tuple[str, ...]:
+def _why_no_run(folder: Path, space: str | None, on_surface: bool) -> tuple[str, ...]:
     """Return the error for a subject that has functional files, but no run in the study's space."""
     if not (paths := _functional_files(folder)):
         return ()
@@ -155,7 +203,14 @@ def _why_no_run(folder: Path, space: str | None) -> tuple[str, ...]:
             f"{folder}: it has reference images but no preprocessed run, as after fMRIPrep's "
             "--level minimal or resampling. Run fMRIPrep with --level full.",
         )
-    return surface_problems(folder) or (
+    if on_surface:
+        name = (space or "").replace("_", ":") or "CIFTI or GIFTI"
+        return (
+            f"{folder}: it has no run in {name}, as the others have. Run fMRIPrep for it with "
+            "their --cifti-output or --output-spaces.",
+        )
+    has_volumes = any(_RUN.fullmatch(path.name) for path in paths)
+    return (() if has_volumes else surface_problems(folder)) or (
         f"{folder}: it has no preprocessed run in {space or 'a standard space'}. "
         f"Run fMRIPrep with --output-spaces {(space or _USUAL_SPACE).replace('_', ':')}.",
     )
@@ -175,10 +230,28 @@ def _scan(root: Path, path: Path, run: str, space: str) -> Scan:
         realigned=True,
         space=space.replace("_", ":"),
         mask=_beside(path, run, (name.format(space) for name in _MASKS), (".nii.gz", ".nii")),
-        confounds=_beside(
-            path, run, (*_CONFOUNDS, *(f"echo-1_{c}" for c in _CONFOUNDS)), (".tsv",)
-        ),
     )
+    return _with_confounds(scan, run)
+
+
+def _surface_scan(root: Path, paths: Sequence[Path], run: str, space: str) -> Scan:
+    """A run that is there both as CIFTI and as GIFTI is taken as CIFTI."""
+    files, *others = sorted(pair_hemispheres(paths), key=lambda files: files[0].suffix == ".gii")
+    folder = files[0].parent
+    name = (folder.relative_to(root) / run).as_posix()
+    scan = surface_scan(root, files, name, space.replace("_", ":"))
+    if others and others[0][0].suffix == files[0].suffix:
+        problem = f"{files[0]}: {others[0][0].name} is of the same run and space. Move one away."
+        return replace(scan, problem=problem)
+    above = [place for place in (folder, *folder.parents) if place.is_relative_to(root)][::-1]
+    general = (s for at in above for s in inherited(at.glob("[!.]*_bold.json"), f"{run}_bold"))
+    scan = replace(scan, sidecars=tuple(dict.fromkeys([*general, *scan.sidecars])))
+    return _with_confounds(with_own_anatomy(scan, above[1]), run)
+
+
+def _with_confounds(scan: Scan, run: str) -> Scan:
+    names = (*_CONFOUNDS, *(f"echo-1_{name}" for name in _CONFOUNDS))
+    scan = replace(scan, confounds=_beside(scan.path, run, names, (".tsv",)))
     try:
         with unnoted():
             table = FrameTable(scan.confounds, None) if scan.confounds else ()

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from brant_nipype.datasets.listing import matches
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name, unused_note
+from brant_nipype.datasets.surfaces import is_surface_series, series_in, surface_scan
 from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.echoes import echo_times
 from brant_nipype.io.files import split_extension
@@ -34,7 +35,18 @@ def images_in(folder: Path, pattern: str = "**/*") -> list[Path]:
 
 
 def has_images(folder: Path) -> bool:
-    return any(split_extension(path)[1].lower() in _EXTENSIONS for path in folder.rglob("*.*"))
+    return any(
+        split_extension(path)[1].lower() in _EXTENSIONS or is_surface_series(path)
+        for path in folder.rglob("*.*")
+    )
+
+
+def has_volumes(folder: Path, pattern: str | None) -> bool:
+    """Return whether a folder holds a run of volumes, or a damaged file that may be one."""
+    try:
+        return bool(split_runs(images_in(folder, pattern or "**/*"))[0])
+    except InputError:
+        return True
 
 
 def split_runs(paths: Iterable[Path]) -> tuple[list[list[Path]], list[Path]]:
@@ -199,6 +211,30 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
         t1w = next(filter(None, (_find_t1w(folder, options.t1w) for folder in folders)), None)
     anatomy = (Scan(root, t1w, name=t1w_name(label)),) if t1w else ()
     return Subject(label, anatomy, tuple(runs), notes=tuple(notes), dwi=tuple(dwi))
+
+
+def find_surface_subject(
+    root: Path, label: str, folders: Sequence[Path], settings: Settings
+) -> Subject:
+    """Find a subject's CIFTI runs, or pairs of GIFTI files, in its folders."""
+    options, runs = settings.input, list[list[Path]]()
+    for folder in folders:
+        runs += (found := series_in(folder, options.bold))
+        if options.bold and not found:
+            raise InputError(
+                f"{folder}: '{options.bold}' matches no series on a surface. Correct bold under "
+                "[input]."
+            )
+        if len(found) > 1 and not options.bold:
+            raise InputError(
+                f"{folder}: it holds {len(found)} series ({_some([f[0] for f in found], folder)}). "
+                "Say which to take with a wildcard: bold under [input]."
+            )
+    scans = [surface_scan(root, files, run_name(label, n)) for n, files in enumerate(runs, 1)]
+    scans = [replace(scan, motion=motion_file(scan, options.motion)) for scan in scans]
+    order = f"Its {len(runs)} runs are, in order: {_some([files[0] for files in runs], root)}."
+    notes = (Note(order, Code.RUN_ORDER),) if len(runs) > 1 else ()
+    return Subject(label, runs=tuple(scans), notes=notes)
 
 
 def _other_series(folders: Sequence[Path], used: Sequence[Sequence[Path]]) -> list[Path]:

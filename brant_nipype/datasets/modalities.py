@@ -13,6 +13,7 @@ from brant_nipype.datasets.fieldmaps import attach_fieldmaps
 from brant_nipype.datasets.run_files import attach_run_files
 from brant_nipype.datasets.scans import Scan, ScanKind, Subject, natural_order, unused_note
 from brant_nipype.datasets.selection import BOLD, DWI, FMAP, T1W, Selection, suffix_of
+from brant_nipype.datasets.surfaces import with_meshes
 from brant_nipype.errors import InputError
 from brant_nipype.io.diffusion import gradient_file
 from brant_nipype.notes import Code, Note
@@ -72,7 +73,7 @@ def choose_scans(found: Subject, settings: Settings, flags: Selection) -> Subjec
         runs = [_with_t1w_of_session(run, t1w) for run in runs]
     runs = [replace(run, is_deferred=bool(flags.why_not(run, suffix_of(run)))) for run in runs]
 
-    needs_t1w = "anatomy" not in settings.skip and not all(run.space for run in runs)
+    needs_t1w = "anatomy" not in settings.skip and not all(r.space or r.surface for r in runs)
     needs_t1w &= not (settings.species.is_animal and "normalize" in settings.skip)
     sessions = {scan.session for scan in (*found.runs, *found.t1w, *found.dwi)} - {""}
     subject = replace(
@@ -151,6 +152,8 @@ def _lone_echo_notes(found: Subject, runs: Sequence[Scan]) -> list[Note]:
 
 def _with_run_files(run: Scan, label: str, settings: Settings) -> Scan:
     try:
+        if run.surface and not run.problem:
+            run = with_meshes(run, label, settings)
         return attach_run_files(run, label, settings)
     except InputError as error:
         return replace(run, problem=run.problem or str(error))

@@ -22,7 +22,7 @@ _KEYS = {
 }
 
 
-def _matches(pattern: str, run: Scan, label: str) -> tuple[str, list[Path]]:
+def match_run_file(pattern: str, run: Scan, label: str) -> tuple[str, list[Path]]:
     """Of a pattern's own characters, only `*` is a wildcard; of those filled in, none."""
     values = {
         "{folder}": str(run.path.parent),
@@ -44,7 +44,7 @@ def attach_run_files(run: Scan, label: str, settings: Settings) -> Scan:
     for field, key in _KEYS.items():
         if not (pattern := getattr(settings.run_files, key)):
             continue
-        name, paths = _matches(pattern, run, label)
+        name, paths = match_run_file(pattern, run, label)
         if len(paths) > 1 or not (paths or field == EVENTS):
             count = f"{len(paths)} files fit this" if paths else "no such file"
             raise InputError(f"{name}: {count}. Correct {key} under [run_files].")

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from brant_nipype.errors import InputError, format_list, suggest
 from brant_nipype.io.entities import bids_entities, inherited, split_name, to_label
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.images import Image, open_series, open_volume, open_volumes
+from brant_nipype.io.hemispheres import open_hemispheres
+from brant_nipype.io.images import Image, SurfaceImage, open_series, open_volume, open_volumes
 from brant_nipype.io.sidecars import read_json
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings.arguments import NumberLabel, labels_numbered
@@ -32,6 +33,37 @@ class ScanKind(StrEnum):
     @property
     def is_table(self) -> bool:
         return self in (ScanKind.SERIES, ScanKind.MATRIX)
+
+
+@dataclass(frozen=True)
+class SurfaceFiles:
+    """What belongs to a run that lies on a surface. Each list has both hemispheres' files."""
+
+    hemispheres: tuple[Path, ...] = ()  # Of a run in GIFTI.
+    native_meshes: tuple[Path, ...] = ()  # For distances and areas. Unset: the next ones.
+    mni_meshes: tuple[Path, ...] = ()  # For the vertices' places in MNI space.
+    fsaverage_meshes: tuple[Path, ...] | None = None  # Or that template's; empty if it is bundled.
+    carried: Literal["", "native", "mni"] = ""  # The space of meshes that the file itself holds.
+    cortex_masks: tuple[Path, ...] = ()
+    signals: tuple[Path, ...] = ()  # The HCP's files of the white matter's and the CSF's.
+    is_cleaned: bool = False  # By ICA-FIX.
+
+    @property
+    def is_in_mni(self) -> bool:
+        """Whether volumes and coordinates of MNI space can be placed on its vertices."""
+        if self.carried:
+            return self.carried == "mni"
+        return bool(self.mni_meshes) or self.fsaverage_meshes is not None
+
+    @property
+    def has_meshes(self) -> bool:
+        return bool(self.carried or self.native_meshes or self.is_in_mni)
+
+    @property
+    def extras(self) -> list[Path]:
+        """The files that are read beside the series."""
+        meshes = (*self.native_meshes, *self.mni_meshes, *(self.fsaverage_meshes or ()))
+        return list(dict.fromkeys([*meshes, *self.cortex_masks, *self.signals]))
 
 
 @dataclass(frozen=True)
@@ -62,6 +94,7 @@ class Scan:
     motion: Path | None = None
     confounds: Path | None = None
     tissue_columns: tuple[str, ...] = ()  # The nuisance signals that `confounds` has.
+    surface: SurfaceFiles | None = None  # Unless it is a volume or a table.
     user_files: tuple[tuple[str, Path], ...] = ()  # Events, masks and so on, by their input.
     n_regions: int = 0  # In its largest matrix, once it has been checked.
     regions_in: RegionsIn = "auto"  # Of region series, if the study's other files tell.
@@ -107,9 +140,15 @@ class Scan:
     @property
     def files(self) -> list[Path]:
         """All that is read for it, apart from sidecars."""
-        images = list(self.parts or [self.path])
+        images = list(self.parts or (self.surface and self.surface.hemispheres) or [self.path])
         headers = [path.with_suffix(".hdr") for path in images if path.suffix == ".img"]
-        return [*images, *headers, *filter(None, (self.mask, self.motion, self.confounds))]
+        return [*images, *headers, *self.extras]
+
+    @property
+    def extras(self) -> list[Path]:
+        """The files that earlier preprocessing left for it."""
+        files = [path for path in (self.mask, self.motion, self.confounds) if path]
+        return files + (self.surface.extras if self.surface else [])
 
     @property
     def companions(self) -> list["Scan"]:
@@ -144,9 +183,18 @@ class Scan:
         """For its header alone, since a run of 3D files is not one image yet."""
         if self.kind is ScanKind.T1W:
             return open_volume(self.path)
+        if self.surface:
+            return self.open_surface()
         if not self.parts:
             return open_series(self.path)
         return replace(open_volumes(self.parts)[0], n_frames=len(self.parts))
+
+    def open_surface(self) -> SurfaceImage:
+        if self.surface and self.surface.hemispheres:
+            return open_hemispheres(self.surface.hemispheres)
+        if not isinstance(image := open_series(self.path), SurfaceImage):
+            raise InputError(f"{self.path}: it is named like CIFTI, and is a volume. Rename it.")
+        return image
 
 
 @dataclass(frozen=True)

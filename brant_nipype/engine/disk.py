@@ -34,6 +34,7 @@ _INTERMEDIATE = {*_WARPS, *_TISSUES, *_SERIES, "t1w_file", "standard_t1w_file", 
 
 # Bytes, as measured on real scans. Compression spares only the zeros of a float32 image.
 _VALUE, _CELL, _SIDECAR = 3.6, 15, 5e3
+_CIFTI_INDEX = 7  # A header lists each element as text.
 _PER_HEAD_VOXEL = {"t1w_file": 2.0, **dict.fromkeys(_TISSUES, 0.5)}
 _FIXED = {**dict.fromkeys(_WARPS, 11e6), "standard_t1w_file": 19e6, "tracts_file": 50e6}
 _MORPHOMETRY, _REPORT_OF_RUN, _REPORT_OF_TABLE, _RECORDS = 9e6, 2e6, 0.1e6, 0.05e6
@@ -156,7 +157,7 @@ class DiskEstimate:
                 size = _VALUE * head.n_voxels
             elif output.suffix == "bold":
                 is_masked = field in ("denoised_file", "concatenated_file")
-                size = _VALUE * run.n_frames * (run.n_masked if is_masked else n_covered)
+                size = _bytes_each(run) * run.n_frames * (run.n_masked if is_masked else n_covered)
             else:
                 size = self._of_results(stage, field, output, run)
             yield field, size + _SIDECAR
@@ -176,7 +177,9 @@ class DiskEstimate:
         sizes = estimate_sizes(t1w, Extent.of(run), grid)
         if scan.kind is ScanKind.DWI:  # Its series stays on its own grid.
             sizes["head"] = DataSize(run.grid.size * run.n_frames, 1, 0)
-        if grid is run.grid:  # It may have been masked already.
+        if scan.surface:
+            n_covered = float(grid.size)
+        elif grid is run.grid:  # It may have been masked already.
             n_covered = float(np.count_nonzero(next(iter(run.finite_volumes()))))
         else:
             in_view = run.grid.size * run.grid.spacing.prod() / grid.spacing.prod()
@@ -186,7 +189,7 @@ class DiskEstimate:
     def _of_results(self, stage: Stage, field: str, output: OutputName, run: DataSize) -> float:
         """Return the bytes of a field that holds maps, matrices or tables."""
         measure = next((m for m in MAIN_STEPS if field in (f"{m}_maps", f"{m}_smoothed")), "")
-        one_map = _VALUE * run.n_masked + _SIDECAR
+        one_map = (_bytes_each(run) + _CIFTI_INDEX * run.is_surface) * run.n_masked + _SIDECAR
         if measure:
             return one_map * self._n_maps(measure, output)
         if output.suffix in ("boldref", "boldmap", "dwimap", "components"):
@@ -224,6 +227,11 @@ class DiskEstimate:
         atlases = self._settings.regions_of(measure)
         atlas = next((atlas for atlas in atlases if atlas.name == name), atlases[0])
         return len(region_names(any_kept(atlas, self._launch.atlas_folder)))
+
+
+def _bytes_each(run: DataSize) -> float:
+    """Return the bytes of one value. CIFTI is not compressed."""
+    return 4 if run.is_surface else _VALUE
 
 
 def _n_connectivities(options: object) -> int:

@@ -124,7 +124,8 @@ def _source_states(
     paths = [launch.table_file, *map(Path, named)]
     paths += [path for name in names for path, _ in find_visit_tables(launch.dataset_folders, name)]
     for scan in (scan for subject in subjects for scan in (*subject.runs, *subject.used_t1w)):
-        paths += [scan.path, scan.mask, scan.motion, scan.confounds, *scan.sidecars]
+        paths += [scan.path, *scan.extras, *scan.sidecars]
+        paths += scan.surface.hemispheres if scan.surface else ()
     states = {}
     for path in filter(None, paths):
         with suppress(InputError):

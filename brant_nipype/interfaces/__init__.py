@@ -28,6 +28,7 @@ from brant_nipype.interfaces.preprocess.inputs import ConvertDICOM, FindScans
 from brant_nipype.interfaces.preprocess.masks import BrainMask, TissueMasks
 from brant_nipype.interfaces.preprocess.registration import Coregister, Normalize
 from brant_nipype.interfaces.preprocess.resampling import ResampleBOLD
+from brant_nipype.interfaces.preprocess.surfaces import JoinHemispheres
 from brant_nipype.interfaces.preprocess.volumes import DropVolumes, MergeVolumes
 from brant_nipype.interfaces.preprocess.warping import WarpImages
 from brant_nipype.interfaces.quality.group import (
@@ -98,6 +99,7 @@ __all__ = [
     "GroupTest",
     "HeadMotion",
     "ImageCalculator",
+    "JoinHemispheres",
     "MatrixPlot",
     "MergeROIs",
     "MergeVolumes",

@@ -193,7 +193,7 @@ class SurfaceImage(Image):
         return series
 
 
-def _surface_image(
+def surface_image(
     path: Path, data: SurfaceData, header: Any, rows: Callable[[], Iterator[np.ndarray]]
 ) -> SurfaceImage:
     """Give surface data the header that a volume of their shape and TR would have."""
@@ -221,7 +221,7 @@ def open_image(path: StrPath) -> Image:
         raise InputError(f"{path}: no such file. {fix}")
     if header := cifti_header(path):
         data = describe_cifti(path, header)
-        return _surface_image(path, data, header, partial(read_rows, path, header, data.n_frames))
+        return surface_image(path, data, header, partial(read_rows, path, header, data.n_frames))
     try:
         image: Any = nib.load(path)
     except PermissionError:
@@ -231,7 +231,7 @@ def open_image(path: StrPath) -> Image:
     if isinstance(image, nib.GiftiImage):
         (data, values), header = read_gifti(path, image), nib.Nifti2Header()
         header.set_data_dtype(values.dtype)
-        return _surface_image(path, data, header, lambda: iter([values]))
+        return surface_image(path, data, header, lambda: iter([values]))
     if not isinstance(image, nib.AnalyzeImage):
         raise InputError(
             f"{path}: this is not a NIfTI, CIFTI or GIFTI image, or it is truncated or damaged. "

@@ -1,4 +1,4 @@
-"""Motion files of SPM, FSL, AFNI and fMRIPrep, read into SPM's order and units."""
+"""Motion files of SPM, FSL, AFNI, fMRIPrep and the HCP, read into SPM's order and units."""
 
 from pathlib import Path
 from typing import Any, Literal
@@ -12,10 +12,12 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.images import open_image
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.notes import Code, warn_once
 
-Convention = Literal["spm", "fsl", "afni", "fmriprep"]
+Convention = Literal["spm", "fsl", "afni", "fmriprep", "hcp"]
 _BY_EXTENSION: dict[str, Convention] = {".par": "fsl", ".1d": "afni"}
+_HCP_NAME = "Movement_Regressors"
 _ADVICE = (
     "Give SPM's order and units: x, y, z in mm, then pitch, roll, yaw in radians; or end the name "
     "of SPM's file in .txt, of FSL's in .par, and of AFNI's in .1D. A header of "
@@ -35,7 +37,10 @@ def read_any_motion(
 
     Without a header, the extension says. The columns' sizes are checked against that.
     """
-    table = FrameTable(path, n_frames, motion.MOTION_COLUMNS)
+    if not convention and Path(path).name.startswith(_HCP_NAME):
+        convention = "hcp"
+    n_more = max(len(read_rows(path)[0]) - 6, 0) if convention == "hcp" else 0  # Derivatives.
+    table = FrameTable(path, n_frames, [*motion.MOTION_COLUMNS, *[""] * n_more])
     rows, is_stated = table.motion_columns(), table.has_header or bool(convention)
     if table.has_header:
         convention = "fmriprep" if "std_dvars" in table else "spm"
@@ -45,6 +50,8 @@ def read_any_motion(
         _require_order(path, ratio, convention)
     if convention == "fsl":
         rows = motion.from_fsl(rows)
+    elif convention == "hcp":  # MCFLIRT's, with the translations first and then degrees.
+        rows = motion.from_fsl(np.column_stack([np.radians(rows[:, 3:]), rows[:, :3]]))
     elif convention == "afni":
         rows = motion.from_matrices(motion.afni_to_matrices(rows))
     if np.ptp(rows[:, 3:], axis=0).max() > _WIDEST_RADIANS:

@@ -18,6 +18,7 @@ from brant_nipype.io.entities import entities_of
 from brant_nipype.io.files import StrPath, is_surface_data
 from brant_nipype.io.images import open_image, read_mask, read_volume
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.surface_templates import SurfaceTemplate
 from brant_nipype.io.templates import BOUNDING_BOX, read_template
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings, SpaceSettings
 
@@ -35,6 +36,7 @@ _MNI_BOXES = (
 _MNI_CEREBRUM = ((-60, -95, -20), (60, 60, 70))
 _VARIANT = re.compile(r"MNI152NLin(6|2009[abc])(Asym|Sym)|MNI152Lin|MNIColin27")
 _BRAIN_MASKS = ({"suffix": "mask", "desc": "brain"}, {"suffix": "mask", "label": "brain"})
+SPACE_ENTITIES = ("space", "cohort", "den")  # Maps are compared only if these are equal.
 _MARGIN_MM = 9
 _SMALLEST_BRAIN_LITRES = 0.15
 
@@ -200,6 +202,17 @@ def _from_templateflow(client: Any, space: SpaceSettings, contrast: str) -> Temp
     return TemplateFiles(str(fetch_file(client, chosen[0])), str(fetch_file(client, chosen[1])))
 
 
+def fetch_surface_template(template: SurfaceTemplate) -> None:
+    """Download those of a standard surface's meshes and labels that no cache has."""
+    wanted = [] if template.cached_labels() else template.templateflow_labels()
+    if not (template.is_bundled or template.cached_meshes()):
+        wanted += template.templateflow_meshes()
+    for path in wanted:
+        client = templateflow_client()
+        if path in client.ls(template.family) and not path.stat().st_size:
+            _download(client, path)
+
+
 def _name_parts(path: Path) -> set[str]:
     return {part.replace("res-0", "res-") for part in path.name.split("_")}
 
@@ -246,8 +259,10 @@ def _not_cached(
 
 def fetch_file(client: Any, path: Path) -> Path:
     """Download a file of TemplateFlow's, unless it is whole."""
-    if is_cached(path):
-        return path
+    return path if is_cached(path) else _download(client, path)
+
+
+def _download(client: Any, path: Path) -> Path:
     layout = client.cache.layout
     entities = layout.parse_file_entities(str(path))
     try:

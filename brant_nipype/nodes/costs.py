@@ -18,6 +18,7 @@ from brant_nipype.interfaces.net.tables import StackTables
 from brant_nipype.interfaces.preprocess.anatomy import CropHead
 from brant_nipype.interfaces.preprocess.distortion import CheckDistortion
 from brant_nipype.interfaces.preprocess.masks import LimitMask
+from brant_nipype.interfaces.preprocess.surfaces import SurfaceMask, TissueSignals
 from brant_nipype.interfaces.stat.joint import JointCorrection
 from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
@@ -34,7 +35,10 @@ COSTS: dict[type, Cost] = {
     steps.ConvertDICOM: Cost("run", 60, 0.1, copies=2),
     steps.FindScans: Cost("run", 600, 0.1, copies=2),
     steps.MergeVolumes: Cost("run", 5, 0.05),
-    steps.DropVolumes: Cost("run", 5, 0.05),
+    steps.DropVolumes: Cost("run", 5, 0.05, surface_copies=2.2),
+    steps.JoinHemispheres: Cost("run", 20, 0.1, copies=3),
+    SurfaceMask: Cost("standard", 5, 0.2, surface_copies=1.1),
+    TissueSignals: Cost("standard", 2, 0.05),
     steps.SliceTiming: Cost("run", 15, 0.05, copies=1.3, square_copies=24),
     steps.Realign: Cost("run", 90, 0.1, copies=2.2, max_threads=8),
     steps.PrepareFieldMap: Cost("run", 10, 0.3),
@@ -52,8 +56,8 @@ COSTS: dict[type, Cost] = {
     steps.TissueMasks: Cost("head", 10, 0.4),
     steps.BrainMask: Cost("standard", 5, 0.3),
     LimitMask: Cost("standard", 2, 0.2),
-    steps.HeadMotion: Cost("standard", 5, 0.1),
-    steps.TSNR: Cost("standard", 5, 0.1),
+    steps.HeadMotion: Cost("standard", 5, 0.1, surface_copies=1.1),
+    steps.TSNR: Cost("standard", 5, 0.1, surface_copies=1.1),
     steps.CoverageMask: Cost("standard", 2, 0.1),
     steps.MotionSummary: Cost("standard", 10, 0.05),
     steps.GroupMask: Cost("standard", 60, 0.1),

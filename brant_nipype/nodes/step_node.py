@@ -13,7 +13,7 @@ from brant_nipype._nipype import fetch_inputs, hash_of
 from brant_nipype.core.grid import Grid
 from brant_nipype.cost_models import USUAL_SIZES, DataSize, GroupCost
 from brant_nipype.interfaces.net.metrics import NetworkStep
-from brant_nipype.io.images import open_image, read_mask
+from brant_nipype.io.images import SurfaceImage, open_image, read_mask
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.templates import BOUNDING_BOX
 from brant_nipype.nodes.costs import cost_of
@@ -137,7 +137,8 @@ class StepNode(Node):
             n_masked = image.grid.size
             if image.n_frames > 1 and "mask_file" in files:
                 n_masked = int(read_mask(files["mask_file"], image.grid).sum())
-            size = DataSize(image.grid.size, image.n_frames, n_masked)
+            is_surface = isinstance(image, SurfaceImage)
+            size = DataSize(image.grid.size, image.n_frames, n_masked, is_surface=is_surface)
             if "bounding_box" not in files:
                 return size
             low, high = files["bounding_box"] or BOUNDING_BOX

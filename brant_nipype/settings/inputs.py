@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from brant_nipype.settings.preprocessing import SpaceName
+from brant_nipype.settings.run_files import RunFile
 from brant_nipype.settings.section import OR_ONE, Count, Section
 
 Wildcard = Annotated[str, Field(min_length=1)]
@@ -29,10 +30,12 @@ NameParts = Annotated[tuple[Annotated[str, AfterValidator(_check_name_part)], ..
 class InputSettings(Section):
     """The layout of a study's input, and the patterns that find its scans."""
 
-    layout: Literal["auto", "bids", "fmriprep", "dicom", "folders", "series", "matrices"] = Field(
-        default="auto",
-        description="What the input is. `folders` includes DPABI's; `series` is ready-made "
-        "region series, and `matrices` ready-made connectivity.",
+    layout: Literal["auto", "bids", "fmriprep", "hcp", "dicom", "folders", "series", "matrices"] = (
+        Field(
+            default="auto",
+            description="What the input is. `folders` includes DPABI's; `series` is ready-made "
+            "region series, and `matrices` ready-made connectivity.",
+        )
     )
     select: NameParts = Field(
         default=(),
@@ -73,7 +76,12 @@ class InputSettings(Section):
     space: SpaceName | None = Field(
         default=None,
         description="The standard space that the runs are already in, such as `MNI152`; or which "
-        "of fMRIPrep's to take, such as `MNI152NLin6Asym:res-2`.",
+        "of fMRIPrep's to take, such as `MNI152NLin6Asym:res-2`, or the surface `fsLR`.",
+    )
+    mesh_files: Annotated[tuple[RunFile, ...], OR_ONE] = Field(
+        default=(),
+        description="For surface data, the midthickness mesh of each hemisphere. `{subject}` and "
+        "`{folder}` are filled in. Unset: the participant's own, or else the template's.",
     )
     regions_in: RegionsIn = Field(
         default="auto",

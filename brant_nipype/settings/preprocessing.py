@@ -13,8 +13,8 @@ Point = tuple[float, float, float]
 VoxelSize = Annotated[float, Field(ge=0.05, le=12)]
 Spacing = Annotated[float, Field(ge=0.1, le=50)]
 Seconds = Annotated[float, Field(gt=0, lt=0.5)]  # Within one excitation.
-# TemplateFlow's name, with a cohort or a resolution as fMRIPrep takes them.
-SpaceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+(:(cohort|res)-[A-Za-z0-9]+)*$")]
+# TemplateFlow's name, with a cohort, resolution or density as fMRIPrep takes them.
+SpaceName = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+(:(cohort|res|den)-[A-Za-z0-9]+)*$")]
 
 DEFAULT_SPACE = "MNI152NLin2009aSym"
 _LONGEST_SIDE_MM = 400

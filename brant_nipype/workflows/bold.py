@@ -1,9 +1,13 @@
 """One run's preprocessing, given the results of the anatomy workflow if it has a T1w image."""
 
+from typing import Any
+
 from nipype import Node, Workflow
 
 from brant_nipype import interfaces as steps
+from brant_nipype.datasets.scans import SurfaceFiles
 from brant_nipype.interfaces.preprocess.distortion import CheckDistortion
+from brant_nipype.interfaces.preprocess.surfaces import SurfaceMask, TissueSignals
 from brant_nipype.settings.preprocessing import DropVolumesSettings
 from brant_nipype.workflows.anatomy import ANATOMY_FOR_BOLD, FIT_OUTPUTS
 from brant_nipype.workflows.pipeline import RunPipeline
@@ -12,6 +16,9 @@ from brant_nipype.workflows.wiring import connect, identity_node, node_maker, te
 FIELDMAP_INPUTS = ("fieldmap_files", "magnitude_file", "fieldmap_metadata")
 PEPOLAR_INPUTS = ("epi_files", "epi_directions", "epi_readout_times")
 ECHO_INPUTS = ("echo_files", "echo_times")
+MESH_INPUTS = (
+    *("native_mesh_files", "mni_mesh_files", "fsaverage_files", "cortex_files", "is_fsaverage"),
+)
 BOLD_OUTPUTS = (
     *("bold_file", "mask_file", "motion_file", "wm_mask", "csf_mask", "confounds_file"),
     *("mean_file", "coregistration_file", "fieldmap_file", "distortion_file"),
@@ -19,7 +26,7 @@ BOLD_OUTPUTS = (
 )
 _INPUTS = (
     *("bold_file", "metadata", "mask_file", "motion_file", "confounds_file"),
-    *(*FIELDMAP_INPUTS, *PEPOLAR_INPUTS, *ECHO_INPUTS),
+    *(*FIELDMAP_INPUTS, *PEPOLAR_INPUTS, *ECHO_INPUTS, *MESH_INPUTS, "wm_signal", "csf_signal"),
 )
 
 Port = tuple[Node, str]
@@ -45,16 +52,25 @@ class _BoldBuilder:
             chosen if self.pipeline.is_enabled("drop_volumes") else DropVolumesSettings(n_volumes=0)
         )
         drop = self.step(steps.DropVolumes(**dict(options)), "drop_volumes")
-        if self.pipeline.in_parts:
-            merge = self.step(steps.MergeVolumes(), "merge_volumes")
+        surface = self.pipeline.surface
+        if self.pipeline.in_parts or (surface and surface.in_hemispheres):
+            if surface:
+                merge = self.step(steps.JoinHemispheres(), "join_hemispheres")
+            else:
+                merge = self.step(steps.MergeVolumes(), "merge_volumes")
             connect(self.wf, self.inputnode, merge, "metadata", ("bold_file", "in_files"))
             connect(self.wf, merge, drop, ("out_file", "in_file"))
         else:
             connect(self.wf, self.inputnode, drop, "metadata", ("bold_file", "in_file"))
         if self.pipeline.has_echoes:
             connect(self.wf, self.inputnode, drop, "echo_files")
+        confounds: Port = self.inputnode, "confounds_file"
+        if surface and surface.has_signal_files:
+            confounds = self.step(TissueSignals(), "tissue_signals"), "out_file"
+            signals = ("wm_signal", "wm_file"), ("csf_signal", "csf_file")
+            connect(self.wf, self.inputnode, confounds[0], *signals)
         if self.pipeline.given_motion:
-            connect(self.wf, self.inputnode, drop, "motion_file", "confounds_file")
+            self.feed(drop, motion_file=(self.inputnode, "motion_file"), confounds_file=confounds)
             connect(self.wf, drop, self.outputnode, "motion_file")
         if self.pipeline.given_confounds:
             connect(self.wf, drop, self.outputnode, "confounds_file")
@@ -150,6 +166,13 @@ class _BoldBuilder:
         elif pipeline.needs_tissue_masks:
             self.tissue_masks(masked, inverse_warp_file=self.register((masked, "mean_file"))[1])
 
+    def from_surface(self, drop: Node) -> None:
+        masked = self.step(SurfaceMask(), "surface_mask")
+        connect(self.wf, drop, masked, ("out_file", "in_file"))
+        connect(self.wf, self.inputnode, masked, *MESH_INPUTS)
+        connect(self.wf, drop, self.outputnode, ("out_file", "bold_file"))
+        connect(self.wf, masked, self.outputnode, "mask_file", "mean_file")
+
     def from_scanner(self, drop: Node) -> None:
         pipeline, settings = self.pipeline, self.settings
         series, mean = (drop, "out_file"), (drop, "mean_file")
@@ -206,10 +229,26 @@ class _BoldBuilder:
             self.tissue_masks(resample, affine_file=affine, inverse_warp_file=prior)
 
 
+def surface_inputs(surface: SurfaceFiles) -> dict[str, Any]:
+    """Return the inputnode's values for what belongs to a run on a surface."""
+    lists = {
+        "bold_file": surface.hemispheres,
+        "native_mesh_files": surface.native_meshes,
+        "mni_mesh_files": surface.mni_meshes,
+        "fsaverage_files": surface.fsaverage_meshes,
+        "cortex_files": surface.cortex_masks,
+    }
+    inputs: dict[str, Any] = {key: list(map(str, paths)) for key, paths in lists.items() if paths}
+    inputs |= dict(zip(("wm_signal", "csf_signal"), map(str, surface.signals), strict=False))
+    return inputs | {"is_fsaverage": surface.fsaverage_meshes is not None}
+
+
 def init_bold_wf(pipeline: RunPipeline, *, name: str = "bold", n_procs: int = 1) -> Workflow:
-    """Preprocess one run, from the scanner's space or from a standard one."""
+    """Preprocess one run, from the scanner's space, a standard one or a surface."""
     builder = _BoldBuilder(pipeline, name, n_procs)
-    if pipeline.input_space:
+    if pipeline.surface:
+        builder.from_surface(builder.drop_volumes())
+    elif pipeline.input_space:
         builder.from_standard_space(builder.drop_volumes())
     else:
         builder.from_scanner(builder.drop_volumes())

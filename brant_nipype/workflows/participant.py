@@ -21,7 +21,7 @@ from brant_nipype.workflows.anatomy import (
     init_anatomy_wf,
     init_morphometry_wf,
 )
-from brant_nipype.workflows.bold import init_bold_wf
+from brant_nipype.workflows.bold import init_bold_wf, surface_inputs
 from brant_nipype.workflows.combination import (
     Combination,
     Combiner,
@@ -112,16 +112,19 @@ class StageFactory:
             specs = self._specs_of(pipeline)
             runs.append(RunStages(run, pipeline, specs, {k: stage_name(run, k) for k in specs}))
         scan = combination.scan
-        reference = "orig" if scan.space else self._template_uri
+        reference = self._reference(scan)
         place = _destination(scan, [], scan.run_name, reference)
         yield from self._combiner.stages(scan, runs, place, is_usable)
+
+    def _reference(self, run: Scan) -> str:
+        """Return the SpatialReference of a run's outputs. A surface's name says enough."""
+        return "" if run.surface else "orig" if run.space else self._template_uri
 
     def _run_stages(self, run: Scan, subject: Subject) -> Iterator[Stage]:
         t1w = subject.t1w_of(run)
         specs = self._specs_of(self.pipeline(run, bool(t1w)))
         sources = [scan for scan in (run, t1w, *run.companions) if scan]
-        reference = "orig" if run.space else self._template_uri
-        destinations = [_destination(run, sources, run.run_name, reference)]
+        destinations = [_destination(run, sources, run.run_name, self._reference(run))]
         stage_names = {key: stage_name(run, key) for key in specs}
         stage_names[ANATOMY] = _anatomy_name(subject, t1w)
         for key, spec in specs.items():
@@ -166,7 +169,7 @@ class StageFactory:
         specs = {BOLD: bold}
         if pipeline.is_enabled("quality"):
             inputs_from = {BOLD: bold.outputs_among(FOR_QUALITY)}
-            build = partial(init_quality_wf, settings)
+            build = partial(init_quality_wf, settings, bool(pipeline.surface))
             specs[QUALITY] = StageSpec(QUALITY, build, saved, inputs_from)
         if limit := pipeline.available_files("limit_file"):
             inputs_from = {BOLD: bold.outputs_among(["mask_file"])}
@@ -202,8 +205,9 @@ def _destination(scan: Scan, sources: list[Scan], run: str, reference: str) -> D
 
 def _scan_files(scan: Scan) -> dict[str, list[Path]]:
     """Return the files of a scan and of what came with it, by how a message calls them."""
-    extras = [path for path in (scan.mask, scan.motion, scan.confounds) if path]
-    files = {path.name: [path] for path in extras}
+    extras, files = scan.extras, dict[str, list[Path]]()
+    for path in extras:  # The HCP's meshes have the same names in both of their spaces.
+        files.setdefault(path.name, []).append(path)
     files[scan.path.name] = [path for path in scan.files if path not in extras]
     for companion in scan.companions:
         files |= _scan_files(companion)
@@ -229,6 +233,8 @@ def _scan_inputs(run: Scan, spec: StageSpec) -> dict[str, Any]:
     extras = {"mask_file": run.mask, "motion_file": run.motion, "confounds_file": run.confounds}
     inputs: dict[str, Any] = {field: str(path) for field, path in extras.items() if path}
     inputs["bold_file"] = list(map(str, run.parts)) or str(run.path)
+    if run.surface:
+        inputs |= surface_inputs(run.surface)
     if run.fieldmap:
         magnitude, *maps = run.fieldmap
         inputs["magnitude_file"] = str(magnitude.path)
@@ -352,8 +358,9 @@ def _task_specs(pipeline: RunPipeline, bold: StageSpec) -> Specs:
     settings = pipeline.settings
     saved, specs = names.task_names(pipeline), Specs()
     if "smooth_series" in settings.measures and settings.smooths:
-        build = partial(init_series_smoothing_wf, settings)
-        inputs_from = {BOLD: bold.outputs_among(["bold_file"])}
+        build = partial(init_series_smoothing_wf, settings, bool(pipeline.surface))
+        fields = ["bold_file", "mask_file"] if pipeline.surface else ["bold_file"]
+        inputs_from = {BOLD: bold.outputs_among(fields)}
         specs["smooth_series"] = StageSpec("smooth_series", build, saved, inputs_from)
     if "first_level" in settings.measures and pipeline.available_files(EVENTS):
         build = partial(init_first_level_wf, settings)

@@ -7,9 +7,11 @@ from typing import Any
 
 from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
 from brant_nipype.datasets.run_files import EVENTS
-from brant_nipype.datasets.scans import Scan, ScanKind
+from brant_nipype.datasets.scans import Scan, ScanKind, SurfaceFiles
 from brant_nipype.interfaces.denoise.sources import MASK_INPUTS
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.spaces import TemplateFiles, find_template, is_mni
+from brant_nipype.io.surface_templates import NATIVE
 from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
@@ -32,6 +34,20 @@ def study_template(settings: Settings) -> TemplateFiles:
 
 
 @dataclass(frozen=True)
+class OnSurface:
+    """What decides the steps of a run that lies on a surface."""
+
+    in_hemispheres: bool = False
+    is_in_mni: bool = True
+    has_signal_files: bool = False
+    is_cleaned: bool = False
+
+    @classmethod
+    def of(cls, files: SurfaceFiles) -> "OnSurface":
+        return cls(bool(files.hemispheres), files.is_in_mni, bool(files.signals), files.is_cleaned)
+
+
+@dataclass(frozen=True)
 class RunPipeline:
     """The settings, and the facts about a run that decide its steps. Equal runs share stages."""
 
@@ -50,6 +66,7 @@ class RunPipeline:
     user_files: tuple[str, ...] = ()
     kind: ScanKind = ScanKind.BOLD
     regions_in: RegionsIn = "auto"
+    surface: OnSurface | None = None
 
     @classmethod
     def of(
@@ -66,11 +83,12 @@ class RunPipeline:
             realigned=run.realigned,
             input_space=run.space,
             given_motion=bool(run.motion or run.confounds),
-            given_confounds=bool(run.confounds),
+            given_confounds=bool(run.confounds or (run.surface and run.surface.signals)),
             tissue_columns=run.tissue_columns,
             user_files=tuple(dict(run.user_files)),
             kind=run.kind,
             regions_in=settings.input.regions_in if run.regions_in == "auto" else run.regions_in,
+            surface=OnSurface.of(run.surface) if run.surface else None,
         )
 
     def is_enabled(self, step: str) -> bool:
@@ -83,7 +101,13 @@ class RunPipeline:
         return self.settings.species.is_animal
 
     @property
+    def is_cleaned(self) -> bool:
+        return bool(self.surface and self.surface.is_cleaned)
+
+    @property
     def lacks_tissues(self) -> bool:
+        if self.surface:
+            return len(self.tissue_columns) < len(TISSUE_MASKS)
         return self.is_animal and len(self.available_files(*TISSUE_MASKS.values())) < len(
             TISSUE_MASKS
         )
@@ -102,12 +126,14 @@ class RunPipeline:
 
     @property
     def space(self) -> str:
-        """The space of the outputs. Empty on the run's own grid."""
+        """The space of the outputs. Empty on the run's own grid or mesh."""
+        if self.surface and self.input_space == NATIVE:
+            return ""
         return self.input_space or (self.settings.space.name if self.normalizes else "")
 
     @property
     def is_mni(self) -> bool:
-        return is_mni(self.space.partition(":")[0])
+        return self.surface.is_in_mni if self.surface else is_mni(self.space.partition(":")[0])
 
     @property
     def fitted_space(self) -> str:
@@ -128,10 +154,10 @@ class RunPipeline:
         )
         for label, options in denoisings.items():
             changes: dict[str, Any] = {} if self.available_files(EVENTS) else {"task_terms": ()}
-            if not self.has_motion and options.strategy == "brant" and not options.motion_terms:
-                changes["motion_terms"] = ()
-            if self.lacks_tissues and options.strategy == "brant" and not options.tissue_terms:
-                changes["tissue_terms"] = ()
+            lacking = {"motion_terms": not self.has_motion, "tissue_terms": self.lacks_tissues}
+            for key in (key for key, lacks in lacking.items() if lacks or self.is_cleaned):
+                if options.strategy == "brant" and not getattr(options, key):
+                    changes[key] = ()
             denoisings[label] = options.model_copy(update=changes)
         return denoisings
 
@@ -157,7 +183,15 @@ class RunPipeline:
         return any(not self.available_files(TISSUE_MASKS[tissue]) for tissue in tissues)
 
     def regions_of(self, measure: str) -> list[Atlas]:
-        return [a for a in self.settings.regions_of(measure) if self.is_mni or not a.needs_mni]
+        atlases = self.settings.regions_of(measure)
+        return [atlas for atlas in atlases if self.is_mni or not self._needs_mni(atlas)]
+
+    def _needs_mni(self, atlas: Atlas) -> bool:
+        """On a surface, any volume or coordinates are placed by the vertices' MNI positions."""
+        if not self.surface:
+            return atlas.needs_mni
+        files = [atlas.atlas_file] if atlas.atlas_file else atlas.merge_files
+        return not (files and all(map(is_surface_data, files)))
 
     def settings_for(self, measure: str) -> Settings:
         """Return the settings for a measure, without conditions if the run has no events."""
@@ -218,13 +252,18 @@ class RunPipeline:
 
     def _denoising_notes(self) -> Iterator[Note]:
         asked = self.settings.denoisings
-        if any(
+        if self.is_cleaned and self.denoisings:
+            yield self._cleaning_note()
+        elif any(
             options.resolved().motion_terms != asked[label].resolved().motion_terms
             for label, options in self.denoisings.items()
         ):
             yield Note("Its head motion is not known, so none is regressed.", Code.NO_MOTION)
-        if self.lacks_tissues and self.denoisings:
-            text = "It has no tissue masks under [run_files], so no tissue signal is regressed."
+        if self.lacks_tissues and self.denoisings and not self.is_cleaned:
+            what = (
+                "white-matter and CSF signals" if self.surface else "tissue masks under [run_files]"
+            )
+            text = f"It has no {what}, so no tissue signal is regressed."
             yield Note(text, Code.NO_TISSUE_MASKS)
         if self.settings.denoise.global_signal is False:
             for name in {o.strategy for o in self.denoisings.values() if not o.global_signal}:
@@ -235,15 +274,36 @@ class RunPipeline:
             text = "Its tissue masks are the template's, unless you give others under [run_files]."
             yield Note(text, Code.TEMPLATE_TISSUE_MASKS)
 
+    def _cleaning_note(self) -> Note:
+        models = [options.resolved() for options in self.denoisings.values()]
+        if any(options.motion_terms or options.tissue_terms for options in models):
+            text = (
+                "ICA-FIX has denoised it, and your strategy does so again, which can put noise "
+                'back. To start before ICA-FIX, set bold = "*_Atlas_MSMAll.dtseries.nii" under '
+                "[input]."
+            )
+        else:
+            text = "ICA-FIX has denoised it, so no motion or tissue signal is regressed."
+        return Note(text, Code.ALREADY_PROCESSED)
+
     def _measure_notes(self) -> Iterator[Note]:
         asked = [atlas for m in self.settings.measures for atlas in self.settings.regions_of(m)]
-        if not self.is_mni and (named := [atlas.name for atlas in asked if atlas.needs_mni]):
+        if not self.is_mni and (named := [atlas.name for atlas in asked if self._needs_mni(atlas)]):
             text = (
                 "The regions are in MNI space and the run is not, so it has no matrix or map of "
                 f"{', '.join(dict.fromkeys(named))}."
             )
+            if self.surface:
+                text += " Give a dlabel atlas, or meshes in MNI space as mesh_files under [input]"
+                text += "; download = true under [space] fetches those." if self.space else "."
             yield Note(text, Code.NOT_IN_STANDARD_SPACE)
-        if not self.space and not all(atlas.needs_mni for atlas in asked):
+        if self.surface and not self.space:
+            text = (
+                "Its mesh is its own, so the group has no mean or test of it. If everyone has the "
+                "same mesh, name that as space under [input]."
+            )
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        if not self.space and not all(map(self._needs_mni, asked)):
             text = "It is not in a standard space. Your regions are taken to be in its own."
             yield Note(text, Code.NOT_IN_STANDARD_SPACE)
         if "vmhc" in self.settings.measures and not self.space:

@@ -10,8 +10,10 @@ from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 FOR_QUALITY = ("bold_file", "mask_file", "mean_file", "motion_file")
 
 
-def init_quality_wf(settings: Settings, *, name: str = "quality", n_procs: int = 1) -> Workflow:
-    """Measure a preprocessed run's motion, tSNR and coverage."""
+def init_quality_wf(
+    settings: Settings, on_surface: bool = False, *, name: str = "quality", n_procs: int = 1
+) -> Workflow:
+    """Measure a preprocessed run's motion, tSNR and coverage. On a surface, its mask has that."""
     wf, step = Workflow(name), node_maker(settings, n_procs)
     inputnode = identity_node("inputnode", FOR_QUALITY)
     outputnode = identity_node(
@@ -22,14 +24,15 @@ def init_quality_wf(settings: Settings, *, name: str = "quality", n_procs: int =
     )
     motion = step(interface, "head_motion")
     tsnr = step(steps.TSNR(**dict(settings.tsnr)), "tsnr")
-    coverage = step(steps.CoverageMask(), "coverage_mask")
 
     connect(wf, inputnode, motion, "motion_file", "mask_file", ("bold_file", "in_file"))
     connect(wf, inputnode, tsnr, "mask_file", ("bold_file", "in_file"))
-    connect(wf, inputnode, coverage, ("mean_file", "in_file"))
     connect(wf, motion, outputnode, ("out_file", "framewise_file"))
     connect(wf, tsnr, outputnode, "tsnr_file", ("mask_file", "tsnr_mask"))
-    connect(wf, coverage, outputnode, ("mask_file", "coverage_mask"))
+    if not on_surface:
+        coverage = step(steps.CoverageMask(), "coverage_mask")
+        connect(wf, inputnode, coverage, ("mean_file", "in_file"))
+        connect(wf, coverage, outputnode, ("mask_file", "coverage_mask"))
     return wf
 
 

@@ -25,11 +25,14 @@ def init_first_level_wf(settings: Settings, *, name: str, n_procs: int = 1) -> W
     return wf
 
 
-def init_series_smoothing_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workflow:
-    """Smooth a preprocessed run."""
+def init_series_smoothing_wf(
+    settings: Settings, on_surface: bool = False, *, name: str, n_procs: int = 1
+) -> Workflow:
+    """Smooth a preprocessed run. On a surface, its mask gives the meshes and the medial wall."""
     wf = Workflow(name)
     node = node_maker(settings, n_procs)(steps.Smooth(**dict(settings.smooth)), "smooth_series")
-    connect(wf, identity_node("inputnode", ["bold_file"]), node, ("bold_file", "in_files"))
+    inputnode = identity_node("inputnode", ["bold_file", "mask_file"])
+    connect(wf, inputnode, node, ("bold_file", "in_files"), *["mask_file"] * on_surface)
     connect(
         wf, node, identity_node("outputnode", ["smoothed_files"]), ("out_files", "smoothed_files")
     )

@@ -55,8 +55,7 @@ def test_the_space_is_chosen_by_name():
 @pytest.mark.parametrize(
     ("ending", "message"),
     [
-        ("space-fsLR_den-91k_bold.dtseries.nii", "CIFTI"),
-        ("hemi-L_space-fsaverage5_bold.func.gii", "GIFTI"),
+        ("hemi-L_space-fsaverage5_bold.func.gii", "other hemisphere is missing"),
         ("space-T1w_desc-preproc_bold.nii.gz", "--output-spaces MNI152NLin2009cAsym"),
         ("echo-1_desc-preproc_bold.nii.gz", "--output-spaces MNI152NLin2009cAsym"),
         ("desc-coreg_boldref.nii.gz", "--level full"),

@@ -59,7 +59,7 @@ FAULTS = {
     ),
     "CIFTI": (
         lambda: Path(BOLD).rename(BOLD.replace(".nii.gz", ".dtseries.nii")),
-        "CIFTI surface data are not supported",
+        "this is not a NIfTI, CIFTI or GIFTI image",
     ),
     "slice order": (
         lambda: write("study.toml", '[slice_timing]\nslice_order = "1:2:33,2:2:32"'),

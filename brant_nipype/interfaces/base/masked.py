@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import to_volume
 from brant_nipype.core.maps import divide_by_mean, z_score
 from brant_nipype.core.voxelwise.factors import factorize
@@ -17,6 +18,7 @@ from brant_nipype.io.entities import join_entities
 from brant_nipype.io.image_writer import image_name, write_image
 from brant_nipype.io.images import Image, SurfaceImage, read_mask
 from brant_nipype.io.masked import Voxels, read_masked
+from brant_nipype.io.medial_wall import question_medial_wall, standard_cortex_mask
 from brant_nipype.io.timeline import read_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.measures import Windows
@@ -32,7 +34,9 @@ class MaskedStep(SeriesStep):
 
     def mask_on(self, image: Image, threshold: float = 0.5, order: int = 0) -> np.ndarray:
         if path := self.given("mask_file"):
-            return read_mask(path, image.grid, threshold, order)
+            return read_mask(path, self.geometry(image), threshold, order)
+        if isinstance(grid := self.geometry(image), Grayordinates):
+            return standard_cortex_mask(grid, image.path)
         return np.ones(image.grid.shape, dtype=bool)
 
     def read_masked(
@@ -67,6 +71,8 @@ class MaskedStep(SeriesStep):
                 "of the mask.",
                 Code.VOXELS_WITHOUT_SIGNAL,
             )
+        if isinstance(image, SurfaceImage) and not self.given("mask_file"):
+            question_medial_wall(image.grid, voxels.mask)
         if frames or not with_censored:
             self.question_censoring(timeline, series)
         return series, voxels

@@ -5,7 +5,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 
 from brant_nipype.core import tissues
 from brant_nipype.core.grid import Grid, move_points
-from brant_nipype.core.quality import automask, mean_and_sd, usable_voxels
+from brant_nipype.core.quality import automask, has_mean, mean_and_sd, usable_voxels
 from brant_nipype.core.resampling import blur_for, sample
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, SeriesInputs, StepInputs, output_file
@@ -34,8 +34,9 @@ class RunMaskStep(Step):
                 "no voxel of the brain has signal in every frame. Check the run for blank "
                 "volumes, and that its space or its transforms are the right ones."
             )
-        write_image(self.output("mean_file", "standardmean.nii.gz"), mean, grid)
-        write_image(self.output("mask_file", "standardmask.nii.gz", {"Type": "Brain"}), mask, grid)
+        write_image(self.output("mean_file", image_name("standardmean", grid)), mean, grid)
+        path = self.output("mask_file", image_name("standardmask", grid), {"Type": "Brain"})
+        write_image(path, mask, grid)
         self.findings["BrainCoverage"] = coverage = round(float(mask.sum() / brain.sum()), 3)
         if coverage < LOW_COVERAGE:
             self.note(
@@ -67,8 +68,7 @@ class BrainMask(RunMaskStep):
         image = open_series(self.inputs.in_file)
         grid = image.grid
         mean, sd = (v.reshape(grid.shape, order="F") for v in mean_and_sd(image.frames()))
-        # A series whose mean was regressed out has no picture to go by.
-        has_picture = bool(sd.any()) and np.abs(mean[sd > 0]).mean() > sd[sd > 0].mean()
+        has_picture = has_mean(mean, sd)
         bright = automask(mean) if has_picture else sd > 0
         template = read_brain_mask(grid) if self.inputs.mni else None
         if self.given("mask_file"):

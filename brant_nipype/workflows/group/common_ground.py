@@ -15,6 +15,7 @@ from nipype import Workflow
 from brant_nipype._nipype import graph_of
 from brant_nipype.interfaces.common_ground import CommonMasks, MapsOnGround
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.spaces import SPACE_ENTITIES
 from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
@@ -122,9 +123,7 @@ class CommonGround:
         for run in runs:
             mask = run.find("mask_file")
             if measures and mask and "space" in mask.entities and "mod" not in run.entities:
-                space = {
-                    key: mask.entities[key] for key in ("space", "cohort") if key in mask.entities
-                }
+                space = {key: mask.entities[key] for key in SPACE_ENTITIES if key in mask.entities}
                 families[(*compared(run).items(), *space.items())].append(run)
         grounds, is_ready = dict[tuple[str, str], Ground](), True
         for entities, family in families.items():

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from brant_nipype.errors import format_list
 from brant_nipype.io.entities import join_entities, plain_label, split_name
+from brant_nipype.io.spaces import SPACE_ENTITIES
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.state.index import RunOutputs
@@ -68,7 +69,7 @@ def split_runs(runs: Iterable[RunOutputs], labels: Labels) -> list[RunSet]:
     sets = defaultdict(list)
     for run in runs:
         mask, label = run.find("mask_file"), labels[run.subject_id, run.runs[0]]
-        space = {k: v for k, v in mask.entities.items() if k in ("space", "cohort")} if mask else {}
+        space = {k: v for k, v in mask.entities.items() if k in SPACE_ENTITIES} if mask else {}
         if space or not mask:
             sets[tuple((label | space).items())].append(_relabelled(run, label))
     return [RunSet(dict(entities), found) for entities, found in sets.items()]

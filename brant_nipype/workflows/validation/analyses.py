@@ -79,6 +79,11 @@ def check_denoising(n_frames: int, tr: float, pipeline: RunPipeline) -> None:
     for options in (*denoisings, pipeline.settings.motion_filter):
         if options.filters_motion and pipeline.has_motion:
             motion_stop_band(options, tr)
+    if pipeline.surface and pipeline.needs_tissue_masks:
+        raise InputError(
+            "the strategy needs tissue signals, which a surface lacks, and no table of the run "
+            "has white_matter and csf. Choose another strategy, or set tissue_terms = []."
+        )
     if pipeline.lacks_tissues and pipeline.needs_tissue_masks:
         raise InputError(
             "the strategy needs tissue signals, and an animal has no masks of them. Give "

@@ -13,7 +13,7 @@ from brant_nipype.io.derivatives import copy_with_sidecar
 from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.named_atlases import in_other_space, is_at_hand, variants_of
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.spaces import is_mni, named_variant
+from brant_nipype.io.spaces import TemplateFiles, is_mni, named_variant
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
@@ -26,7 +26,7 @@ from brant_nipype.workflows.validation.analyses import SourceCounts
 def run_spaces(subject: Subject, settings: Settings) -> set[str]:
     """Return the spaces of a participant's images once they are preprocessed; "" for their own."""
     images = (run for run in subject.runs if not run.kind.is_table)
-    pipelines = (RunPipeline(settings, input_space=run.space) for run in images)
+    pipelines = (RunPipeline.of(run, False, settings, TemplateFiles()) for run in images)
     return {pipeline.space.partition(":")[0] for pipeline in pipelines}
 
 

@@ -19,7 +19,7 @@ from brant_nipype.io.acquisition import choose_slice_times, require_tr, table_tr
 from brant_nipype.io.diffusion import read_scheme, require_dipy
 from brant_nipype.io.echoes import check_echoes
 from brant_nipype.io.entities import join_entities, plain_entities
-from brant_nipype.io.images import Image, note_orientation, open_volume, why_too_thin
+from brant_nipype.io.images import Image, SurfaceImage, note_orientation, open_volume, why_too_thin
 from brant_nipype.io.matrices import read_named_square
 from brant_nipype.io.motion_files import read_motion
 from brant_nipype.io.region_series import read_region_series
@@ -34,6 +34,7 @@ from brant_nipype.workflows.validation.analyses import (
     check_networks,
     check_run_files,
 )
+from brant_nipype.workflows.validation.surfaces import check_surface_run
 
 _MNI_CODE = 4
 _WIDEST_VIEW_MM = 900
@@ -133,10 +134,13 @@ def _check_bold(
     metadata = scan.read_metadata()
     image, notes = scan.open_run(), []
     check_echoes([image, *(echo.open_run() for echo in scan.echoes[1:])])
-    _check_size(image, pipeline)
+    if isinstance(image, SurfaceImage):
+        check_surface_run(scan, image, pipeline)
+    else:
+        _check_size(image, pipeline)
     extents[str(scan.path)] = Extent.of(image)
     tr = require_tr(image, metadata)
-    if image.grid.space_code == _MNI_CODE and not scan.space:
+    if not scan.space and image.grid.space_code == _MNI_CODE:
         text = "Its header says that it is in MNI space. If so, set space under [input]."
         notes.append(Note(text, Code.SPACE_UNCERTAIN))
     if pipeline.is_enabled("slice_timing") and not scan.space:
@@ -152,7 +156,8 @@ def _check_bold(
             n_frames = len(kept_frames(n_frames, pipeline.settings.drop_volumes))
         check_denoising(n_frames, tr, pipeline)
         check_measures(n_frames, tr, pipeline, counts)
-    _check_geometry(image)
+    if not scan.surface:
+        _check_geometry(image)
     return notes
 
 

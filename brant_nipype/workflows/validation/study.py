@@ -9,7 +9,7 @@ from brant_nipype.cl.edge_counter import EdgeCounter
 from brant_nipype.core.voxelwise.edges import EdgeQuery
 from brant_nipype.datasets.listing import is_pattern, top_folder
 from brant_nipype.datasets.scans import ScanKind, Subject
-from brant_nipype.errors import InputError
+from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.external.backends import suite_for
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.frame_tables import may_be_absent, suggest_columns
@@ -23,6 +23,7 @@ from brant_nipype.workflows.pipeline import study_template
 from brant_nipype.workflows.validation.analyses import confound_tables
 from brant_nipype.workflows.validation.atlases import keep_atlas, prepare_atlases, run_spaces
 from brant_nipype.workflows.validation.runs import validate_subject
+from brant_nipype.workflows.validation.surfaces import check_surface_settings
 
 _ON_T1W = ("brain_extract", "segment", "coregister")
 
@@ -60,6 +61,9 @@ def check_study(launch: Launch) -> TemplateFiles:
 
 def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch) -> list[Plan]:
     """Return a plan without jobs for each subject. Raises `InputError` if none could run."""
+    if any(run.surface for subject in subjects for run in subject.runs):
+        with prefix_errors(source):
+            check_surface_settings(launch.settings)
     of_atlases: list[Note] = []
     with noting(lambda text, code: of_atlases.append(Note(text, code))):
         spaces = {subject.label: run_spaces(subject, launch.settings) for subject in subjects}

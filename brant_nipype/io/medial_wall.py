@@ -1,0 +1,115 @@
+"""Which vertices of a whole mesh are cortex, and which are the medial wall."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from brant_nipype.core.grayordinates import Grayordinates, Structure
+from brant_nipype.errors import InputError
+from brant_nipype.io.files import StrPath
+from brant_nipype.io.images import SurfaceImage, open_volume
+from brant_nipype.io.meshes import fsaverage_arrays, fsaverage_mesh
+from brant_nipype.io.surface_templates import (
+    FSAVERAGE,
+    FSAVERAGE5_VERTICES,
+    SIDES,
+    guess_template,
+)
+from brant_nipype.notes import Code, warn_once
+from brant_nipype.settings.section import simplified
+
+_WALL_NAMES = {"", "unknown", "medialwall", "corpuscallosum"}  # In FreeSurfer's atlases.
+_THINNEST_CORTEX_MM = 0.5
+_LEAST_WALL = 0.02  # Of a hemisphere's vertices. The templates' walls have about 0.09.
+_MOST_APART_MM = 15  # Between the same vertex of a participant's mesh and of the template.
+
+
+def _whole_cortices(grid: Grayordinates) -> list[tuple[Structure, slice]]:
+    """List the hemispheres that have every vertex. CIFTI files mostly leave the wall out."""
+    return [(s, at) for s, at in grid.parts() if s.name in SIDES and len(s.indices) == s.n_vertices]
+
+
+def _read_cortex(path: StrPath) -> tuple[str, np.ndarray]:
+    """Read a hemisphere's cortex from a mask of it, or from an atlas that labels the wall."""
+    image = open_volume(path)
+    assert isinstance(image, SurfaceImage)
+    values, names = (
+        image.read_finite().ravel(),
+        image.labels if image.labels.keys() - {0, 1} else {},
+    )
+    wall = [key for key, name in names.items() if simplified(name) in _WALL_NAMES]
+    return image.grid.cortices[0].name, (values != 0) & ~np.isin(values, wall)
+
+
+@cache
+def _fsaverage5_cortex(name: str) -> np.ndarray:
+    """In the wall the pial surface meets the white one. It parts from it before the wall ends."""
+    is_thin = fsaverage_arrays("thick", SIDES[name])[0] < _THINNEST_CORTEX_MM
+    return ~(is_thin | np.append(is_thin, False)[fsaverage_mesh(name).rings].any(axis=1))
+
+
+def _fsaverage_cortex(grid: Grayordinates, cortex: Structure) -> np.ndarray:
+    """A finer mesh starts with fsaverage5's vertices. The others go by the nearest of those."""
+    is_cortex = _fsaverage5_cortex(cortex.name)
+    if cortex.n_vertices <= FSAVERAGE5_VERTICES:
+        return is_cortex[: cortex.n_vertices]
+    points = grid.meshes[cortex.name].points
+    return is_cortex[KDTree(points[:FSAVERAGE5_VERTICES]).query(points)[1]]
+
+
+def cortex_mask(grid: Grayordinates, paths: Sequence[StrPath], is_fsaverage: bool) -> np.ndarray:
+    """Mask all but the medial wall: by GIFTI labels, or else roughly if the mesh is fsaverage."""
+    mask, whole = np.ones(grid.shape, dtype=bool), _whole_cortices(grid)
+    given: Mapping[str, np.ndarray] = dict(map(_read_cortex, paths)) if whole else {}
+    for cortex, places in whole:
+        if cortex.name in given:
+            if len(given[cortex.name]) != cortex.n_vertices:
+                raise InputError(
+                    f"{paths[0]}: the mask of the {cortex.title} has {len(given[cortex.name]):,} "
+                    f"vertices, and the data have {cortex.n_vertices:,}. Give the data's own."
+                )
+            mask[places, 0, 0] = given[cortex.name][cortex.indices]
+        elif is_fsaverage:
+            mask[places, 0, 0] = _fsaverage_cortex(grid, cortex)[cortex.indices]
+            warn_once(
+                "The medial wall is approximate: it is where fsaverage's cortex has no thickness, "
+                "so its rim stays in unless it is blank. For the exact wall, give a mask of the "
+                "cortex; in a study, download = true under [space] fetches one.",
+                Code.MEDIAL_WALL_APPROXIMATE,
+            )
+    return mask
+
+
+def standard_cortex_mask(grid: Grayordinates, path: Path) -> np.ndarray:
+    """Mask all but the medial wall of the template that a file seems to be on, if any."""
+    template = guess_template(grid.structures, path) if _whole_cortices(grid) else None
+    if not template or (template.family == FSAVERAGE and not _is_like_fsaverage(grid)):
+        return np.ones(grid.shape, dtype=bool)
+    return cortex_mask(grid, template.cached_labels(), template.family == FSAVERAGE)
+
+
+def _is_like_fsaverage(grid: Grayordinates) -> bool:
+    """Other templates have as many vertices. Theirs lie elsewhere in the brain."""
+    try:
+        meshes = grid.meshes
+    except InputError:
+        return False
+    for name in meshes.keys() & SIDES:
+        ours = meshes[name].points[:FSAVERAGE5_VERTICES]
+        offsets = ours - fsaverage_mesh(name).points[: len(ours)]
+        if np.median(np.linalg.norm(offsets - offsets.mean(axis=0), axis=1)) > _MOST_APART_MM:
+            return False
+    return True
+
+
+def question_medial_wall(grid: Grayordinates, used: np.ndarray) -> None:
+    """Warn if nearly every vertex of a hemisphere is used, and so its medial wall too."""
+    if any(used[places].mean() > 1 - _LEAST_WALL for _, places in _whole_cortices(grid)):
+        warn_once(
+            "Nothing marks the medial wall, so its vertices count as cortex. Give a mask of the "
+            "cortex as mask_file (in a study, under [run_files]).",
+            Code.MEDIAL_WALL_UNKNOWN,
+        )

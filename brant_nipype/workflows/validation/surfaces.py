@@ -1,0 +1,81 @@
+"""Checking a run that lies on a surface: what it cannot be given, and the files that it needs."""
+
+from pathlib import Path
+
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.statistics.results import check_surface_corrections
+from brant_nipype.datasets.scans import Scan
+from brant_nipype.errors import InputError, prefix_errors
+from brant_nipype.interfaces.denoise.sources import check_for_surface
+from brant_nipype.io.files import is_surface_data
+from brant_nipype.io.frame_tables import FrameTable
+from brant_nipype.io.images import SurfaceImage, read_mask
+from brant_nipype.io.medial_wall import cortex_mask
+from brant_nipype.io.meshes import check_meshes
+from brant_nipype.notes import unnoted
+from brant_nipype.settings import Settings
+from brant_nipype.workflows.group.enrolment import contrast_inputs
+from brant_nipype.workflows.pipeline import RunPipeline
+
+_OF_VOLUMES = {
+    "vmhc": "a vertex has no mirror image",
+    "voxel_correlation": "it takes its gradients and distances on a grid of voxels",
+    "morphometry": "it needs the raw T1w images",
+    "diffusion": "it needs the raw diffusion series",
+}
+_WITHOUT_MESHES = {"roi_connectivity", "network_metrics"}
+
+
+def check_surface_settings(settings: Settings) -> None:
+    """Refuse the settings that only volumes can have."""
+    for measure in (name for name in settings.measures if name in _OF_VOLUMES):
+        raise InputError(
+            f"the runs lie on a surface, and so cannot have {measure}: {_OF_VOLUMES[measure]}. "
+            "Take it out of measures, or give volumes."
+        )
+    if settings.species.is_animal:
+        raise InputError("surface data are taken only of humans. Give an animal's volumes.")
+    if settings.run_files.wm_mask_file or settings.run_files.csf_mask_file:
+        raise InputError(
+            "surface data have no white matter or CSF, so wm_mask_file and csf_mask_file cannot "
+            "be used. Give those signals as own_confounds_file under [run_files]."
+        )
+    for options in settings.denoisings.values() if "denoise" not in settings.skip else ():
+        check_for_surface(resolved := options.resolved())
+        if resolved.tissue_terms and (resolved.wm_erosion or resolved.csf_erosion):
+            raise InputError("surface data have no tissue masks to erode. Unset the erosions.")
+    for contrast in settings.contrasts:
+        with prefix_errors(f"In the contrast {contrast.name}"):
+            check_surface_corrections(contrast_inputs(settings, contrast).get("corrections", ()))
+
+
+def check_surface_run(scan: Scan, image: SurfaceImage, pipeline: RunPipeline) -> None:
+    """Check a run's meshes, masks and tissue signals against its header."""
+    surface, grid = scan.surface, image.grid
+    assert surface
+    if not (surface.has_meshes or set(pipeline.settings.measures) <= _WITHOUT_MESHES):
+        raise InputError(
+            f"{scan.path}: no mesh of {scan.space} was found, in the dataset or in a cache. Give "
+            "the midthickness surfaces as mesh_files under [input]; or, for fsaverage and fsLR "
+            "32k, set download = true under [space]."
+        )
+    for paths in (surface.native_meshes, surface.mni_meshes, surface.fsaverage_meshes):
+        if paths:
+            check_meshes(paths, grid.structures)
+    with unnoted():
+        cortex_mask(grid, surface.cortex_masks, False)
+    for path in surface.signals:
+        FrameTable(path, image.n_frames, ["signal"]).column("signal", is_whole=True)
+    for name, path in scan.user_files:
+        if name in ("limit_file", "global_mask"):
+            _check_mask(path, grid, pipeline)
+
+
+def _check_mask(path: Path, grid: Grayordinates, pipeline: RunPipeline) -> None:
+    if is_surface_data(path):
+        read_mask(path, grid, 0)
+    elif not pipeline.is_mni:
+        raise InputError(
+            f"{path}: it is a volume, and the run's vertices have no known place in MNI space. "
+            "Give a CIFTI mask, or meshes in MNI space."
+        )
