@@ -24,6 +24,64 @@ def over_frames(facts: Facts) -> str:
     return f" over frames {listed(f'{a}–{b}' for a, b in windows)}" if windows else ""
 
 
+def element(facts: Facts) -> str:
+    """Name what a map has values for. `surface_parts` has "cortex" and "subcortex", or neither."""
+    parts = facts.get("surface_parts", ())
+    return "voxel" if "cortex" not in parts else "grayordinate" if len(parts) > 1 else "vertex"
+
+
+def surface_neighbors(facts: Facts) -> str:
+    """Say which elements of surface data were neighbours."""
+    texts = {
+        "cortex": "vertices that share an edge of the mesh",
+        "subcortex": f"voxels of one subcortical structure ({facts['neighbors']} neighbours)",
+    }
+    return listed(texts[part] for part in facts["surface_parts"])
+
+
+def describe_reho(facts: Facts) -> str:
+    """Give ReHo's neighbourhood."""
+    count = facts["neighbors"] + 1
+    places = {
+        "cortex": "each vertex and those that share an edge of the mesh with it",
+        "subcortex": f"up to {count} neighbouring voxels of one subcortical structure",
+    }
+    where = ", and in ".join(places[part] for part in facts.get("surface_parts", ()))
+    return (
+        "Regional homogeneity (Zang et al., 2004) was computed in "
+        f"{where or f'{count} neighbouring voxels'}{over_frames(facts)}."
+    )
+
+
+def describe_fcd(facts: Facts) -> str:
+    """Give the edges of FCD, and on a surface the neighbours of lFCD."""
+    text = (
+        "Functional connectivity density (Tomasi and Volkow, 2010) and strength were computed "
+        f"with {edge_rule(facts)}."
+    )
+    if facts.get("surface_parts"):
+        text += f" Local density grew through {surface_neighbors(facts)}."
+    return text
+
+
+def _surface_smoothing(facts: Facts) -> str:
+    places = {
+        "cortex": "along the cortex by geodesic distance (Glasser et al., 2013)",
+        "subcortex": "within each subcortical structure",
+    }
+    if where := listed(places[part] for part in facts.get("surface_parts", ())):
+        return f" {where}, with weights that were normalised so that values did not shrink at edges"
+    return ""
+
+
+def describe_smoothing(facts: Facts) -> str:
+    """Give the kernel of the smoothed copies."""
+    return (
+        f"Copies of the {facts['what']} were smoothed with a Gaussian kernel of "
+        f"{facts['fwhm']:g} mm FWHM{_surface_smoothing(facts)}."
+    )
+
+
 def describe_alff(facts: Facts) -> str:
     """Give the bands of ALFF, and say whether censoring was corrected for."""
     bands = (b if isinstance(b, str) else band_of(*b) for b in facts["bands"])
@@ -40,7 +98,8 @@ def describe_alff(facts: Facts) -> str:
 def edge_rule(facts: Facts) -> str:
     """Say which pairs of voxels counted as edges."""
     if sparsity := facts["sparsity"]:
-        return f"the strongest {100 * sparsity:g}% of voxel pairs as edges{over_frames(facts)}"
+        pairs = f"{element(facts)} pairs"
+        return f"the strongest {100 * sparsity:g}% of {pairs} as edges{over_frames(facts)}"
     is_signed = facts.get("absolute") or facts.get("signs", ["positive"]) != ["positive"]
     return (
         f"edges at {'|r|' if is_signed else 'r'} > {amount(facts['threshold'])}{over_frames(facts)}"
@@ -94,7 +153,8 @@ def describe_first_level(facts: Facts) -> str:
     derivative = " and its derivative" if facts["derivative"] else ""
     drifts = f", cosines below {facts['high_pass']:.3g} Hz" if facts["high_pass"] else ""
     noise = "an AR(1)" if facts["noise_model"] == "ar1" else "a white"
-    smoothed = f" smoothed by {facts['series_fwhm']:g} mm FWHM and" if facts["series_fwhm"] else ""
+    fwhm, how = facts["series_fwhm"], _surface_smoothing(facts)
+    smoothed = f" smoothed by {fwhm:g} mm FWHM{how and f'{how},'} and" if fwhm else ""
     return (
         f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
         f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."

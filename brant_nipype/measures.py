@@ -9,10 +9,14 @@ from brant_nipype.measure_sentences import (
     ODF_MODELS,
     describe_alff,
     describe_connectivity,
+    describe_fcd,
     describe_first_level,
     describe_networks,
+    describe_reho,
+    describe_smoothing,
     describe_states,
     edge_rule,
+    element,
     over_frames,
 )
 from brant_nipype.prose import Facts
@@ -102,10 +106,7 @@ _DECLARED = (
         ports=("reho",),
         labels={"reho": "ReHo"},
         cost=Cost("standard", 15, 0.2, masked_copies=1.7, max_threads=4, values_per_thread=2e7),
-        methods=lambda facts: (
-            f"Regional homogeneity (Zang et al., 2004) was computed in {facts['neighbors'] + 1} "
-            f"neighbouring voxels{over_frames(facts)}."
-        ),
+        methods=describe_reho,
         concatenates=True,
         reach="neighbors",
         primary="stat-reho_norm-z_fwhm",
@@ -118,7 +119,8 @@ _DECLARED = (
         labels={"am": "AM", "sd": "SD", "variance": "Variance"},
         cost=_ONE_PASS,
         methods=lambda facts: (
-            f"The amplitude, SD and variance of each voxel were mapped{over_frames(facts)}."
+            f"The amplitude, SD and variance of each {element(facts)} were mapped"
+            f"{over_frames(facts)}."
         ),
         reach="voxel",
     ),
@@ -167,10 +169,7 @@ _DECLARED = (
             "fcsabssum": "FCS sum of |r|",
         },
         cost=_ALL_PAIRS,
-        methods=lambda facts: (
-            "Functional connectivity density (Tomasi and Volkow, 2010) and strength were computed "
-            f"with {edge_rule(facts)}."
-        ),
+        methods=describe_fcd,
         concatenates=True,
         reach="mask",
         primary="stat-gfcd_norm-z_fwhm",
@@ -230,7 +229,7 @@ _DECLARED = (
         ports=(),
         labels=_CONNECTIVITY_LABELS,
         cost=Cost("standard", 120, 0.4, masked_copies=2.2),
-        methods=lambda facts: describe_connectivity(facts, "of each voxel with {}"),
+        methods=lambda facts: describe_connectivity(facts, f"of each {element(facts)} with {{}}"),
         correlations=CORRELATIONS,
         concatenates=True,
         reach="region",
@@ -242,10 +241,7 @@ _DECLARED = (
         ports=(),
         labels={},  # A smoothed map keeps its label.
         cost=Cost("standard", 5, 0.1, surface_copies=2.2),
-        methods=lambda facts: (
-            f"Copies of the {facts['what']} were smoothed with a Gaussian kernel of "
-            f"{facts['fwhm']:g} mm FWHM."
-        ),
+        methods=describe_smoothing,
     ),
     Measure(
         step="ROIConnectivity",

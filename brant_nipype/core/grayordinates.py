@@ -105,6 +105,10 @@ class Grayordinates(Grid):
     def cortices(self) -> list[Structure]:
         return [structure for structure in self.structures if structure.n_vertices]
 
+    @property
+    def has_voxels(self) -> bool:
+        return len(self.cortices) < len(self.structures)
+
     @cached_property
     def is_in_mni(self) -> bool:
         """Whether `positions` are in MNI space, and not in a participant's own."""

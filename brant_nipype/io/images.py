@@ -176,7 +176,10 @@ class SurfaceImage(Image):
         self, start: int = 0, stop: int | None = None, voxels: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:
         """These files hold each element's series in one piece, so all frames are read at once."""
-        mask = np.ones(self.grid.shape, dtype=bool)
+        mask = np.full(self.grid.size, voxels is None)
+        if voxels is not None:
+            mask[voxels] = True
+            voxels = np.cumsum(mask)[voxels] - 1
         for frame in self.read_series(mask, np.arange(self.n_frames)[start:stop]):
             yield frame if voxels is None else frame.take(voxels)
 

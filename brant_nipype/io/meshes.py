@@ -33,8 +33,8 @@ _MNI_TOLERANCE_MM = 6  # Between a mesh's bounding box and that of fsaverage.
 
 
 def hemisphere_of(path: Path, image: Any) -> str:
-    """Return which cortex a GIFTI file is of: by its header, or else by its name."""
-    for part in (image, *image.darrays[:1]):
+    """Return which cortex a file is of: by its GIFTI header, if any, or else by its name."""
+    for part in (image, *image.darrays[:1]) if image else ():
         if (stated := part.meta.get("AnatomicalStructurePrimary")) in _STATED:
             return _STATED[stated]
     named = [name for name, pattern in _IN_NAME.items() if pattern.search(path.name)]

@@ -7,10 +7,12 @@ from typing import Any, get_args
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.statistics.sample import level, number
 from brant_nipype.errors import InputError, suggest
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.files import StrPath, write_text
+from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.region_names import describe_columns, name_columns
 from brant_nipype.io.region_networks import RegionInfo, describe_regions, in_order
 from brant_nipype.io.spaces import lies_in_mni
@@ -146,10 +148,15 @@ def read_region_colors(path: StrPath, numbers: Sequence[int]) -> np.ndarray:
     return colors[[listed.index(region) for region in numbers]]
 
 
-def read_nodes(path: StrPath, labels_file: StrPath | None = None) -> Nodes:
+def read_nodes(
+    path: StrPath, labels_file: StrPath | None = None, mesh_files: Sequence[StrPath] = ()
+) -> Nodes:
     if is_image_name(str(path)):
         atlas = read_atlas(path, labels_file, uses_maps=True)
-        nodes = Nodes.of_regions(list(atlas.names.values()), atlas.describe(lies_in_mni(path)))
+        grid = with_meshes(atlas.image.grid, mesh_files, None)
+        atlas = replace(atlas, image=replace(atlas.image, grid=grid))
+        is_mni = grid.is_in_mni if isinstance(grid, Grayordinates) else lies_in_mni(path)
+        nodes = Nodes.of_regions(list(atlas.names.values()), atlas.describe(is_mni))
         return replace(nodes, numbers=texts(list(map(str, atlas.names))))
     columns = _columns(path)
     count = len(next(iter(columns.values())))

@@ -9,13 +9,14 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.resampling import downsample
-from brant_nipype.core.view.meshes import Mesh, Surface, join
+from brant_nipype.core.view.meshes import Mesh, Surface, join, sulcal_gray
 from brant_nipype.errors import InputError
-from brant_nipype.io.files import StrPath
+from brant_nipype.io.files import StrPath, is_surface_data
 from brant_nipype.io.images import read_volume
-from brant_nipype.io.meshes import TO_MNI152, fsaverage_arrays
+from brant_nipype.io.meshes import TO_MNI152, fsaverage_arrays, hemisphere_of
 from brant_nipype.io.table_reader.rows import is_comment
 from brant_nipype.io.templates import read_template, standard_grid
 from brant_nipype.settings.regions import is_image_name
@@ -38,7 +39,7 @@ def _cortex(name: str) -> Surface:
         mesh, parents = Mesh(points, faces.astype(np.int64)).subdivided()
         meshes.append(mesh.smoothed(6))
         anchors.append(anchor[parents].mean(axis=1))
-        grays.append(0.88 - 0.12 * np.tanh(4 * depth[parents].mean(axis=1)))
+        grays.append(sulcal_gray(4 * depth[parents].mean(axis=1)))
     mesh = join(meshes)
     left, right = np.split(mesh.faces, 2)
     parts = {-1: left, 1: right, 0: mesh.faces}
@@ -60,8 +61,12 @@ def _around(mask: np.ndarray, grid: Grid) -> Surface:
     return Surface.around(binary_fill_holes(mask), grid)
 
 
+def _is_gifti(path: Path) -> bool:
+    return path.name.lower().endswith((".gii", ".gii.gz"))
+
+
 def _read_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    if path.name.lower().endswith((".gii", ".gii.gz")):
+    if _is_gifti(path):
         image: Any = nib.load(path)
         return image.agg_data(("pointset", "triangle"))
     with path.open("rb") as file:
@@ -91,12 +96,30 @@ def _read_mesh(path: StrPath) -> Mesh:
     return Mesh(points.astype(float), faces.astype(np.int64))
 
 
+def read_shapes(paths: Sequence[str], grid: Grayordinates) -> dict[str, Mesh]:
+    """Read a shape to draw surface data on, such as an inflated one, for each of its cortices."""
+    found = {}
+    for path in map(Path, paths):
+        mesh = _read_mesh(path)
+        found[hemisphere_of(path, nib.load(path) if _is_gifti(path) else None)] = mesh
+    for cortex in grid.cortices:
+        if cortex.name not in found or len(found[cortex.name].points) != cortex.n_vertices:
+            raise InputError(
+                f"{paths[0]}: none of surface_files is of the {cortex.title} with "
+                f"{cortex.n_vertices:,} vertices, as the data are. Give a mesh of the data's own "
+                "vertices for each hemisphere."
+            )
+    return found
+
+
 def read_surface(paths: Sequence[str]) -> Surface:
     """Read a surface from meshes, such as one for each hemisphere, or from one mask."""
     if not any(map(is_image_name, paths)):
         return Surface.of(join(list(map(_read_mesh, paths))))
     if len(paths) > 1:
         raise InputError(f"{paths[0]}: a mask makes the whole surface. Give it alone.")
+    if is_surface_data(paths[0]):
+        raise InputError(f"{paths[0]}: it holds values, and no mesh. Give a surf.gii file.")
     volume, grid = read_volume(paths[0])
     if volume.max() <= 0:
         raise InputError(f"{paths[0]}: the mask is empty. Give one with values above 0 inside it.")

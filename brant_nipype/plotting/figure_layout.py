@@ -28,7 +28,7 @@ from brant_nipype.plotting.colors import Categories, Scale, as_colormap
 from brant_nipype.settings.view import FigureSettings
 
 MM_PER_INCH, MM_PER_POINT, FONT_POINTS = 25.4, 25.4 / 72, 7
-_LINE_MM, _MARK_MM, _LETTER_MM, _TALLEST_PANEL_MM = 4.0, 3.2, 1.4, 130
+_LINE_MM, _MARK_MM, _LETTER_MM, TALLEST_PANEL_MM = 4.0, 3.2, 1.4, 130
 _LATIN = ("Arial", "Helvetica", "Liberation Sans", "DejaVu Sans")
 _CHINESE = re.compile("CJK|WenQuanYi|PingFang|Hiragino Sans|YaHei|SimHei|Source Han|Fallback")
 _EAST_ASIAN = re.compile("[\u2e80-\ud7af\uff00-\uffef]")
@@ -106,18 +106,21 @@ class FigureLayout:
             self.height += _LINE_MM * scale
 
     def panels(
-        self, frames: Sequence[tuple[Extent, str, tuple[str, str]]], columns: int
+        self,
+        frames: Sequence[tuple[Extent, str, tuple[str, str]]],
+        columns: int,
+        most_mm: float = TALLEST_PANEL_MM,
     ) -> list[tuple[Axes, float]]:
         """Views of the world at one scale, each with its title and the directions of its sides.
 
-        Returns each one's axes, and its width in mm.
+        None is over `most_mm` tall. Returns each one's axes, and its width in mm.
         """
         rows = [frames[start : start + columns] for start in range(0, len(frames), columns)]
         spans = [sum(e[1] - e[0] for e, *_ in row) for row in rows]
         gutter = min(2 * _MARK_MM + 2, 0.5 * self.width / len(rows[0]))
         scale = min(
             *((self.width - gutter * len(row)) / s for row, s in zip(rows, spans, strict=True)),
-            *(_TALLEST_PANEL_MM / (e[3] - e[2]) for e, *_ in frames),
+            *(most_mm / (e[3] - e[2]) for e, *_ in frames),
         )
         made = []
         for row, span in zip(rows, spans, strict=True):

@@ -8,8 +8,7 @@ from scipy import ndimage
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.planes import Plane, gray_levels
 from brant_nipype.plotting.colors import Categories, Scale
-from brant_nipype.plotting.figure_layout import FigureLayout, grid_columns
-from brant_nipype.settings.view import SliceMapSettings
+from brant_nipype.plotting.figure_layout import TALLEST_PANEL_MM, FigureLayout, grid_columns
 
 Volume = tuple[np.ndarray, Grid]
 
@@ -26,11 +25,13 @@ def draw_slices(
     shown: Volume,
     anatomy: Volume | None,
     scale: Scale | Categories | None,
-    options: SliceMapSettings,
+    opacity: float,
+    columns: int | None,
+    tallest: float = TALLEST_PANEL_MM,
 ) -> None:
     """Draw a map over the anatomy, with a panel for each plane."""
     frames = [(plane.extent, plane.title, plane.marks) for plane in planes]
-    panels = layout.panels(frames, options.columns or grid_columns(len(planes), 5))
+    panels = layout.panels(frames, columns or grid_columns(len(planes), 5), tallest)
     levels = gray_levels(anatomy[0]) if anatomy else None
     for plane, (axes, width) in zip(planes, panels, strict=True):
         step = (plane.extent[1] - plane.extent[0]) / layout.pixels(width)
@@ -39,6 +40,6 @@ def draw_slices(
             layers.append(_anatomy(plane.sample(levels, anatomy[1], step, order=1)))
         if scale:
             layers.append(scale.paint(plane.sample_values(*shown, step)))
-            layers[-1][..., 3] *= options.opacity
+            layers[-1][..., 3] *= opacity
         for layer in layers:
             axes.imshow(layer, extent=plane.extent, aspect="auto", interpolation="nearest")

@@ -184,7 +184,8 @@ class SurfaceMapSettings(SceneSettings, Overlay):
     views: Views = ("left_lateral", "right_lateral", "left_medial", "right_medial")
     surface: Literal["midthickness", "pial", "white", "inflated", "brain"] = Field(
         default="midthickness",
-        description="A cortex of fsaverage, or the template's brain with its cerebellum.",
+        description="A cortex of fsaverage, or the template's brain with its cerebellum. Surface "
+        "data are drawn on their own `midthickness`, or on that `inflated`.",
     )
     radius: Annotated[float, Field(ge=0, le=20)] = Field(
         default=0.0,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -45,6 +46,22 @@ class Mesh:
             points = points + factor * (links @ points - counts * points) / np.maximum(counts, 1)
         return Mesh(points, self.faces)
 
+    def relaxed(self, rounds: int) -> "Mesh":
+        """Move each vertex to the mean of itself and its neighbours, so many times over.
+
+        That power of the averaging matrix is a sum of Chebyshev polynomials with binomial weights,
+        of which only the first few times √rounds matter.
+        """
+        links = self._links() + sparse.eye_array(len(self.points))
+        average = sparse.diags_array(1 / links.sum(axis=1)) @ links
+        before, current, total, weights = average @ self.points, self.points, 0 * self.points, 0.0
+        for degree in range(min(rounds, int(4 * rounds**0.5)) + 1):
+            if (rounds - degree) % 2 == 0:
+                weight = comb(rounds, (rounds - degree) // 2) * (2 if degree else 1) / 2**rounds
+                total, weights = total + weight * current, weights + weight
+            before, current = current, 2 * (average @ current) - before
+        return Mesh(total / weights, self.faces)
+
     def subdivided(self) -> tuple["Mesh", np.ndarray]:
         """Four faces for each. Also the two old vertices that each vertex lies between."""
         sides = np.sort(np.stack([self.faces, np.roll(self.faces, -1, axis=1)], axis=-1))
@@ -67,6 +84,11 @@ class Mesh:
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Scale vectors along the last axis to unit length."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-20)
+
+
+def sulcal_gray(depth: np.ndarray) -> np.ndarray:
+    """Return the brightness of vertices whose depth is about −1 on a gyrus and 1 in a sulcus."""
+    return 0.88 - 0.12 * np.tanh(depth)
 
 
 def join(meshes: Sequence[Mesh]) -> Mesh:

@@ -14,6 +14,15 @@ _DENSE_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
+class Tile:
+    """A view in which each pixel shows one element, so that any map can be looked up in it."""
+
+    title: str
+    marks: tuple[str, str]
+    elements: np.ndarray  # Each pixel's place in a flat frame; −1 for none.
+
+
+@dataclass(frozen=True, eq=False)
 class Plane:
     """A slice across one world axis. The subject's left, or back, is on the picture's left."""
 
@@ -74,6 +83,9 @@ class Plane:
         indices = move_points(np.linalg.inv(grid.affine), self.points(step)).round().astype(int)
         is_inside = ((indices >= 0) & (indices < grid.shape)).all(axis=-1)
         return np.where(is_inside, indices @ np.cumprod([1, *grid.shape[:2]]), -1)
+
+    def tile(self, grid: Grid, step: float) -> Tile:
+        return Tile(self.title, self.marks, self.voxels(grid, step))
 
     def sample_values(self, volume: np.ndarray, grid: Grid, step: float) -> np.ndarray:
         """Each voxel as it is; NaN for 0, and beyond the image."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import StepInputs, input_files, output_file
 from brant_nipype.interfaces.base.step import Step
@@ -14,6 +15,7 @@ from brant_nipype.notes import Code
 from brant_nipype.settings.view import FigureSettings, GlassSettings, SurfaceMapSettings
 
 if TYPE_CHECKING:
+    from brant_nipype.core.view.cortex import Cortex
     from brant_nipype.core.view.meshes import Surface
     from brant_nipype.plotting.figure_layout import FigureLayout
 
@@ -29,7 +31,7 @@ class FigureOutputs(TraitedSpec):
 class SurfaceInputs(StepInputs):
     surface_files = input_files(
         "Your own surface: GIFTI, FreeSurfer's or BrainNet's `.nv`, in one file or one for each "
-        "hemisphere; or a mask.",
+        "hemisphere; or a mask. For surface data, another shape of their own vertices.",
         False,
     )
 
@@ -38,6 +40,7 @@ class FigureStep(Step):
     """A step that draws a figure."""
 
     output_spec = FigureOutputs
+    takes_surfaces = True
     _main = "in_file"  # The input that gives the figure its name.
 
     def usual_source(self) -> str:
@@ -88,17 +91,32 @@ class FigureStep(Step):
 
     def read_surface(self, name: str, options: Scene) -> tuple["Surface", Scene]:
         """Return the surface, and the options without the views of a hemisphere that it lacks."""
-        from brant_nipype.core.view.cameras import Camera
         from brant_nipype.io.surfaces import built_in_surface, read_surface
 
         paths = self.given("surface_files")
         surface = read_surface(paths) if paths else built_in_surface(name)
+        return surface, self.with_views_of(surface, options, paths[0] if paths else name)
+
+    def read_cortex(
+        self, grid: Grayordinates, options: Scene, mask: np.ndarray | None, inflate: bool
+    ) -> tuple["Cortex", Scene]:
+        """Return the mesh of surface data, or its shape in `surface_files`; and the options."""
+        from brant_nipype.core.view.cortex import Cortex
+        from brant_nipype.io.surfaces import read_shapes
+
+        paths = self.given("surface_files")
+        cortex = Cortex.of(grid, mask, read_shapes(paths, grid) if paths else None, inflate)
+        return cortex, self.with_views_of(cortex.surface, options, self.inputs.in_file)
+
+    def with_views_of(self, surface: "Surface", options: Scene, source: str) -> Scene:
+        from brant_nipype.core.view.cameras import Camera
+
         views = [view for view in options.views if len(surface.parts[Camera.named(view).side])]
         if not views:
-            raise InputError(f"{paths[0]}: it lacks the hemisphere of {options.views[0]}.")
+            raise InputError(f"{source}: it lacks the hemisphere of {options.views[0]}.")
         if absent := [view for view in options.views if view not in views]:
             self.note(
                 f"The surface has one hemisphere, so there is no {' or '.join(absent)}.",
                 Code.HEMISPHERE_MISSING,
             )
-        return surface, cast(Scene, options.model_copy(update={"views": tuple(views)}))
+        return cast(Scene, options.model_copy(update={"views": tuple(views)}))

@@ -6,6 +6,7 @@ from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces.base.group import NamedInputs, NamedStep
 from brant_nipype.interfaces.base.specs import (
     InputFile,
+    MeshInputs,
     input_files,
     output_file,
     output_files,
@@ -17,14 +18,14 @@ from brant_nipype.settings.view import VisualCheckSettings
 
 
 @with_parameters(VisualCheckSettings)
-class VisualCheckInputs(NamedInputs):
+class VisualCheckInputs(NamedInputs, MeshInputs):
     in_files = input_files("A series or an image for each run.")
     mask_file = InputFile("Laid over each of them, in the same space.")
 
 
 class VisualCheckOutputs(TraitedSpec):
     page_file = output_file("The viewer, whose ratings `SelectSubjects` reads.")
-    screenshot_files = output_files("Three slices of each run's mean, under the mask.")
+    screenshot_files = output_files("Each run's mean under the mask: three slices, or the cortex.")
     frame_files = output_files("The viewer's pictures. A large one needs them beside it.")
 
 
@@ -34,6 +35,7 @@ class VisualCheck(NamedStep):
     input_spec = VisualCheckInputs
     output_spec = VisualCheckOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         from brant_nipype.plotting.reports.frames import Filming
@@ -45,7 +47,7 @@ class VisualCheck(NamedStep):
         for image, (subject, run), label in zip(images, names, labels, strict=True):
             mask = read_mask(mask_file, image.grid) if mask_file else None
             with prefix_errors(image.path):
-                filming = Filming(image.grid, mask, options.point)
+                filming = Filming(self.geometry(image), mask, options.point)
             made = [
                 self.output("frame_files", f"{label}_frames.jpg", source="check"),
                 self.output("frame_files", f"{label}_mask.png", source="check"),

@@ -8,9 +8,16 @@ import numpy as np
 from brant_nipype.core.statistics.sample import number
 from brant_nipype.core.view import selection
 from brant_nipype.errors import InputError, SettingError, format_list, prefix_errors, suggest
-from brant_nipype.interfaces.base.specs import InputFile, StepInputs, output_file, with_parameters
+from brant_nipype.interfaces.base.specs import (
+    InputFile,
+    MeshInputs,
+    StepInputs,
+    output_file,
+    with_parameters,
+)
 from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, SurfaceInputs
 from brant_nipype.io import network_nodes as node_files
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.io.region_networks import SOURCE_TEXTS
@@ -65,7 +72,7 @@ class NetworkFigure(FigureStep):
             header, matrix = read_square(matrix_file)
             label = label or value_label(matrix_file, otherwise="Weight")
         if nodes_file:
-            nodes = node_files.read_nodes(nodes_file, labels_file)
+            nodes = node_files.read_nodes(nodes_file, labels_file, self.mesh_files)
             if not matrix_file:
                 header, matrix = None, np.zeros((len(nodes),) * 2)
             with prefix_errors(nodes_file):
@@ -114,7 +121,7 @@ class NetworkFigure(FigureStep):
 
 
 @with_parameters(NetworkViewSettings)
-class NetworkViewInputs(NetworkFigureInputs, SurfaceInputs):
+class NetworkViewInputs(NetworkFigureInputs, SurfaceInputs, MeshInputs):
     """A network, and the surface to draw it in."""
 
 
@@ -157,6 +164,10 @@ class NetworkView(NetworkFigure):
     ) -> np.ndarray:
         """Return which nodes to draw."""
         with prefix_errors(self.given("nodes_file") or self.inputs.matrix_file):
+            if nodes.points is None and is_surface_data(self.given("nodes_file") or ""):
+                raise InputError(
+                    "it has no coordinates. Give its meshes in MNI space as mesh_files."
+                )
             if nodes.points is None:
                 raise InputError("it has no coordinates. Give nodes_file, with x, y and z.")
             if options.node_color == "module" and nodes.modules is None:

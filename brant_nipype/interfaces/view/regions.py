@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.regions.selection import select_regions
-from brant_nipype.interfaces.base.specs import InputFile, output_file, with_parameters
+from brant_nipype.core.view.cortex import region_mesh
+from brant_nipype.interfaces.base.specs import InputFile, MeshInputs, output_file, with_parameters
 from brant_nipype.interfaces.view.base import FigureOutputs, FigureStep, SurfaceInputs
 from brant_nipype.interfaces.view.maps import NO_ORIENTATION
 from brant_nipype.io.atlases import read_atlas
-from brant_nipype.io.images import read_volume
+from brant_nipype.io.images import open_volume
 from brant_nipype.io.network_nodes import read_region_colors
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
@@ -15,7 +17,7 @@ from brant_nipype.settings.view import ROIMapSettings
 
 
 @with_parameters(ROIMapSettings)
-class ROIMapInputs(SurfaceInputs):
+class ROIMapInputs(SurfaceInputs, MeshInputs):
     in_file = InputFile("Numbered regions, or a test's `cluster_labels`.", True)
     labels_file = InputFile("Their numbers and names.")
     colors_file = InputFile("Each region's number, then its r, g and b. Unset: distinct colours.")
@@ -26,18 +28,21 @@ class ROIMapOutputs(FigureOutputs):
 
 
 class ROIMap(FigureStep):
-    """Draw regions as shaded solids inside a clear brain, with a legend."""
+    """Draw regions as shaded solids inside a clear brain, with a legend.
+
+    Those of a CIFTI or GIFTI file are patches of its own cortex, and solids in the subcortex.
+    """
 
     input_spec = ROIMapInputs
     output_spec = ROIMapOutputs
     revision = 3
 
     def compute(self) -> None:
-        from brant_nipype.core.view.meshes import enclose
         from brant_nipype.plotting.colors import Categories, distinct_colors
         from brant_nipype.plotting.scenes import draw_regions
 
-        options, (labels, grid) = self.options(ROIMapSettings), read_volume(self.inputs.in_file)
+        options, image = self.options(ROIMapSettings), open_volume(self.inputs.in_file)
+        labels, grid = image.read_finite(), self.geometry(image)
         names: dict[int, str] = {}
         remarks: list[tuple[str, Code]] = []
         if labels.any():
@@ -53,8 +58,13 @@ class ROIMap(FigureStep):
         colors = distinct_colors(len(names))
         if path := self.given("colors_file"):
             colors[:, :3] = read_region_colors(path, list(names))
-        surface, options = self.read_surface("brain", options)
-        meshes = [enclose(labels == number, grid) for number in names]
+        cortex = None
+        if isinstance(grid, Grayordinates) and grid.cortices:
+            cortex, options = self.read_cortex(grid, options, None, inflate=False)
+            surface = cortex.surface
+        else:
+            surface, options = self.read_surface("brain", options)
+        meshes = [region_mesh(labels == number, grid, cortex) for number in names]
         rows = zip(names, *(colors[:, :3] * 255).round().T, names.values(), strict=True)
         write_table(self.output("colors_file", "colors.tsv"), ("index", *"rgb", "name"), rows)
         with self.drawing(options, "regions") as layout:

@@ -7,13 +7,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.io.atlases import AtlasImage
 from brant_nipype.io.entities import join_entities
+from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.reports import charts, viewer
 from brant_nipype.plotting.reports.charts import Chart
 from brant_nipype.plotting.reports.methods.group import GroupFacts, count_families, describe_group
+from brant_nipype.plotting.reports.methods.subject import surface_parts
 from brant_nipype.plotting.reports.page import drawing
 from brant_nipype.plotting.reports.pictures import Picture
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
@@ -189,6 +192,7 @@ class GroupReader:
         entries = [
             row for name in summaries for row in self._records("participants", contrast=name)
         ]
+        parts = [surface_parts(o.geometry) for o in self._outputs if o.field == "brain_mask"]
         return GroupFacts(
             included.count("yes"),
             len(included),
@@ -198,6 +202,8 @@ class GroupReader:
             reslices=any(output.entities.get("analysis") == RESLICED for output in self._outputs),
             has_common_mask=any(output.stage == COMMON for output in self._outputs),
             n_joint=sum(row["correction"] == "bonferroni" for row in joint),
+            surface_parts=max(parts, key=len, default=()),
+            has_volumes=not all(parts),
         )
 
     def _outline(self, contrast: str, row: dict[str, Any]) -> TestResult:
@@ -232,15 +238,35 @@ class GroupReader:
             self._room -= result.picture.size
         elif stat:
             survivors = {name: files.get(f"thresholded_{name}") for name in result.counts}
-            result.volume = viewer.pack_result(stat, survivors, result.row["statistic"])
-            result.volume["space"] = space = stat.entities.get("space", "")
+            packed = viewer.pack_result(stat, survivors, result.row["statistic"])
+            packed["space"] = space = stat.entities.get("space", "")
             clusters = (row for table in result.tables for row in table.records())
-            result.volume["peaks"] = [[row[axis] for axis in "xyz"] for row in clusters]
-            self._room -= len(result.volume["stat"]["data"])
+            packed["peaks"] = list(map(viewer.peak_of, clusters))
+            self._room -= sum(
+                len(p["stat"]["data"]) for p in (packed, packed.get("vertices", {})) if "stat" in p
+            )
             if space not in self._group.shared:
-                self._group.shared[space] = self._backdrop(space)
+                self._group.shared[space] = self._backdrop(space, stat)
+            result.volume = packed
 
-    def _backdrop(self, space: str) -> viewer.Packed:
+    def _surface_backdrop(self, space: str, grid: Grayordinates) -> viewer.Packed:
+        atlas = self._atlas(space)
+        parts = {"cortex": viewer.pack_cortex(grid, atlas)} if grid.cortices else {}
+        if grid.has_voxels:
+            parts["anatomy"] = viewer.pack_anatomy(TemplateFiles())
+            is_named = atlas and getattr(atlas.image.grid, "has_voxels", True)
+            parts["atlas"] = (
+                viewer.pack_atlas(atlas) if atlas and is_named else viewer.pack_structures(grid)
+            )
+        return parts
+
+    def _backdrop(self, space: str, stat: Output) -> viewer.Packed:
+        masks = (
+            o for o in self._outputs if o.field == "brain_mask" and o.entities["space"] == space
+        )
+        grid = with_meshes(stat.geometry, (), stat.mask or next(masks, None))
+        if isinstance(grid, Grayordinates):
+            return self._surface_backdrop(space, grid)
         parts = {}
         if is_mni(space) or self._template.template_file:
             parts["anatomy"] = viewer.pack_anatomy(self._template)

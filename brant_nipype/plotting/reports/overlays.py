@@ -1,10 +1,12 @@
 """Outlines on a subject's images, to judge the registrations and the masks by."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import to_rgba_array
 from PIL import Image, ImageColor
 from scipy import ndimage
 
@@ -12,13 +14,15 @@ from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.quality import automask
 from brant_nipype.core.resampling import sample
 from brant_nipype.core.view.planes import Plane, box_around, gray_levels, survey_planes
-from brant_nipype.io.images import read_volume
+from brant_nipype.io.images import open_volume, read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.templates import read_template
 from brant_nipype.io.transforms import read_affine, read_warp
+from brant_nipype.plotting.colors import Scale
 from brant_nipype.plotting.reports import pictures
-from brant_nipype.plotting.reports.pictures import Picture
+from brant_nipype.plotting.reports.pictures import NO_VALUE, Picture
+from brant_nipype.plotting.reports.results import MapDrawer
 from brant_nipype.plotting.reports.sources import Files
 from brant_nipype.state.outputs import Output
 
@@ -176,6 +180,25 @@ def run_overlays(run: Files, anatomy: Files, template: TemplateFiles) -> Iterato
     yield _overlay("Masks", f"On the {image}.", mean, brain, outlines, brain)
     if "distorted_file" in run:
         yield _distortion_overlay(run, anatomy)
+
+
+def surface_overlays(run: Files, drawer: MapDrawer) -> Iterator[Picture]:
+    """Draw which grayordinates of a surface run have signal, and its mean."""
+    has_signal = read_volume(run["mask_file"])[0].ravel() > 0
+    is_used = read_volume(run.get("analysis_mask", run["mask_file"]))[0].ravel() > 0
+    kinds = has_signal * (1.0 + is_used)
+    legend = [(RED, "No signal"), (BLUE, "Outside the analysis mask"), (GREEN, "Measured")]
+    scale = Scale(to_rgba_array([RED, BLUE, GREEN]).repeat([85, 86, 85], axis=0), 0, 2, "")
+    yield Picture(
+        "Coverage",
+        strips=drawer.strips(kinds, scale, np.ones_like(has_signal)),
+        legend=[*(legend[int(kind)] for kind in np.unique(kinds)), (NO_VALUE, "Medial wall")],
+        scores={"Share of the grayordinates with signal": float(has_signal.mean())},
+    )
+    (mean,) = open_volume(run["mean_file"]).frames()
+    if has_signal.any() and np.quantile(mean[has_signal], 0.25) > 0:  # Or it has been removed.
+        picture = drawer.draw(run["mean_file"], "Mean BOLD signal", mean)
+        yield replace(picture, caption="It is low where signal drops out.")
 
 
 def _distortion_overlay(run: Files, anatomy: Files) -> Picture:

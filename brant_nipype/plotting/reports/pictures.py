@@ -7,14 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageColor
 
-from brant_nipype.core.view.planes import Plane
+from brant_nipype.core.view.cortex import ShadedTile
+from brant_nipype.core.view.planes import Plane, Tile
 from brant_nipype.plotting.colors import Scale
 from brant_nipype.settings.view import Coloring
 
 DEFAULT_COLORING = Coloring()
 NO_VALUE = "#9e9e9e"
+CORTEX_PIXELS = 310  # Along a hemisphere, of which four fill a page.
 _N_LEVELS = 254  # A palette also needs the background, and a colour for no value.
 
 
@@ -84,8 +86,39 @@ def side_by_side(tiles: Sequence[np.ndarray], fill: Any = 0) -> np.ndarray:
     return np.hstack(padded)
 
 
-def strip_of(uri: str, planes: Sequence[Plane], widths: Sequence[int]) -> Strip:
+def strip_of(uri: str, planes: Sequence[Plane | Tile], widths: Sequence[int]) -> Strip:
     return Strip(uri, [(p.title, p.marks, w) for p, w in zip(planes, widths, strict=True)])
+
+
+class TileRow:
+    """Views side by side, in which any map of their grid can be looked up."""
+
+    def __init__(self, tiles: Sequence[Tile]) -> None:
+        self.elements = side_by_side([tile.elements for tile in tiles], -1)
+        self.headings = [(tile.title, tile.marks, tile.elements.shape[1]) for tile in tiles]
+
+    def strip(self, values: np.ndarray, scale: Scale | None, mask: np.ndarray) -> Strip:
+        """Paint a flat map within a flat mask."""
+        outside = (self.elements < 0) | ~mask[self.elements]
+        return Strip(painted(values[self.elements], scale, outside), self.headings)
+
+
+class ShadedRow(TileRow):
+    """Views of the cortex side by side."""
+
+    def __init__(self, tiles: Sequence[ShadedTile]) -> None:
+        super().__init__(tiles)
+        self.light = side_by_side([tile.light for tile in tiles])
+        self.gray = side_by_side([tile.gray for tile in tiles])
+
+    def strip(self, values: np.ndarray, scale: Scale | None, mask: np.ndarray) -> Strip:
+        colors = np.full((len(values) + 1, 3), ImageColor.getrgb(NO_VALUE), np.uint8)
+        if scale:
+            is_known = mask & ~np.isnan(values)
+            colors[:-1][is_known] = as_bytes(scale.paint(values[is_known])[:, :3])
+        lit = colors.take(self.elements, axis=0) * self.light[..., None]
+        content = encode(Image.fromarray(lit.astype(np.uint8)), "jpeg")
+        return Strip(data_uri(content, "jpeg"), self.headings)
 
 
 def painted(values: np.ndarray, scale: Scale | None, outside: Any = False) -> str:

@@ -8,8 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid
 from brant_nipype.errors import InputError
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.images import open_image
+from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.plotting.reports.page import drawing, render_page
 from brant_nipype.plotting.reports.pictures import Picture, data_uri, kind_of
@@ -27,12 +31,23 @@ class Previews:
     others: list[str] = field(default_factory=list)  # Their names.
 
 
+def _with_source_meshes(grid: Grid, sources: Sequence[str]) -> Grid:
+    """Give a surface map the meshes of the files that it was made from, since it carries none."""
+    if not isinstance(grid, Grayordinates):
+        return grid
+    there = [path for path in sources if Path(path).is_file()]
+    meshes = [path for path in there if path.endswith(".gii") and not is_surface_data(path)]
+    grids = (with_meshes(grid, meshes, path) for path in (None, *filter(is_surface_data, there)))
+    return next((g for g in grids if isinstance(g, Grayordinates) and g.has_own_meshes), grid)
+
+
 def _volume(path: Path) -> Picture:
     image, facts = open_image(path), read_sidecar(path)
     (values,) = image.frames(0, 1)
     has_value = (np.nan_to_num(values) != 0).reshape(image.grid.shape, order="F")
     is_measure = bool({"Entities", "Statistic", "ValuesAre", "MeanTSNR"} & facts.keys())
-    picture = MapDrawer(has_value, image.grid).draw(
+    grid = _with_source_meshes(image.grid, facts.get("Sources", ()))
+    picture = MapDrawer(has_value, grid).draw(
         path, path.name, values, None if is_measure else "gray"
     )
     first = f" The first of {image.n_frames} volumes." if image.n_frames > 1 else ""

@@ -4,7 +4,9 @@ from itertools import groupby
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
+from brant_nipype.core.view.cortex import USUAL_VIEWS, Cortex, subcortex_tiles
 from brant_nipype.core.view.planes import box_around, survey_planes
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import open_volume, read_volume
@@ -15,7 +17,15 @@ from brant_nipype.io.tables import read_tsv_numbers
 from brant_nipype.plotting.colors import Scale, fit_scale, named_colors
 from brant_nipype.plotting.labels import name_of, value_label
 from brant_nipype.plotting.reports import pictures
-from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, NO_VALUE, Picture
+from brant_nipype.plotting.reports.pictures import (
+    CORTEX_PIXELS,
+    DEFAULT_COLORING,
+    NO_VALUE,
+    Picture,
+    ShadedRow,
+    Strip,
+    TileRow,
+)
 from brant_nipype.state.outputs import Entities
 
 _OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "space", "cohort", "res")
@@ -32,7 +42,7 @@ def title_of(entities: Entities) -> str:
 
 
 class MapDrawer:
-    """Draws the maps of one grid, so that the slices' voxels are found once."""
+    """Draws the maps of one grid, so that what each pixel shows is found once."""
 
     @classmethod
     def within(cls, mask_file: StrPath) -> "MapDrawer":
@@ -40,12 +50,24 @@ class MapDrawer:
         return cls(volume > 0, grid)
 
     def __init__(self, mask: np.ndarray, grid: Grid) -> None:
-        self._planes = survey_planes(box_around(mask, grid, 0.02), 6, 1, 1)
-        step = float(grid.spacing.min())
-        tiles = [plane.voxels(grid, step) for plane in self._planes]
-        self._widths = [tile.shape[1] for tile in tiles]
-        self._voxels, self._mask = pictures.side_by_side(tiles, -1), mask.ravel("F")
-        self._outside = (self._voxels < 0) | ~self._mask[self._voxels]
+        self._mask, self._rows = mask.ravel("F"), list[TileRow]()
+        if isinstance(grid, Grayordinates):
+            if grid.cortices:
+                views = Cortex.of(grid, inflate=True).tiles(USUAL_VIEWS, CORTEX_PIXELS)
+                self._rows.append(ShadedRow(views))
+            slices = subcortex_tiles(grid, 8)
+        else:
+            planes = survey_planes(box_around(mask, grid, 0.02), 6, 1, 1)
+            slices = [plane.tile(grid, float(grid.spacing.min())) for plane in planes]
+        self._rows += [TileRow(slices)] if slices else []
+
+    def strips(
+        self, values: np.ndarray, scale: Scale | None, mask: np.ndarray | None = None
+    ) -> list[Strip]:
+        """Paint a flat map, within another flat mask if one is given."""
+        return [
+            row.strip(values, scale, self._mask if mask is None else mask) for row in self._rows
+        ]
 
     def draw(
         self,
@@ -60,11 +82,10 @@ class MapDrawer:
         inside = values[self._mask]
         has_values = np.nan_to_num(inside).any()
         scale = fit_scale(inside, coloring, value_label(path), "page") if has_values else None
-        uri = pictures.painted(values[self._voxels], scale, self._outside)
         return Picture(
             title,
             str(read_sidecar(path).get("Description", "")),
-            [pictures.strip_of(uri, self._planes, self._widths)],
+            self.strips(values, scale),
             bar=pictures.bar_of(scale),
             empty="" if has_values else _NOTHING,
         )

@@ -1,6 +1,6 @@
 """A subject's page, and what the study's page needs to know of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.images import open_image, read_on_grid
+from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.plotting.reports import overlays, timecourses
@@ -21,7 +23,7 @@ from brant_nipype.plotting.reports.previews import preview
 from brant_nipype.plotting.reports.quality import COLUMNS, measure_quality
 from brant_nipype.plotting.reports.records import FrameStrip, Overview, RunOverview
 from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
-from brant_nipype.plotting.reports.sources import RunFiles, SubjectFiles
+from brant_nipype.plotting.reports.sources import Files, RunFiles, SubjectFiles
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table
 from brant_nipype.plotting.reports.timecourses import Timecourses
 from brant_nipype.settings.view import VisualCheckSettings
@@ -71,6 +73,7 @@ class _Page:
         self._source = source
         self._subject, self._out_dir, self._room = subject, out_dir, MOST_BYTES
         self.faults: list[str] = []
+        self._drawers: dict[str, MapDrawer] = {}
         self.anatomies = [
             _Section(name.capitalize().replace("_", ", ")) for name in subject.anatomies
         ]
@@ -92,10 +95,12 @@ class _Page:
                 if "bold_file" in run.files:
                     self._add_series(run, section)
         for run, section in (pair for pair in runs if "mean_file" in pair[0].files):
-            with drawing(f"The registration of {run.name}", self.faults.append):
-                for picture in self._source.overlays(of_run, run.files, run.anatomy):
+            what, draw = "registration", of_run
+            if is_surface_data(run.files["mean_file"]):
+                what, draw = "coverage", partial(self._coverage, run)
+            with drawing(f"The {what} of {run.name}", self.faults.append):
+                for picture in self._source.overlays(draw, run.files, run.anatomy):
                     self._add(section, section.overlays, picture)
-        drawers: dict[str, MapDrawer] = {}
         runs = [*zip(subject.combinations, self.combinations, strict=True), *runs]
         queue = [(output, run, section) for run, section in runs for output in _results(run)]
         for count, (output, run, section) in enumerate(sorted(queue, key=lambda q: _rank(q[0]))):
@@ -114,10 +119,16 @@ class _Page:
                 elif output.kind is OutputKind.MATRIX:
                     self._add(section, section.matrices, draw_matrix(output, title))
                 else:
-                    if run.name not in drawers:
-                        drawers[run.name] = MapDrawer.within(run.files["mask_file"])
                     place = section.variants if _is_variant(output) else section.maps
-                    self._add(section, place, drawers[run.name].draw(output, title))
+                    self._add(section, place, self._drawer(run).draw(output, title))
+
+    def _drawer(self, run: RunFiles) -> MapDrawer:
+        if run.name not in self._drawers:
+            self._drawers[run.name] = MapDrawer.within(run.files["mask_file"])
+        return self._drawers[run.name]
+
+    def _coverage(self, run: RunFiles, files: Files, _anatomy: Files) -> Iterator[Picture]:
+        return overlays.surface_overlays(files, self._drawer(run))
 
     def _add(self, section: _Section, place: list[Picture], picture: Picture) -> None:
         self._room -= picture.size
@@ -139,7 +150,8 @@ class _Page:
 
     def _draw_series(self, run: RunFiles) -> Series:
         image = open_image(run.files["bold_file"])
-        filming = Filming(image.grid, read_on_grid(run.files["mask_file"], image.grid) > 0, None)
+        grid = with_meshes(image.grid, (), run.files["mask_file"])
+        filming = Filming(grid, read_on_grid(run.files["mask_file"], grid) > 0, None)
         parts = timecourses.sample_voxels(run.files, image)
         series = image.read_voxels(np.concatenate([filming.voxels, *parts.values()]))
         slices, sampled = np.split(series, [len(filming.voxels)], axis=1)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
+from brant_nipype.core.grayordinates import LEFT, RIGHT, Grayordinates
 from brant_nipype.core.motion import MOTION_COLUMNS
 from brant_nipype.core.view.series import (
     choose_voxels,
@@ -25,7 +26,8 @@ from brant_nipype.plotting.reports.sources import Files, RunFiles
 
 _CARPET = Scale(colormaps["gray"](np.linspace(0, 1, 256)), -2, 2, "")
 _CARPET_ROWS, _CARPET_COLUMNS, _CARPET_HEIGHT = 260, 900, 170
-_BRAIN = "Brain"
+_BRAIN, _N_OF_BRAIN = "Brain", 800
+_CORTICES, _SUBCORTEX = {LEFT: "Left", RIGHT: "Right"}, "Subcortex"
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,28 @@ class Timecourses:
     charts: list[Chart]
     correlations: Chart | None
     is_censored: bool
+    noun: str = "voxel"
 
 
 def sample_voxels(files: Files, image: Image) -> dict[str, np.ndarray]:
     """Choose voxels of each tissue. The first are from the brain without the others."""
     names = {_BRAIN: "mask_file", "WM": "wm_mask", "CSF": "csf_mask"}
     masks = {k: read_on_grid(files[f], image.grid) > 0 for k, f in names.items() if f in files}
+    if isinstance(image.grid, Grayordinates):
+        return _sample_structures(masks[_BRAIN], image.grid)
     for tissue in masks.keys() - {_BRAIN}:
         masks[tissue] &= masks[_BRAIN]
         masks[_BRAIN] &= ~masks[tissue]
-    return choose_voxels({k: (masks[k], 800 if k == _BRAIN else 130) for k in masks})
+    return choose_voxels({k: (masks[k], _N_OF_BRAIN if k == _BRAIN else 130) for k in masks})
+
+
+def _sample_structures(mask: np.ndarray, grid: Grayordinates) -> dict[str, np.ndarray]:
+    """Choose grayordinates of each hemisphere and the subcortex, in proportion to their sizes."""
+    masks = {name: np.zeros_like(mask) for name in (*_CORTICES.values(), _SUBCORTEX)}
+    for part, places in grid.parts():
+        masks[_CORTICES.get(part.name, _SUBCORTEX)][places] = mask[places]
+    total = max(mask.sum(), 1)
+    return choose_voxels({k: (m, _N_OF_BRAIN * m.sum() // total or 1) for k, m in masks.items()})
 
 
 def strategy_of(files: Files) -> str:
@@ -101,11 +115,15 @@ def draw_timecourses(
 ) -> Timecourses:
     """Draw motion and carpet plots. `before` is the preprocessed series at those voxels."""
     tr = read_sidecar(run.files["bold_file"]).get("RepetitionTime")
-    step, n_brain = tr or 1, len(parts.get(_BRAIN, ()))
+    step, n_brain = tr or 1, sum(len(v) for k, v in parts.items() if k not in ("WM", "CSF"))
+    noun = "grayordinate" if parts.keys() & {*_CORTICES.values(), _SUBCORTEX} else "voxel"
+    rows = f"{noun.capitalize()}s"
     times = np.arange(len(before)) * step
     axis = Axis(-step / 2, times[-1] + step / 2, charts.LEFT, 985)
     made = _motion(run, axis, times)
-    made.append(_carpet("Voxels before denoising, detrended", axis, z_scores(before, times), parts))
+    made.append(
+        _carpet(f"{rows} before denoising, detrended", axis, z_scores(before, times), parts)
+    )
     samples, censored = {"Before": pair_correlations(before[:, :n_brain])}, []
     for files in run.denoisings:
         image, name = open_image(files["denoised_file"]), strategy_of(files)
@@ -114,13 +132,13 @@ def draw_timecourses(
             timeline.keep[timeline.stored]
         ]
         scores = on_original_time(z_scores(after), timeline.keep)
-        carpet = _carpet(f"Voxels after denoising{name and f' ({name})'}", axis, scores, parts)
+        carpet = _carpet(f"{rows} after denoising{name and f' ({name})'}", axis, scores, parts)
         made.append(carpet.with_bands(~timeline.keep, step))
         samples[f"After{name and f' ({name})'}"] = pair_correlations(after[:, :n_brain])
         censored.append(~timeline.keep)
     if censored:  # The lines are marked like the first strategy, whose threshold they show.
         made = [chart if chart.image else chart.with_bands(censored[0], step) for chart in made]
     made[-1] = replace(made[-1], x=replace(axis, label="Time, s" if tr else "Frame, from 0"))
-    title = "Correlations between voxels, with their mean ± SD"
+    title = f"Correlations between {noun}s, with their mean ± SD"
     correlations = charts.histogram(title, "Pearson r", samples) if n_brain > 1 else None
-    return Timecourses(made, correlations, bool(np.any(censored)))
+    return Timecourses(made, correlations, bool(np.any(censored)), noun)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from brant_nipype.measure_sentences import element
 from brant_nipype.prose import Facts, band_of, listed
 from brant_nipype.settings.denoising import DenoiseSettings, MotionFilter
 
@@ -109,7 +110,7 @@ def describe_denoising(facts: Facts) -> str:
             f"from the motion parameters with {describe_motion_filter(options)}."
         )
     if options.despike:
-        sentences.append("Outliers in each voxel were shrunk.")
+        sentences.append(f"Outliers in each {element(facts)} were shrunk.")
     if options.ica != "none":
         sentences.append(
             "Independent components that resembled motion, by criteria after ICA-AROMA (Pruim et "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from brant_nipype.measure_sentences import surface_neighbors
 from brant_nipype.plotting.reports.methods.denoising import describe_motion_filter
 from brant_nipype.prose import Facts, listed, with_every_option
 from brant_nipype.settings import Settings
@@ -69,6 +70,8 @@ class GroupFacts:
     has_common_mask: bool = False
     n_joint: int = 0  # The families of the joint correction.
     states: Sequence[str] = ()  # The sentences about dynamic states.
+    surface_parts: Sequence[str] = ()  # "cortex" and "subcortex", if maps lay on a surface.
+    has_volumes: bool = False  # Whether others lay in a volume.
 
 
 def count_families(summaries: Mapping[str, Sequence[Row]]) -> int:
@@ -140,11 +143,27 @@ def _contrast(contrast: Contrast, rows: Sequence[Row]) -> str:
     return text
 
 
-def _corrections(options: Facts, rows: Sequence[Row]) -> str:
+def _on_surfaces(options: Facts, made: Collection[str], facts: GroupFacts) -> str:
+    """Say what a cluster of surface data was, and how large."""
+    neighbors = surface_neighbors(options | {"surface_parts": facts.surface_parts})
+    extents = {
+        "cortex": "its area on the midthickness surface",
+        "subcortex": "its volume to the power of 2/3 in the subcortex",
+    }
+    extent = listed((extents[part] for part in facts.surface_parts), "or")
+    text = (
+        f"In surface data, clusters joined {neighbors}, and the extent of a cluster was {extent}."
+    )
+    return f"{text} TFCE used that extent, with E = 1 and H = 2." if "tfce" in made else text
+
+
+def _corrections(options: Facts, rows: Sequence[Row], facts: GroupFacts) -> str:
     """Describe the corrections within each family."""
     made = {name[2:] for row in rows for name, value in row.items() if value is not None}
     formed = f"formed at p < {options['cluster_p']:g}"
-    clusters = f"clusters {formed} among {options['neighbors']} neighbours"
+    clusters = f"clusters {formed}"
+    if facts.has_volumes or not facts.surface_parts:
+        clusters += f" among {options['neighbors']} neighbours"
     by_resampling = {
         "fwe": "the maximum statistic",
         "cluster_size": f"the size of {clusters}",
@@ -164,6 +183,8 @@ def _corrections(options: Facts, rows: Sequence[Row]) -> str:
             f"The familywise error was controlled by {listed(schemes, 'or')} (Winkler et al., "
             f"2014) of {listed(used)}."
         )
+    if facts.surface_parts and made & {"cluster_size", "cluster_mass", "tfce"}:
+        sentences.append(_on_surfaces(options, made, facts))
     parametric = {
         "grf": "Gaussian random field theory",
         "monte_carlo": f"{options['n_simulations']:,} Monte Carlo simulations",
@@ -193,7 +214,8 @@ def _preparation(settings: Settings, facts: GroupFacts) -> Iterator[str]:
             "common mask before they were compared."
         )
     if (fraction := settings.group_mask.fraction) < 1:
-        yield f"Voxels were kept if at least {fraction:.0%} of the runs had them."
+        noun = "Grayordinates" if facts.surface_parts else "Voxels"
+        yield f"{noun} were kept if at least {fraction:.0%} of the runs had them."
     if methods := [name.replace("_", " ") for name in settings.standardize.methods]:
         yield f"Copies of the maps were standardised by {listed(methods)} (Yan et al., 2016)."
 
@@ -222,7 +244,9 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
         values = options.model_dump(mode="json")
         defaults = Inference().model_dump(mode="json", include={"seed", "min_share"})
         defaults |= {"categorical": []}
-        yield with_every_option(partial(_corrections, rows=every_row), values, defaults)
+        yield with_every_option(
+            partial(_corrections, rows=every_row, facts=facts), values, defaults
+        )
         yield _across_families(settings, facts)
     if column := options.retest:
         model = "a one-way ANOVA" if options.retest_method == "anova" else "a random intercept"

@@ -1,11 +1,14 @@
 """A subject's methods in words, from what its files' sidecars say was done to them."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.measures import MEASURES
 from brant_nipype.notes import Code
@@ -14,7 +17,7 @@ from brant_nipype.plotting.reports.methods.preprocessing import PREPROCESSING
 from brant_nipype.prose import Facts, as_setting, with_every_option
 from brant_nipype.settings import Settings
 from brant_nipype.state.index import step_notes
-from brant_nipype.state.outputs import Output
+from brant_nipype.state.outputs import Output, OutputKind
 
 COMBINATION: dict[str, Callable[[Facts], str]] = {
     "AverageRuns": lambda facts: (
@@ -53,12 +56,20 @@ _SECTIONS = {
 _WITHOUT_EFFECT = ("device", "graphml", "download")
 
 
-def _steps(output: Output) -> Iterator[tuple[str, Facts]]:
+def surface_parts(grid: Grid) -> list[str]:
+    """Return which of "cortex" and "subcortex" surface data have. A volume has neither."""
+    if not isinstance(grid, Grayordinates):
+        return []
+    return ["cortex"] * bool(grid.cortices) + ["subcortex"] * grid.has_voxels
+
+
+def _steps(output: Output, parts: list[str]) -> Iterator[tuple[str, Facts]]:
     """Yield the steps that made a file, each with the facts for its sentence."""
     sidecar, entities = read_sidecar(output), output.entities
     named: Facts = {key: entities.get(key, "") for key in ("space", "seg")}
     named["image"] = "mean b0 image" if entities.get("mod") == "dwi" else "mean BOLD image"
     named["what"] = "series" if output.suffix == "bold" else "maps"
+    named["surface_parts"] = parts if is_surface_data(output) else []
     named["is_corrected"] = sidecar.get("CorrectedForCensoring", False)
     if (step := sidecar.get("Step")) == "Denoise":
         if output.field != "denoised_file":
@@ -126,12 +137,14 @@ def _without_folders(key: str, value: Any) -> Any:
     return Path(value).name if key.endswith("_file") else value
 
 
-def describe_subject(outputs: Iterable[Output], settings: Settings | None) -> list[tuple[int, str]]:
+def describe_subject(outputs: Sequence[Output], settings: Settings | None) -> list[tuple[int, str]]:
     """Return the sentences of a subject's methods, each with the place of its step.
 
     `settings` are those that it was run with, if they are still known.
     """
-    steps = {json.dumps(found): found for output in outputs for found in _steps(output)}
+    kept = (output for output in outputs if is_surface_data(output) and not output.is_deleted)
+    parts = next((surface_parts(o.geometry) for o in kept if o.kind is OutputKind.MASK), ["cortex"])
+    steps = {json.dumps(found): found for output in outputs for found in _steps(output, parts)}
     sentences = [(_ORDER[step], describe_step(step, facts)) for step, facts in steps.values()]
     if settings and sentences:
         sentences.append((len(_ORDER), _other_settings(settings)))
