@@ -83,14 +83,12 @@ def main() -> None:
         folder = Path(temporary)
         path = write_study(folder, arguments.grayordinates, arguments.meshes, arguments.frames)
         peer = upper_triangle_seconds(path)
-        command = ["-m", "brant_nipype", "run", "in", "out", "--settings", "settings.toml"]
+        command = ["-m", "brant_nipype", "run", "in", "out", "--config", "settings.toml"]
         found = measure([sys.executable, *command, "--n-procs", 2], folder)
         n_maps = len(list(folder.glob("out/sub-01/func/*boldmap.dscalar.nii")))
         print(f"{n_maps} maps in {against(found.seconds, TARGET_SECONDS)} s, and", end=" ")
         print(f"{against(found.peak_gb, TARGET_GB)} GB.")
-        print(
-            f"That is {found.seconds / peer:.2f} of the {peer:.0f} s of a bare product of all pairs."
-        )
+        print(f"That is {found.seconds / peer:.2f} of a bare product of all pairs, {peer:.0f} s.")
 
 
 if __name__ == "__main__":

@@ -94,7 +94,9 @@ class AverageRunsInputs(RunMaskInputs):
     )
     stat = traits.Str(usedefault=True, desc="The `stat` of a matrix that was made elsewhere.")
     skip_zeros = skip_zeros_input()
-    pconn_files = input_files("For surface data, a run's matrices as CIFTI files.", False)
+    run_pconn_files = traits.List(
+        InputMultiObject(InputFile()), desc="For surface data, each run's matrices as CIFTI files."
+    )
 
 
 class AverageRunsOutputs(TraitedSpec):
@@ -131,9 +133,9 @@ class AverageRuns(CombiningStep):
         if not self.given("mask_file"):
             names, matrices = read_matrices(paths)
             mean = weighted_mean(list(matrices), weights, are_correlations)
-            if models := self.given("pconn_files"):
+            if models := self.given("run_pconn_files"):
                 path = self.output("pconn_files", f"{name}.pconn.nii", source=paths[0])
-                write_matrix_like(path, mean, models[0])
+                write_matrix_like(path, mean, models[0][0])
             write_table(self.output("out_files", f"{name}.tsv", facts, paths[0]), names, mean)
             return
         mask, grid = read_own_mask(self.inputs.mask_file)

@@ -128,7 +128,7 @@ def _result_of(spec: StageSpec) -> tuple[str, Measure] | None:
 
 def _init_combining_wf(
     settings: Settings,
-    steps: Sequence[tuple[str, Callable[[], Any], Mapping[str, str], tuple[str, str]]],
+    steps: Sequence[tuple[str, Callable[[], Any], Mapping[str, str], Mapping[str, str]]],
     n_runs: int,
     *,
     name: str,
@@ -136,16 +136,16 @@ def _init_combining_wf(
 ) -> Workflow:
     """Run steps on what several runs give: the inputnode has `FIELD_1`, `FIELD_2` and so on.
 
-    A step is given as its name, its interface, the field behind each of its list inputs, and its
-    output with the outputnode's field. It also gets `mask_file`, if it reads the runs' masks.
+    A step is given as its name, its interface, the field behind each of its list inputs, and the
+    outputnode's field of each output. It also gets `mask_file`, if it reads the runs' masks.
     """
     wf, step = Workflow(name), node_maker(settings, n_procs)
     listed = dict.fromkeys(field for _, _, lists, _ in steps for field in lists.values())
     numbers = range(1, n_runs + 1)
     numbered = [f"{field}_{number}" for field in listed for number in numbers]
     inputnode = identity_node("inputnode", ["mask_file", *numbered])
-    outputnode = identity_node("outputnode", [output[1] for *_, output in steps])
-    for node_name, interface, lists, output in steps:
+    outputnode = identity_node("outputnode", [f for *_, outputs in steps for f in outputs.values()])
+    for node_name, interface, lists, outputs in steps:
         node = step(interface(), node_name)
         for target, field in lists.items():
             merge = Merge(n_runs, no_flatten=True)
@@ -154,7 +154,7 @@ def _init_combining_wf(
             connect(wf, gather, node, ("out", target))
         if "run_masks" in lists:
             connect(wf, inputnode, node, "mask_file")
-        connect(wf, node, outputnode, output)
+        connect(wf, node, outputnode, *outputs.items())
     return wf
 
 
@@ -235,6 +235,8 @@ class Combiner:
         lists["results"] = [(run.names[key], field) for run in runs]
         if "timeseries_file" in spec.saved:
             lists["series"] = [(run.names[key], "timeseries_file") for run in runs]
+        if "pconn_files" in spec.saved:
+            lists["parcels"] = [(run.names[key], "pconn_files") for run in runs]
         stat = runs[0].scan.output_entities.get("stat", "")
         mean_spec = self._mean_spec(spec, tuple(lists), len(runs), stat)
         return make(key, mean_spec, runs, _numbered(lists) | (mask if has_maps else {}))
@@ -251,7 +253,7 @@ class Combiner:
         return StageSpec(kind, build, saved, variant=variant, **_OPTIONS)
 
     def _make_mask_spec(self, pipeline: RunPipeline, n_runs: int) -> StageSpec:
-        step = "intersect_masks", IntersectMasks, {"in_files": "mask"}, ("out_file", "mask_file")
+        step = "intersect_masks", IntersectMasks, {"in_files": "mask"}, {"out_file": "mask_file"}
         return self._spec(MASK, [step], n_runs, names.combination_names(pipeline))
 
     def _make_concatenation_spec(
@@ -259,7 +261,7 @@ class Combiner:
     ) -> StageSpec:
         lists = {"in_files": "series", "dof_files": "dof"}
         lists |= {} if pipeline.kind.is_table else {"run_masks": "mask"}
-        step = "concatenate_runs", ConcatenateRuns, lists, ("out_file", "concatenated_file")
+        step = "concatenate_runs", ConcatenateRuns, lists, {"out_file": "concatenated_file"}
         saved = names.combination_names(pipeline, strategy)
         return self._spec(CONCATENATION, [step], n_runs, saved, (strategy,))
 
@@ -276,10 +278,14 @@ class Combiner:
             skip_zeros=measure.zero_is_missing,
         )
         wanted = {"run_files": "results", "dof_files": "dof", "run_masks": "mask"}
+        wanted["run_pconn_files"] = "parcels"
         lists = {target: name for target, name in wanted.items() if name in given}
-        steps: list[Any] = [(f"average_{source.kind}", average, lists, ("out_files", field))]
+        outputs = {"out_files": field} | (
+            {"pconn_files": "pconn_files"} if "parcels" in given else {}
+        )
+        steps: list[Any] = [(f"average_{source.kind}", average, lists, outputs)]
         if "series" in given:
-            output = "out_file", "timeseries_file"
+            output = {"out_file": "timeseries_file"}
             steps.append(("concatenate_regions", ConcatenateRuns, {"in_files": "series"}, output))
         return self._spec(source.kind, steps, n_runs, source.names, source.variant)
 

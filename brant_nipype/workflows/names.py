@@ -1,6 +1,7 @@
 """The BIDS name under which each output of a participant's stage is saved."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from brant_nipype.io.spaces import space_entities
 from brant_nipype.measures import MAIN_STEPS
@@ -128,6 +129,9 @@ def measure_names(pipeline: RunPipeline, measure: str, strategy: str, atlas: str
         f"{measure}_smoothed": _result("boldmap", step, strategy),
         "seed_timeseries_file": _name("timeseries", stat=f"seed{signal}", desc=strategy),
     }
+    if pipeline.surface:
+        names["ptseries_file"] = replace(names["timeseries_file"], has_sidecar=False)
+        names["pconn_files"] = replace(_result("relmat", strategy=strategy), has_sidecar=False)
     return _starting_with(_space(pipeline) | ({"seg": atlas} if atlas else {}), names)
 
 

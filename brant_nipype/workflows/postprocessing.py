@@ -26,6 +26,7 @@ from brant_nipype.workflows.wiring import connect, connected_outputs, identity_n
 
 ROIS, SEEDS = "roi_connectivity", "seed_connectivity"
 SMOOTHING = "smoothing"
+PARCEL_FILES = ("ptseries_file", "pconn_files")  # Only surface data have them.
 
 Ports = dict[str, tuple[Node | Workflow, str]]  # Where each field of an outputnode comes from.
 
@@ -83,7 +84,7 @@ def _add_measure(
     )
     if measure == SEEDS:
         return {"seed_timeseries_file": (node, "timeseries_file"), f"{SEEDS}_maps": (node, "maps")}
-    ports: Ports = {field: (node, field) for field in matrix_outputs(options)}
+    ports: Ports = {field: (node, field) for field in (*matrix_outputs(options), *PARCEL_FILES)}
     return ports | {field: (source, field) for field in ATLAS_FILES if source}
 
 

@@ -32,7 +32,7 @@ Options = TypeVar("Options", bound=Section)
 _LONGEST_NAME = 140  # In bytes.
 _NOT_PARAMETERS = (
     *("num_threads", "code_version", "metadata", "participant_ids", "runs", "rows"),
-    *("run_files", "suffixes", "zero_is_missing"),
+    *("run_files", "run_pconn_files", "suffixes", "zero_is_missing"),
 )
 _PROVENANCE = (
     "Description",

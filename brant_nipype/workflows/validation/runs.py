@@ -34,7 +34,7 @@ from brant_nipype.workflows.validation.analyses import (
     check_networks,
     check_run_files,
 )
-from brant_nipype.workflows.validation.surfaces import check_surface_run
+from brant_nipype.workflows.validation.surfaces import check_surface_atlases, check_surface_run
 
 _MNI_CODE = 4
 _WIDEST_VIEW_MM = 900
@@ -138,6 +138,7 @@ def _check_bold(
         check_surface_run(scan, image, pipeline)
     else:
         _check_size(image, pipeline)
+    check_surface_atlases(image, pipeline)
     extents[str(scan.path)] = Extent.of(image)
     tr = require_tr(image, metadata)
     if not scan.space and image.grid.space_code == _MNI_CODE:

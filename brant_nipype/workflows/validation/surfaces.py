@@ -9,7 +9,7 @@ from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.interfaces.denoise.sources import check_for_surface
 from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.frame_tables import FrameTable
-from brant_nipype.io.images import SurfaceImage, read_mask
+from brant_nipype.io.images import Image, SurfaceImage, open_image, read_mask
 from brant_nipype.io.medial_wall import cortex_mask
 from brant_nipype.io.meshes import check_meshes
 from brant_nipype.notes import unnoted
@@ -69,6 +69,21 @@ def check_surface_run(scan: Scan, image: SurfaceImage, pipeline: RunPipeline) ->
     for name, path in scan.user_files:
         if name in ("limit_file", "global_mask"):
             _check_mask(path, grid, pipeline)
+
+
+def check_surface_atlases(image: Image, pipeline: RunPipeline) -> None:
+    """Require that each CIFTI or GIFTI atlas of a run's measures is on that run's mesh."""
+    atlases = [atlas for measure in pipeline.measures for atlas in pipeline.regions_of(measure)]
+    paths = {path for atlas in atlases for path in (atlas.atlas_file, *atlas.merge_files) if path}
+    for path in sorted(filter(is_surface_data, paths)):
+        if not isinstance(image.grid, Grayordinates):
+            raise InputError(
+                f"{path}: this atlas lies on a surface, and {image.path.name} is a volume. Give a "
+                "NIfTI atlas, or choose the surface data with space under [input]."
+            )
+        if isinstance(grid := open_image(path).grid, Grayordinates):
+            with prefix_errors(path):
+                image.grid.places_in(grid)
 
 
 def _check_mask(path: Path, grid: Grayordinates, pipeline: RunPipeline) -> None:
