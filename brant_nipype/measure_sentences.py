@@ -1,5 +1,8 @@
 """The longer sentences that the methods text has about the measures."""
 
+import re
+
+from brant_nipype.io.region_networks import NEAREST, OWN, OWN_AND_NEAREST, SUPPLIED
 from brant_nipype.prose import Facts, amount, band_of, listed
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.states import USUAL_WINDOW_SECONDS
@@ -9,9 +12,24 @@ _ATLASES = {
     "dosenbach160": "Dosenbach et al., 2010",
     "seitzman300": "Seitzman et al., 2020",
     "aal": "Tzourio-Mazoyer et al., 2002",
+    "aal116": "Tzourio-Mazoyer et al., 2002",
+    "aal3": "Rolls et al., 2020",
+    "hcpex": "Huang et al., 2022",
+    "difumo": "Dadi et al., 2020",
     "schaefer": "Schaefer et al., 2018",
     "craddock": "Craddock et al., 2012",
-    "harvardoxford": "Desikan et al., 2006",
+    **dict.fromkeys(("harvardoxford", "hocpa", "hocpal", "hospa"), "Desikan et al., 2006"),
+    "cerebra": "Manera et al., 2020",
+    "mial67": "Najdenovska et al., 2018",
+    "massp20": "Bazin et al., 2020",
+}
+_NETWORKS = {
+    OWN: "the networks of the atlas",
+    NEAREST: "networks that each region took from the nearest labelled centre of Seitzman et "
+    "al., 2020",
+    OWN_AND_NEAREST: "the networks of the atlas, with its other regions as subcortical or "
+    "cerebellar by the nearest centre of Seitzman et al., 2020",
+    SUPPLIED: "networks that were given in a table",
 }
 ODF_MODELS = {"fod": "constrained spherical deconvolution", "odf": "constant solid angle Q-balls"}
 _KINDS = {"pearson": "Pearson correlation", "partial": "partial correlation"}
@@ -106,14 +124,20 @@ def edge_rule(facts: Facts) -> str:
     )
 
 
+def atlas_work(name: str) -> str:
+    """Return how the work behind a named atlas is cited; nothing for any other atlas."""
+    return _ATLASES.get(name) or _ATLASES.get(re.sub(r"\d+(x17)?$", "", name), "")
+
+
 def describe_connectivity(facts: Facts, what: str) -> str:
     """Describe a connectivity step. The regions are put into `what`."""
     kinds = [facts["kind"]] if isinstance(facts["kind"], str) else facts["kind"]
     name = "" if facts["seg"] == "regions" else facts["seg"]  # A table that has no atlas's name.
-    work = _ATLASES.get(name) or _ATLASES.get(name.rstrip("0123456789"))
     signal = f"{facts['signal'].replace('_', ' ')} signals" if "signal" in facts else "series"
+    if facts.get("region_signal"):
+        signal = "signals, from a least-squares fit of all probabilistic maps to each frame,"
     regions = f"the {signal} of the {name} regions" if name else f"the {signal} of the regions"
-    if work:
+    if work := atlas_work(name):
         regions += f" ({work})"
     measures = listed(_KINDS.get(kind, kind.replace("_", " ")) for kind in kinds)
     text = f"Connectivity {what.format(regions)} was measured by {measures}"
@@ -140,11 +164,26 @@ def describe_networks(facts: Facts) -> str:
         f"were made at {listed(levels)}, and their graph measures (Rubinov and Sporns, 2010) were "
         f"computed by {options.convention.upper()}'s conventions"
     )
+    if source := facts.get("network_source"):
+        text += f", taking as modules {_NETWORKS[source]}"
     if not options.n_nulls:
         return f"{text}."
     nulls = "degree-preserving null networks (Maslov and Sneppen, 2002)"
     nulls = nulls if options.null_model == "rewired" else f"{options.null_model} null networks"
     return f"{text}, with {options.n_nulls} {nulls}.".replace("_", "-")
+
+
+def describe_segregation(facts: Facts) -> str:
+    """Say which networks were compared, and how their edges were averaged."""
+    values = ", as Fisher z," if facts.get("is_fisher_z") else ""
+    of = f" of the {facts['seg']} regions" if facts["seg"] not in ("", "regions") else ""
+    negatives = "set to zero" if facts["negative_edges"] == "zero" else "kept"
+    return (
+        f"The connectivity{of}{values} was averaged within and between "
+        f"{_NETWORKS[facts.get('network_source') or OWN]}. System segregation (Chan et al., 2014) "
+        "was the mean within networks minus the mean between them, divided by the mean within, "
+        f"with negative values {negatives}."
+    )
 
 
 def describe_first_level(facts: Facts) -> str:

@@ -13,6 +13,7 @@ from brant_nipype.measure_sentences import (
     describe_first_level,
     describe_networks,
     describe_reho,
+    describe_segregation,
     describe_smoothing,
     describe_states,
     edge_rule,
@@ -375,6 +376,16 @@ _DECLARED = (
         methods=describe_networks,
         not_tested={"net": ("resilience",)},  # Its rows differ between participants.
         primary="net-globalauc",
+    ),
+    Measure(
+        step="RunNetworkConnectivity",
+        name="network_connectivity",
+        series="other",
+        ports=(),
+        labels={},
+        cost=Cost("standard", 10, 0.3),
+        methods=describe_segregation,
+        primary="net-segregation",
     ),
     Measure(
         step="DynamicStates",

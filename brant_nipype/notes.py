@@ -154,6 +154,8 @@ class Code(StrEnum):
     REGIONS_WITHOUT_SIGNAL = auto()
     REGIONS_WITHOUT_NETWORK = auto()
     NETWORKS_FROM_NEAREST = auto()
+    NETWORK_TOO_SMALL = auto()
+    NETWORK_ZERO_USED = auto()
     HEMISPHERES_SWAPPED = auto()
     ATLAS_IN_OTHER_SPACE = auto()
     ATLAS_MAPS_AS_LABELS = auto()

@@ -24,12 +24,12 @@ from brant_nipype.io.participants import SubjectTable
 from brant_nipype.measures import MAIN_STEPS
 from brant_nipype.notes import Code
 from brant_nipype.settings import Settings
+from brant_nipype.settings.study import OF_MATRICES
 from brant_nipype.workflows.validation.study import find_tables
 
 _LOOKED_AT = 3
 _ALWAYS = ("input", "exclude", "statistics", "cluster")
-_OF_MATRICES = ("network_metrics",)
-_OF_SERIES = ("roi_connectivity", *_OF_MATRICES)
+_OF_SERIES = ("roi_connectivity", *OF_MATRICES)
 _OF_IMAGES = (
     "drop_volumes",
     "denoise",
@@ -209,7 +209,7 @@ def write_settings(source: StrPath, target: Path, force: bool = False) -> list[s
         elif runs:
             is_matrix = runs[0].kind is ScanKind.MATRIX
             advice.remarks.append(f"They are {'matrices' if is_matrix else 'region series'}.")
-            advice.sections += _OF_MATRICES if is_matrix else _OF_SERIES
+            advice.sections += OF_MATRICES if is_matrix else _OF_SERIES
             advice.chosen["measures"] = ["network_metrics"]
         else:
             advice.sections += [*_OF_IMAGES, *_OF_RAW]

@@ -69,11 +69,13 @@ def draw_difference(derivatives: Path, folder: Path) -> Path:
 def describe_difference(derivatives: Path) -> str:
     (path,) = derivatives.glob(f"{_RESULT}/clusters.tsv")
     found = pd.read_csv(path, sep="\t").query("p_cluster_size <= 0.05")
+    found = found.fillna({"regions": "no region of the AAL atlas"})
     planted = " and ".join(map(str, NETWORKS[PLANTED]))
     lines = [f"Planted: less activity in the patients, within {NETWORK_RADIUS_MM} mm of {planted}."]
     lines += [
         f"Found: {'lower' if row.sign == 'negative' else 'higher'} ALFF in {row.n_voxels} voxels, "
         f"with its peak at ({row.x:g}, {row.y:g}, {row.z:g}); FWE p = {row.p_cluster_size:.3f}"
+        f"; in {row.regions}"
         for row in found.itertuples()
     ] or ["Found: nothing that survives correction"]
     return "\n  ".join([*lines, f"See {path}"])

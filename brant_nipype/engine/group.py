@@ -13,6 +13,7 @@ from brant_nipype.engine.status import Status
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import file_state
 from brant_nipype.settings import Settings
+from brant_nipype.settings.study import OF_MATRICES
 from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import GROUP, Launch, Member, Plan, analysis_digest
 from brant_nipype.state.store import JobStore
@@ -24,7 +25,7 @@ from brant_nipype.workflows.validation.designs import Preview, preview_group
 from brant_nipype.workflows.validation.study import check_group_files
 
 _WITHOUT_MAPS = {
-    *("roi_connectivity", "network_metrics", "dynamic_states"),
+    *("roi_connectivity", *OF_MATRICES, "dynamic_states"),
     *("smooth_series", "morphometry", "diffusion"),
 }
 

@@ -19,6 +19,7 @@ from brant_nipype.interfaces.fc.states import DynamicStates
 from brant_nipype.interfaces.fc.values import ExtractEdges, ExtractValues
 from brant_nipype.interfaces.morphometry import Morphometry
 from brant_nipype.interfaces.net.metrics import NetworkMetrics
+from brant_nipype.interfaces.net.segregation import NetworkConnectivity
 from brant_nipype.interfaces.net.thresholds import ThresholdEstimation
 from brant_nipype.interfaces.preprocess.anatomy import BiasCorrect, BrainExtract, Segment
 from brant_nipype.interfaces.preprocess.bold import Realign, SliceTiming
@@ -108,6 +109,7 @@ __all__ = [
     "MotionConnectivity",
     "MotionSummary",
     "MultipleComparisons",
+    "NetworkConnectivity",
     "NetworkMetrics",
     "NetworkView",
     "Normalize",

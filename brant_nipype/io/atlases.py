@@ -335,6 +335,10 @@ class Centers:
     names: dict[int, str]
     columns: Mapping[str, Sequence[str]]
 
+    def describe(self, is_mni: bool) -> RegionInfo:
+        """Return the regions' networks, hemispheres and centres."""
+        return describe_regions(list(self.names.values()), self.points, is_mni, self.columns)
+
 
 def name_centers(options: DrawROIsSettings) -> Centers:
     """Load the centres that the options give, and number any that have no name."""

@@ -1,7 +1,7 @@
 """Reading the names of an atlas's regions, in the formats of the usual programs."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
 
@@ -168,6 +168,13 @@ def _headed(header: list[str], headings: tuple[str, ...]) -> list[int]:
     return [c for known in headings for c, name in enumerate(header) if re.fullmatch(known, name)]
 
 
+def find_columns(header: Sequence[str]) -> dict[str, int]:
+    """Return the places of those further columns of `LabelTable` that a header has."""
+    names = list(map(loose_name, header))
+    found = {key: _headed(names, headings) for key, headings in _KEPT_HEADINGS.items()}
+    return {key: places[0] for key, places in found.items() if places}
+
+
 def _is_header(first: list[str], others: Rows) -> bool:
     if any(map(is_number, first)):
         return False
@@ -190,6 +197,9 @@ def _find_index(header: list[str], columns: Rows) -> int | None:
     if header:
         headed = [place for place in _headed(header, _INDEX_HEADINGS) if place in numeric]
         unknown = [place for place in numeric if not _OTHER_HEADING.fullmatch(header[place])]
+        # A column of networks is no index, unless they all differ and so are the regions.
+        network = find_columns(header).get("network", -1)
+        unknown = [p for p in unknown if p != network or len(set(columns[p])) == len(columns[p])]
         return next(iter(headed or [place for place in unknown if place < 2]), None)
     n_numbers = sum(all(map(is_number, cells)) for cells in columns)
     if n_numbers == 3 and len(columns) == 4:
@@ -242,11 +252,7 @@ def _from_columns(path: StrPath, lines: list[str]) -> Entries:
             f"{path}: none of its columns holds names. Give each region's number in the atlas, "
             "then its name, or head the columns index and name."
         )
-    kept = {
-        key: columns[found[0]]
-        for key, headings in _KEPT_HEADINGS.items()
-        if (found := [place for place in _headed(header, headings) if place != index])
-    }
+    kept = {key: columns[place] for key, place in find_columns(header).items() if place != index}
     if index is None or (header and not header[index] and columns[index][0] == "0"):
         return columns[name], kept  # pandas counts its rows from 0.
     pairs = []

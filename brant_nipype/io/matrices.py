@@ -7,7 +7,8 @@ import numpy as np
 from brant_nipype.errors import InputError
 from brant_nipype.io.arrays import read_array
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.region_names import name_columns
+from brant_nipype.io.region_names import describe_columns, name_columns
+from brant_nipype.io.region_networks import RegionInfo
 
 
 def _counts_up(values: np.ndarray) -> bool:
@@ -77,3 +78,12 @@ def read_edge_mask(path: StrPath, size: int, is_symmetric: bool) -> np.ndarray:
     if len(wanted) != size or not wanted.any():
         raise InputError(f"{path}: give a matrix of {size} nodes that is 1 at the edges to take.")
     return wanted | wanted.T if is_symmetric else wanted
+
+
+def read_described_square(
+    path: StrPath, labels_file: StrPath | None = None, is_mni: bool | None = None
+) -> tuple[list[str], np.ndarray, RegionInfo]:
+    """Read a square matrix with its nodes' names, and their networks, hemispheres and centres."""
+    header, matrix = read_square(path)
+    names = name_columns(header, len(matrix), path, labels_file)
+    return list(names.values()), matrix, describe_columns(names, path, labels_file, is_mni)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +14,13 @@ from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.files import StrPath, write_text
 from brant_nipype.io.masked import with_meshes
 from brant_nipype.io.region_names import describe_columns, name_columns
-from brant_nipype.io.region_networks import RegionInfo, describe_regions, in_order
+from brant_nipype.io.region_networks import RegionInfo, in_order
 from brant_nipype.io.spaces import lies_in_mni
 from brant_nipype.io.table_reader.numbers import is_missing
 from brant_nipype.io.table_reader.rows import read_rows
 from brant_nipype.io.tables import MISSING, as_text
-from brant_nipype.io.templates import read_coordinates
 from brant_nipype.notes import Code, Notify
-from brant_nipype.settings.regions import CoordinateSet, is_image_name
+from brant_nipype.settings.regions import is_image_name
 
 _BRAINNET = ("x", "y", "z", "module", "size", "label")
 _SYNONYMS = {"name": "label", "node": "label", "network": "module", "lobe": "module"}
@@ -181,17 +180,7 @@ def nodes_of_matrix(
 ) -> Nodes:
     """Return what a matrix's label table, sidecar and header say of its nodes."""
     names = name_columns(header, count, path, labels_file)
-    info = describe_columns(names, path, labels_file)
-    # Earlier releases kept no networks, and the centres only for single runs.
-    for name in (name for name in get_args(CoordinateSet) if header and header[0].startswith(name)):
-        known, _, networks = read_coordinates(name)
-        rows = {f"{name}_{row + 1:03}": row for row in range(len(known))}
-        if header and set(header) <= rows.keys():
-            taken = [rows[node] for node in header]
-            own = {"network": [networks[row] for row in taken]}
-            info = info if info.source else describe_regions(header, known[taken], True, own)
-            info = replace(info, centers=known[taken])
-    return Nodes.of_regions(list(names.values()), info)
+    return Nodes.of_regions(list(names.values()), describe_columns(names, path, labels_file))
 
 
 def match_nodes(nodes: Nodes, header: Sequence[str] | None, count: int, note: Notify) -> Nodes:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.label_tables import loose_name, read_label_table, read_labels
 from brant_nipype.io.region_networks import RegionInfo, describe_regions
 from brant_nipype.io.sidecars import read_sidecar
+from brant_nipype.io.templates import read_coordinates
 from brant_nipype.notes import Code, warn_once
+from brant_nipype.settings.regions import CoordinateSet
 
 
 def counting_stem(names: Sequence[str]) -> str | None:
@@ -93,6 +96,18 @@ def name_columns(
     return labels
 
 
+def _describe_named_set(names: Sequence[str]) -> RegionInfo | None:
+    """Describe the spheres of a named set, of which earlier releases kept only the names."""
+    for name in (name for name in get_args(CoordinateSet) if names[0].startswith(name)):
+        centers, _, networks = read_coordinates(name)
+        rows = {f"{name}_{row + 1:03}": row for row in range(len(centers))}
+        if set(names) <= rows.keys():
+            taken = [rows[node] for node in names]
+            columns = {"network": [networks[row] for row in taken]}
+            return describe_regions(names, centers[taken], True, columns)
+    return None
+
+
 def describe_columns(
     names: Mapping[int, str], path: StrPath, labels_file: StrPath | None, is_mni: bool | None = None
 ) -> RegionInfo:
@@ -107,6 +122,8 @@ def describe_columns(
     stored = RegionInfo.from_sidecar(read_sidecar(path), len(names))
     if stored.source and "network" not in columns:
         return stored
+    if not columns and (named := _describe_named_set(list(names.values()))):
+        return named
     if "x" not in columns and np.isfinite(stored.centers).any():  # Of an unknown space.
         return describe_regions(list(names.values()), stored.centers, False, columns)
     return describe_regions(list(names.values()), None, is_mni, columns)

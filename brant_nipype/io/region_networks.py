@@ -41,7 +41,7 @@ _SIDES = {
     for side, word in (("L", "left"), ("R", "right"))
 }
 _MIDLINE = re.compile(r"m|b|mid(line)?|both|bilateral", re.IGNORECASE)
-_MIDLINE_MM = 2
+_MIDLINE_MM, _FEW_REGIONS = 2, 20
 _SEITZMAN_ORDER = (
     *("Visual", "SomatomotorDorsal", "SomatomotorLateral", "Auditory", "DorsalAttention"),
     *("VentralAttention", "CinguloOpercular", "Salience", "FrontoParietal", "DefaultMode"),
@@ -155,9 +155,13 @@ def region_record(path: StrPath, count: int) -> dict[str, Any]:
 
 
 def table_centers(columns: Mapping[str, Sequence[str]], count: int) -> np.ndarray:
-    """Return the x, y and z of a label table as regions × 3; NaN for what it lacks."""
+    """Return the x, y and z of a label table as regions × 3; NaN for what it lacks.
+
+    Many centres without a negative coordinate are the indices of voxels, and do not count.
+    """
     cells = (columns.get(axis, [""] * count) for axis in "xyz")
-    return np.array([list(map(number, axis)) for axis in cells], dtype=float).T
+    centers = np.array([list(map(number, axis)) for axis in cells], dtype=float).T
+    return centers * np.nan if count > _FEW_REGIONS and not (centers < 0).any() else centers
 
 
 def describe_regions(

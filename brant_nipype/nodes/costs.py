@@ -85,10 +85,11 @@ COSTS: dict[type, Cost] = {
     steps.ExtractROIs: Cost("standard", 10, 0.3),
     steps.ROICoordinates: Cost("standard", 10, 0.4),
     steps.RandomParcellation: Cost("standard", 120, 2.2),  # For a brain at 1 mm.
-    steps.FetchAtlas: Cost("standard", 120, 0.4),
+    steps.FetchAtlas: Cost("standard", 120, 0.6),
     steps.ExtractValues: Cost("standard", 60, 0.3),
     steps.ExtractEdges: Cost("standard", 60, 0.7),
     steps.NetworkMetrics: NETWORK_COST,
+    steps.NetworkConnectivity: MEASURES["RunNetworkConnectivity"].cost,
     steps.ThresholdEstimation: Cost("standard", 60, 0.6),
     steps.GroupTest: _GROUP,
     MeanMap: _TABLE,

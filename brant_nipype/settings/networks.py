@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from brant_nipype.settings.ranges import MOST_STEPS, stepped
-from brant_nipype.settings.section import Positive, Section, Seed
+from brant_nipype.settings.section import FileName, Positive, Section, Seed
 
 Metric = Literal[
     "degree",
@@ -84,6 +84,15 @@ Sparsities = Annotated[tuple[Annotated[float, Field(gt=0, le=1)], ...], *_LISTED
 Intensities = Annotated[tuple[Annotated[float, Field(ge=0)], ...], *_LISTED]
 
 
+Symmetrize = Annotated[
+    Literal["mean", "triangle"] | None,
+    Field(
+        description="Average the two directions, or mirror a matrix that has only one triangle. "
+        "Unset: an asymmetric matrix is refused."
+    ),
+]
+
+
 class Threshold(NamedTuple):
     """One threshold of a network: its kind, "sparsity" or "intensity", and its value."""
 
@@ -101,11 +110,7 @@ class EdgeSettings(Section):
     edges: Literal["absolute", "positive", "negative"] = Field(
         default="absolute", description="The values that count. A weight is always their size."
     )
-    symmetrize: Literal["mean", "triangle"] | None = Field(
-        default=None,
-        description="Average the two directions, or mirror a matrix that has only one triangle. "
-        "Unset: an asymmetric matrix is refused.",
-    )
+    symmetrize: Symmetrize = None
     intensity: Intensities = Field(
         default=(), description="Keep the edges of at least each of these weights."
     )
@@ -177,8 +182,13 @@ class NetworkMetricsSettings(GraphSettings):
     rich_club: Literal["above", "at_least"] | None = _by_convention(
         "The degrees in the weighted rich club of level k."
     )
-    modules: Literal["greedy", "spectral", "louvain"] | None = _by_convention(
-        "How modules are found."
+    modules: Literal["greedy", "spectral", "louvain", "networks"] | None = _by_convention(
+        "How modules are found; or `networks`, to take the regions' networks for them."
+    )
+    modules_file: FileName | None = Field(
+        default=None,
+        description="Your own modules: a list with one for each node, or a table with the nodes' "
+        "names and a column `module` or `network`.",
     )
     module_nodes: Literal["all", "largest_component"] | None = _by_convention(
         "The nodes that get a module."
@@ -210,6 +220,27 @@ class NetworkMetricsSettings(GraphSettings):
         default=False, description="Also save each network, with its measures, as GraphML."
     )
 
+    @model_validator(mode="after")
+    def _check_modules(self) -> Self:
+        if self.modules_file and self.modules not in (None, "networks"):
+            raise ValueError("modules_file gives the modules, so leave out modules")
+        if self.has_fixed_modules and "modularity" not in self.measured:
+            raise ValueError('the modules are those of the metric "modularity", so add that')
+        if self.has_fixed_modules and "modularity" in self.compared:
+            raise ValueError(
+                "a null network has no given modules. Take modularity out of null_metrics"
+            )
+        return self
+
+    @property
+    def has_fixed_modules(self) -> bool:
+        """Whether the modules are given, and are not found in each network."""
+        return bool(self.modules_file) or self.modules == "networks"
+
+    def resolved(self) -> Self:
+        fixed = {"modules": "networks", "module_nodes": "all"} if self.has_fixed_modules else {}
+        return super().resolved().model_copy(update=fixed)
+
     @property
     def compared(self) -> tuple[str, ...]:
         """The metrics that the nulls get, apart from clustering and path length."""
@@ -223,3 +254,23 @@ class NetworkMetricsSettings(GraphSettings):
         small_world = ("clustering", "path_length") if self.n_nulls else ()
         wanted = (*(self.metrics or ()), *small_world, *self.compared)
         return tuple(m for m in get_args(Metric) if self.metrics is None or m in wanted)
+
+
+class NetworkConnectivitySettings(Section):
+    """The parameters of mean connectivity within and between networks."""
+
+    networks_file: FileName | None = Field(
+        default=None,
+        description="Your own networks: a list with one for each region; a table with the regions' "
+        "names and a column `network`; or their atlas in MNI space. Unset: the regions' own.",
+    )
+    negative_edges: Literal["zero", "keep"] = Field(
+        default="zero",
+        description="In segregation, set negative values to 0, as Chan et al. did, or keep them. "
+        "The means always keep them.",
+    )
+    fisher_z: bool | None = Field(
+        default=None,
+        description="Take the Fisher z of the values first. Unset: if they are correlations.",
+    )
+    symmetrize: Symmetrize = None

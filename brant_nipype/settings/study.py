@@ -39,7 +39,7 @@ from brant_nipype.settings.modalities import (
     FirstLevelSettings,
     MorphometrySettings,
 )
-from brant_nipype.settings.networks import NetworkMetricsSettings
+from brant_nipype.settings.networks import NetworkConnectivitySettings, NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import (
     BrainExtractSettings,
     CoregisterSettings,
@@ -76,12 +76,14 @@ Measure = Literal[
     "roi_connectivity",
     "seed_connectivity",
     "network_metrics",
+    "network_connectivity",
     "dynamic_states",
     "smooth_series",
     "first_level",
     "morphometry",
     "diffusion",
 ]
+OF_MATRICES = ("network_metrics", "network_connectivity")
 OTHER_SCANS = ("morphometry", "diffusion")
 _PRESETS = {"task": {"measures": ("smooth_series",), "skip": ("denoise",)}}
 Skippable = Literal[
@@ -120,7 +122,7 @@ class Settings(Section):
     )
     measures: tuple[Measure, ...] = Field(
         default=("alff", "reho", "fcd", "roi_connectivity"),
-        description="What to compute. `network_metrics` and `dynamic_states` bring "
+        description="What to compute. Those of networks and `dynamic_states` bring "
         "`roi_connectivity` with them.",
     )
     skip: tuple[Skippable, ...] = Field(default=(), description="Steps to turn off.")
@@ -168,6 +170,7 @@ class Settings(Section):
     roi_connectivity: ROIConnectivitySettings = ROIConnectivitySettings()
     seed_connectivity: SeedConnectivitySettings = SeedConnectivitySettings()
     network_metrics: NetworkMetricsSettings = NetworkMetricsSettings()
+    network_connectivity: NetworkConnectivitySettings = NetworkConnectivitySettings()
     dynamic_states: DynamicStatesSettings = DynamicStatesSettings()
     first_level: FirstLevelSettings = FirstLevelSettings()
     morphometry: MorphometrySettings = MorphometrySettings()
@@ -234,22 +237,23 @@ class Settings(Section):
     @field_validator("measures")
     @classmethod
     def _add_matrices(cls, measures: tuple[Measure, ...]) -> tuple[Measure, ...]:
-        needs_them = "network_metrics" in measures or "dynamic_states" in measures
+        needs_them = {*OF_MATRICES, "dynamic_states"} & set(measures)
         lacks_them = needs_them and "roi_connectivity" not in measures
         return ("roi_connectivity", *measures) if lacks_them else measures
 
     @model_validator(mode="after")
     def _check_networks(self) -> Self:
-        if "network_metrics" not in self.measures:
+        if not (asked := [measure for measure in OF_MATRICES if measure in self.measures]):
             return self
         matrices, networks = self.roi_connectivity, self.network_metrics
         if matrices.sources or not set(matrices.kinds) & set(SYMMETRIC):
             raise ValueError(
-                "network_metrics needs a symmetric matrix. In [roi_connectivity], leave out "
+                f"{asked[0]} needs a symmetric matrix. In [roi_connectivity], leave out "
                 'sources, and have "pearson" or "partial" in kind'
             )
         is_plain = "partial" not in matrices.kinds and not matrices.conditions
-        if networks.n_nulls and networks.null_model == "time_series" and not is_plain:
+        reads_series = networks.n_nulls and networks.null_model == "time_series"
+        if "network_metrics" in asked and reads_series and not is_plain:
             raise ValueError(
                 'null_model = "time_series" is for the Pearson matrix of a whole run. Choose '
                 "another, or leave conditions and partial out of [roi_connectivity]"

@@ -17,10 +17,10 @@ from brant_nipype.io.records import digest
 from brant_nipype.measures import MEASURES, Measure
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
+from brant_nipype.settings.study import OF_MATRICES
 from brant_nipype.state.jobs import workflow_name
 from brant_nipype.state.outputs import Destination, Entities, OutputName, without
 from brant_nipype.workflows import names
-from brant_nipype.workflows.connectivity import NETWORKS
 from brant_nipype.workflows.pipeline import RunPipeline
 from brant_nipype.workflows.postprocessing import SMOOTHING
 from brant_nipype.workflows.stages import (
@@ -119,7 +119,7 @@ class RunStages:
 
 def _result_of(spec: StageSpec) -> tuple[str, Measure] | None:
     """Return the field that holds a stage's maps or matrices, with their measure, if it has any."""
-    if spec.kind not in (SMOOTHING, NETWORKS):
+    if spec.kind not in (SMOOTHING, *OF_MATRICES):
         for field, name in spec.saved.items():
             if name.measure:
                 return field, MEASURES[name.measure]

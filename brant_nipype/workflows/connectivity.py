@@ -8,6 +8,7 @@ from nipype import Node, Workflow
 from brant_nipype import interfaces as steps
 from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.net.metrics import ImportMatrix, RunNetworks
+from brant_nipype.interfaces.net.segregation import RunNetworkConnectivity
 from brant_nipype.io.named_atlases import check_available
 from brant_nipype.io.spaces import is_mni
 from brant_nipype.measures import MEASURES
@@ -23,12 +24,14 @@ from brant_nipype.settings.regions import (
     ExtractROIsSettings,
     FetchAtlasSettings,
 )
+from brant_nipype.settings.study import OF_MATRICES
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
 ATLAS_FILES = ("atlas_file", "labels_file")
 MATRIX_OUTPUTS = MEASURES["ROIConnectivity"].ports
 _WINDOW_OUTPUTS = ("windows_file", "window_mean_file", "variability_file")
-NETWORKS = "network_metrics"
+NETWORKS, NETWORK_MEANS = OF_MATRICES
+MEANS_TABLES = "network_connectivity_tables"
 NETWORK_OUTPUTS = {
     "network_global_file": "global_file",
     "network_nodal_file": "nodal_file",
@@ -149,11 +152,21 @@ def network_inputs(options: NetworkMetricsSettings) -> list[str]:
 def init_networks_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workflow:
     """Measure the networks of a run's matrices."""
     wf, options = Workflow(name), settings.network_metrics
-    node = node_maker(settings, n_procs)(RunNetworks(**dict(options)), NETWORKS)
+    node = node_maker(settings, n_procs)(RunNetworks(**options.part(type(options))), NETWORKS)
     inputs = network_inputs(options)
     connect(wf, identity_node("inputnode", inputs), node, *inputs[1:], ("matrices", "in_files"))
     made = [(v, k) for k, v in NETWORK_OUTPUTS.items() if options.graphml or k != "graphml_files"]
     connect(wf, node, identity_node("outputnode", NETWORK_OUTPUTS), *made)
+    return wf
+
+
+def init_network_means_wf(settings: Settings, *, name: str, n_procs: int = 1) -> Workflow:
+    """Average a run's matrices within and between networks."""
+    wf, options = Workflow(name), settings.network_connectivity
+    interface = RunNetworkConnectivity(**options.part(type(options)))
+    node = node_maker(settings, n_procs)(interface, NETWORK_MEANS)
+    connect(wf, identity_node("inputnode", ["matrices"]), node, ("matrices", "in_files"))
+    connect(wf, node, identity_node("outputnode", [MEANS_TABLES]), ("tables", MEANS_TABLES))
     return wf
 
 

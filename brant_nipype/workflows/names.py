@@ -116,6 +116,7 @@ def connectivity_names(step: str, signal: str = "mean", strategy: str = "") -> N
         "matrices": _result("relmat", step, strategy),
         "windows_file": _name("relmat", stat="windows", desc=strategy),
         "network_tables": _result("metrics", "RunNetworks", strategy),
+        "network_connectivity_tables": _result("metrics", "RunNetworkConnectivity", strategy),
         "graphml_files": _result("graph", strategy=strategy),
     }
 

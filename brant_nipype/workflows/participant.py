@@ -39,7 +39,7 @@ from brant_nipype.workflows.connectivity import (
 from brant_nipype.workflows.denoising import init_denoising_wf
 from brant_nipype.workflows.diffusion import diffusion_specs, structural_matrix_spec
 from brant_nipype.workflows.pipeline import TISSUE_MASKS, RunPipeline
-from brant_nipype.workflows.postprocessing import ROIS, SMOOTHING, follow_up, init_measure_wf
+from brant_nipype.workflows.postprocessing import ROIS, SMOOTHING, follow_ups, init_measure_wf
 from brant_nipype.workflows.quality import FOR_QUALITY, init_masking_wf, init_quality_wf
 from brant_nipype.workflows.stages import (
     ANATOMY,
@@ -277,17 +277,17 @@ def _with_follow_up(pipeline: RunPipeline, measure: str, key: str, spec: StageSp
     Those are apart, so that another kernel or threshold does not read the series again.
     """
     settings = pipeline.settings
-    if pipeline.kind is ScanKind.MATRIX:  # There is nothing else to do with it.
-        settings = settings.model_copy(update={"measures": (NETWORKS,)})
-    if not (following := follow_up(settings, measure)):
-        return {key: spec}
-    kind, build, fields = following
-    ports = {field: field for field in fields}
-    if kind == SMOOTHING:
-        name, inputs_from = joined(key, kind), _with_mask(pipeline, key, ports)
-    else:
-        name, inputs_from = joined(*spec.variant, kind), {key: ports}
-    return {key: spec, name: StageSpec(kind, build, spec.names, inputs_from, variant=spec.variant)}
+    if pipeline.kind is ScanKind.MATRIX and pipeline.has_networks:
+        settings = settings.model_copy(update={"measures": (*settings.measures, NETWORKS)})
+    specs = {key: spec}
+    for kind, build, fields in follow_ups(settings, measure):
+        ports = {field: field for field in fields}
+        if kind == SMOOTHING:
+            name, inputs_from = joined(key, kind), _with_mask(pipeline, key, ports)
+        else:
+            name, inputs_from = joined(*spec.variant, kind), {key: ports}
+        specs[name] = StageSpec(kind, build, spec.names, inputs_from, variant=spec.variant)
+    return specs
 
 
 def _events(pipeline: RunPipeline, measure: str) -> tuple[str, ...]:

@@ -18,7 +18,7 @@ from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import Connectivity
 from brant_nipype.settings.denoising import STRATEGIES, DenoiseSettings
 from brant_nipype.settings.inputs import RegionsIn
-from brant_nipype.settings.networks import NetworkMetricsSettings
+from brant_nipype.settings.networks import NetworkConnectivitySettings, NetworkMetricsSettings
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE, ResampleBOLDSettings
 from brant_nipype.settings.regions import Atlas
 
@@ -204,7 +204,10 @@ class RunPipeline:
 
     @property
     def has_networks(self) -> bool:
-        return self.kind is ScanKind.MATRIX or "network_metrics" in self.settings.measures
+        """Whether its graphs are measured. A matrix's are, unless something else is asked for."""
+        measures = self.settings.measures
+        is_idle = self.kind is ScanKind.MATRIX and "network_connectivity" not in measures
+        return is_idle or "network_metrics" in measures
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -233,6 +236,10 @@ class RunPipeline:
             yield Note(text, Code.NO_EVENTS)
         if settings.network_metrics != NetworkMetricsSettings() and not self.has_networks:
             text = '[network_metrics] is not used, since measures lacks "network_metrics".'
+            yield Note(text, Code.SETTING_UNUSED)
+        is_asked = "network_connectivity" in settings.measures
+        if settings.network_connectivity != NetworkConnectivitySettings() and not is_asked:
+            text = "[network_connectivity] is not used, since measures lacks it."
             yield Note(text, Code.SETTING_UNUSED)
         if self.kind.is_table:
             asked = {"denoise", "strategies", "atlases", "seeds"}

@@ -12,9 +12,12 @@ from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_ar
 from brant_nipype.settings.regions import Atlas
 from brant_nipype.workflows.connectivity import (
     ATLAS_FILES,
+    MEANS_TABLES,
+    NETWORK_MEANS,
     NETWORK_OUTPUTS,
     NETWORKS,
     feed_atlas,
+    init_network_means_wf,
     init_networks_wf,
     matrix_outputs,
     mni_inputs,
@@ -43,19 +46,25 @@ def init_smoothing_wf(settings: Settings, measure: str, *, name: str, n_procs: i
     return wf
 
 
-def follow_up(
+def follow_ups(
     settings: Settings, measure: str
-) -> tuple[str, Callable[..., Workflow], list[str]] | None:
-    """Return what follows a measure, if anything: its kind, its factory and the ports it reads.
+) -> list[tuple[str, Callable[..., Workflow], list[str]]]:
+    """List what follows a measure, each with its kind, its factory and the ports that it reads.
 
     Maps are smoothed, and matrices go on to network analysis.
     """
     if measure != ROIS:
         build = partial(init_smoothing_wf, settings, measure)
-        return (SMOOTHING, build, [f"{measure}_maps"]) if settings.smooths else None
-    if NETWORKS not in settings.measures:
-        return None
-    return NETWORKS, partial(init_networks_wf, settings), network_inputs(settings.network_metrics)
+        return [(SMOOTHING, build, [f"{measure}_maps"])] if settings.smooths else []
+    of_matrices = (
+        (NETWORKS, init_networks_wf, network_inputs(settings.network_metrics)),
+        (NETWORK_MEANS, init_network_means_wf, ["matrices"]),
+    )
+    return [
+        (k, partial(init, settings), read)
+        for k, init, read in of_matrices
+        if k in settings.measures
+    ]
 
 
 def _add_measure(
@@ -120,15 +129,17 @@ def _add_follow_up(
     wf: Workflow, settings: Settings, measure: str, ports: Ports, n_procs: int
 ) -> Ports:
     """Add the smoothing or network analysis of a measure that has these ports."""
-    if not (following := follow_up(settings, measure)):
-        return {}
-    kind, build, fields = following
-    node = ports[fields[0]][0]
-    part = build(name=f"{node.name}_{'networks' if kind == NETWORKS else kind}", n_procs=n_procs)
-    connect(wf, node, part, *((ports[field][1], field) for field in fields))
-    if kind == SMOOTHING:
-        connect(wf, wf.get_node("inputnode"), part, "mask_file")
-    return {field: (part, field) for field in connected_outputs(part)}
+    added = Ports()
+    for kind, build, fields in follow_ups(settings, measure):
+        node = ports[fields[0]][0]
+        part = build(
+            name=f"{node.name}_{'networks' if kind == NETWORKS else kind}", n_procs=n_procs
+        )
+        connect(wf, node, part, *((ports[field][1], field) for field in fields))
+        if kind == SMOOTHING:
+            connect(wf, wf.get_node("inputnode"), part, "mask_file")
+        added |= {field: (part, field) for field in connected_outputs(part)}
+    return added
 
 
 @checks_arguments
@@ -143,13 +154,13 @@ def init_postprocessing_wf(
     outputnode: the raw maps, such as `alff`; for each measure, every map in `MEASURE_maps` and
     their smoothed copies in `MEASURE_smoothed`; ROIConnectivity's outputs, with `atlas_file` and
     `labels_file` if a node makes them; `seed_timeseries_file`; and `network_global_file`,
-    `network_nodal_file`, `network_tables` and `graphml_files`. Those of regions are the first
-    atlas's, and each has its own, such as `matrix_file_aal`.
+    `network_nodal_file`, `network_tables`, `graphml_files` and `network_connectivity_tables`.
+    Those of regions are the first atlas's, and each has its own, such as `matrix_file_aal`.
     """
     settings, wf, outputs = as_settings(settings) or Settings(), _new_workflow(name), Ports()
     # The outputnode has these fields whatever is computed, so that a pipeline's wiring holds.
     unconnected = [field for declared in MAIN_STEPS.values() for field in declared.ports]
-    unconnected += [*ATLAS_FILES, *NETWORK_OUTPUTS]
+    unconnected += [*ATLAS_FILES, *NETWORK_OUTPUTS, MEANS_TABLES]
     for measure in dict.fromkeys(settings.measures):
         if not MAIN_STEPS[measure].is_postprocessing:
             continue

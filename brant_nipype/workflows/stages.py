@@ -139,7 +139,11 @@ def _resolved_inputs(interface: Any) -> dict[str, Any]:
     for section in {kind.section for kind in kinds if isinstance(kind, Parameter)}:
         if hasattr(section, "resolved"):
             values |= interface.options(section).resolved().model_dump()
-    return {k: v for k, v in values.items() if k not in ("num_threads", "code_version")}
+    unset = (
+        name for name in interface.inputs.trait_names(is_input_file=True) if not values.get(name)
+    )
+    left_out = {"num_threads", "code_version", *unset}
+    return {name: value for name, value in values.items() if name not in left_out}
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,3 +74,10 @@ def test_a_region_in_both_hemispheres_has_the_network_of_its_parts():
     labels = (np.linalg.norm(points - (58, -18, 8), axis=-1) < 10).astype(int)
     info = describe_labels(labels, GRID, {1: "Heschl"}, is_mni=True)
     assert (info.networks, info.hemispheres) == (["Auditory"], ["M"])
+
+
+def test_the_indices_of_voxels_are_not_taken_for_mni_coordinates():
+    centers = network_centers()[0]
+    for points, source in ((centers, "seitzman"), ((centers + 126) / 2, "")):
+        columns = dict(zip("xyz", points.T.astype(str), strict=True))
+        assert describe_regions([""] * len(points), None, True, columns).source == source

@@ -1,6 +1,7 @@
 """The whole path, from simulated raw scans to derivatives, against the planted truth."""
 
 import json
+import re
 from pathlib import Path
 
 import nibabel as nib
@@ -53,6 +54,10 @@ def test_it_ends_with_the_planted_difference_between_the_groups(demo):
     ) * 3
     assert Path(picture.removeprefix("  and ")).is_file()
     found = pd.read_csv(where.removeprefix("  See "), sep="\t").query("p_cluster_size <= 0.05")
+    frontal, temporal = found.sort_values("y", ascending=False).regions
+    assert re.match(r"Frontal_Inf_\w+_L", frontal)
+    assert re.match(r"Temporal_\w+_L", temporal)
+    assert (frontal in first + second, temporal in first + second) == (True, True)
     peaks = found.sort_values("y", ascending=False)[["x", "y", "z"]]
     assert np.linalg.norm(peaks - np.array(NETWORKS["language"]), axis=1).max() <= 12
 

@@ -56,7 +56,12 @@ def prepare(
     return RandomPhases(series[:, connectome.present], connectome.values)
 
 
-def _measure(ranking: Ranking, threshold: Threshold, options: NetworkMetricsSettings) -> Level:
+def _measure(
+    ranking: Ranking,
+    threshold: Threshold,
+    options: NetworkMetricsSettings,
+    modules: np.ndarray | None,
+) -> Level:
     count = ranking.count_at(threshold, options)
     graph = ranking.graph(count, options.weighted)
     facts = {
@@ -67,7 +72,7 @@ def _measure(ranking: Ranking, threshold: Threshold, options: NetworkMetricsSett
         "n_components": graph.n_components,
     }
     asked = ranking.asked_for(threshold.value, options) if threshold.kind == "sparsity" else None
-    columns = Measures(graph, options).of(options.measured)
+    columns = Measures(graph, options, modules).of(options.measured)
     # A new graph, so that the large forms which the measures made are not kept.
     level = Level(threshold, ranking.graph(count, options.weighted), facts, asked, columns)
     if "resilience" in options.measured:
@@ -80,12 +85,19 @@ def analyze(
     options: NetworkMetricsSettings,
     surrogates: Surrogates | None = None,
     n_threads: int = 1,
+    modules: np.ndarray | None = None,
 ) -> list[Level]:
-    """Measure the network at every threshold, and compare it with its nulls."""
+    """Measure the network at every threshold, and compare it with its nulls.
+
+    `modules` has those of the present nodes, as `Measures` takes them.
+    """
     options = options.resolved()
     ranking, thresholds = Ranking(connectome.weights, bool(options.backbone)), options.thresholds
     levels = over_blocks(
-        lambda one: _measure(ranking, thresholds[one.start], options), len(thresholds), 1, n_threads
+        lambda one: _measure(ranking, thresholds[one.start], options, modules),
+        len(thresholds),
+        1,
+        n_threads,
     )
     graphs, has_club = [level.graph for level in levels], "rich_club" in options.measured
     clubs = [rich_club(graph, options.rich_club) if has_club else None for graph in graphs]

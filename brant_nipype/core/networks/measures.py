@@ -36,7 +36,11 @@ class Measures:
     What several of them need is computed once.
     """
 
-    def __init__(self, graph: Graph, options: NetworkMetricsSettings) -> None:
+    def __init__(
+        self, graph: Graph, options: NetworkMetricsSettings, modules: np.ndarray | None = None
+    ) -> None:
+        """`modules` numbers each node's from 1, with 0 for none. Without it, they are found."""
+        self._modules = modules
         self._graph, self._options, self._n_others = graph, options, graph.n_nodes - 1
 
     def of(self, metrics: tuple[str, ...]) -> Columns:
@@ -132,10 +136,14 @@ class Measures:
         return Columns({"synchronization": degrees.synchronization(self._graph)}, {})
 
     def modularity(self) -> Columns:
-        options = self._options
-        labels = modules.find_modules(
-            self._graph, options.modules, options.module_nodes, options.seed
-        )
+        options, labels = self._options, self._modules
+        if labels is None:
+            labels = modules.find_modules(
+                self._graph, options.modules, options.module_nodes, options.seed
+            )
         roles = modules.roles(self._graph, labels)._asdict()
-        whole = {"modularity": roles.pop("modularity"), "n_modules": labels.max()}
+        whole = {
+            "modularity": roles.pop("modularity"),
+            "n_modules": np.count_nonzero(np.unique(labels)),
+        }
         return Columns(whole, {"module": np.where(labels, labels, np.nan), **roles})

@@ -169,4 +169,5 @@ def _roles(
 
 def roles(graph: Graph, labels: np.ndarray) -> Roles:
     """Return the modularity and the nodes' roles, over the nodes that have a module."""
-    return Roles(*_roles(graph.ends, graph.weights, labels))
+    counts = (labels[graph.ends] > 0).all(axis=1)
+    return Roles(*_roles(graph.ends[counts], graph.weights[counts], labels))

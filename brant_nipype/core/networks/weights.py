@@ -28,15 +28,18 @@ def _is_triangle(matrix: np.ndarray) -> bool:
     return not (np.triu(filled, 1).any() and np.tril(filled, -1).any())
 
 
-def _symmetric(matrix: np.ndarray, options: EdgeSettings) -> np.ndarray:
-    if options.symmetrize == "triangle" and _is_triangle(matrix):
+def symmetric(matrix: np.ndarray, symmetrize: str | None) -> np.ndarray:
+    """Return a matrix made symmetric, with 0 on its diagonal, or refuse a directed one."""
+    matrix = matrix.astype(float)
+    np.fill_diagonal(matrix, 0)
+    if symmetrize == "triangle" and _is_triangle(matrix):
         upper = np.triu(matrix if np.triu(np.nan_to_num(matrix), 1).any() else matrix.T, 1)
         return upper + upper.T
     with np.errstate(invalid="ignore"):
         mean, difference = matrix / 2 + matrix.T / 2, np.abs(matrix - matrix.T)
     difference[(matrix == matrix.T) | (np.isnan(matrix) & np.isnan(matrix.T))] = 0
     largest = np.abs(matrix[np.isfinite(matrix)]).max(initial=0)
-    if options.symmetrize == "mean" or difference.max() <= _ASYMMETRY * largest:
+    if symmetrize == "mean" or difference.max() <= _ASYMMETRY * largest:
         return mean
     row, column = np.unravel_index(difference.argmax(), matrix.shape)
     fix = '"triangle" to mirror it' if _is_triangle(matrix) else '"mean" to average the directions'
@@ -55,9 +58,7 @@ def signed_weights(values: np.ndarray, edges: str) -> np.ndarray:
 
 def make_connectome(matrix: np.ndarray, options: EdgeSettings) -> Connectome:
     """Check a square matrix and turn it into edge weights. The diagonal is never read."""
-    matrix = matrix.astype(float)
-    np.fill_diagonal(matrix, 0)
-    matrix = _symmetric(matrix, options)
+    matrix = symmetric(matrix, options.symmetrize)
     present = (~np.isnan(matrix)).sum(axis=1) > 1
     if present.sum() < FEWEST_NODES:
         raise InputError(

@@ -48,7 +48,7 @@ from brant_nipype.io.images import (
     read_volume,
 )
 from brant_nipype.io.named_atlases import in_other_space, load_named_atlas
-from brant_nipype.io.region_networks import RegionInfo, describe_regions, hemisphere_in
+from brant_nipype.io.region_networks import RegionInfo, hemisphere_in
 from brant_nipype.notes import Code
 from brant_nipype.settings import regions
 
@@ -144,7 +144,7 @@ class DrawROIs(AtlasStep):
             self.output("atlas_file", image_name(stem, grid, "labels")), labels, grid, names
         )
         is_named = isinstance(options.coordinates, str) and not options.coordinates_file
-        info = describe_regions(list(names.values()), centers.points, is_named, centers.columns)
+        info = centers.describe(is_mni=is_named)
         write_label_table(self.output("labels_file", f"{stem}_labels.tsv"), names, sizes, info)
         for (number, name), voxels in zip(names.items(), shapes, strict=True):
             if self.inputs.separate:  # Whole, even where a later one overlaps it.

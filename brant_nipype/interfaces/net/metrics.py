@@ -4,8 +4,10 @@ NetworkMetrics measures one matrix. In a study, RunNetworks measures all of a ru
 which come from an earlier step or, if the user supplied them, from ImportMatrix.
 """
 
+from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
+from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
@@ -26,8 +28,8 @@ from brant_nipype.interfaces.base.step import Step
 from brant_nipype.interfaces.net.tables import make_tables
 from brant_nipype.io.entities import join_entities, number_label
 from brant_nipype.io.graphs import as_networkx, write_graphml
-from brant_nipype.io.matrices import read_named_square, read_square
-from brant_nipype.io.region_names import describe_columns, name_columns
+from brant_nipype.io.matrices import read_described_square
+from brant_nipype.io.partitions import choose_partition
 from brant_nipype.io.region_series import read_region_series
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import write_table
@@ -62,6 +64,7 @@ class NetworkStepInputs(StepInputs):
     """The inputs that NetworkMetrics and RunNetworks share."""
 
     timeseries_file = InputFile("The regions' series, for the nulls that are made from them.")
+    modules_file = InputFile(NetworkMetricsSettings.model_fields["modules_file"].description or "")
 
 
 class NetworkStep(Step):
@@ -77,19 +80,24 @@ class NetworkStep(Step):
     ) -> list[tuple[str, Code]]:
         """Measure one matrix, write its outputs, and return each note's text and code."""
         options = self.options(NetworkMetricsSettings).resolved()
-        names, matrix = read_named_square(path, labels_file)
-        series = None
+        names, matrix, info = read_described_square(path, labels_file)
+        series, partition = None, None
+        if options.has_fixed_modules:
+            partition = choose_partition(names, info, options.modules_file, "modules_file")
         if options.null_model == "time_series" and self.given("timeseries_file"):
             series = read_region_series(self.inputs.timeseries_file)[1]
         with prefix_errors(path):
             connectome = make_connectome(matrix, options)
             surrogates = prepare(connectome, options, series)
-        levels = analyze(connectome, options, surrogates, self.n_threads)
-        facts = {
+        modules = partition.labels[connectome.present] if partition else None
+        levels = analyze(connectome, options, surrogates, self.n_threads, modules)
+        facts: dict[str, Any] = {
             "Conventions": {name: getattr(options, name) for name in CONVENTIONS},
             "NodeCount": len(connectome.weights),
             "MissingNodes": list(compress(names, ~connectome.present)),
         }
+        if partition:
+            facts |= {"Modules": partition.networks, "NetworkSource": partition.source}
 
         def output(field: str, added: dict[str, str], extension: str, listed_in: str = "") -> Path:
             ending = join_entities(added).removeprefix("net-") + extension
@@ -97,7 +105,8 @@ class NetworkStep(Step):
                 field, ending, facts | {"Entities": entities | added}, path, listed_in
             )
 
-        for field, table in make_tables(levels, names, connectome.present).items():
+        of_nodes = partition.of_nodes if partition else ()
+        for field, table in make_tables(levels, names, connectome.present, of_nodes).items():
             kind = field.removesuffix("_file").replace("_", "")
             write_table(output(field, {"net": kind}, ".tsv", "tables"), *table)
         if options.graphml:
@@ -137,12 +146,13 @@ class NetworkMetrics(NetworkStep):
             self.note(remark, code)
 
 
-def is_network(entities: dict[str, str]) -> bool:
-    """Return whether a matrix with these entities can be measured as a network.
+def networks_among(paths: Sequence[str]) -> dict[str, dict[str, str]]:
+    """Return those of a run's matrices that can be measured as networks, with their entities.
 
     A matrix that the user supplied has no `stat` of ours.
     """
-    return entities.get("stat") in (None, "count", *SYMMETRIC)
+    found = {path: read_sidecar(path).get("Entities", {}) for path in paths}
+    return {p: e for p, e in found.items() if e.get("stat") in (None, "count", *SYMMETRIC)}
 
 
 class RunNetworksInputs(NetworkStepInputs):
@@ -161,8 +171,7 @@ class RunNetworks(NetworkStep):
     revision = 1
 
     def compute(self) -> None:
-        found = {path: read_sidecar(path).get("Entities", {}) for path in self.inputs.in_files}
-        networks = {path: entities for path, entities in found.items() if is_network(entities)}
+        networks = networks_among(self.inputs.in_files)
         for path, entities in networks.items():
             for remark, code in self.measure(path, None, entities):
                 text = f"{join_entities(entities)}: {remark}" if len(networks) > 1 else remark
@@ -193,7 +202,6 @@ class ImportMatrix(Step):
 
     def compute(self) -> None:
         path, labels_file = self.inputs.in_file, self.given("labels_file")
-        header, matrix = read_square(path)
-        names = name_columns(header, len(matrix), path, labels_file)
-        self.findings |= describe_columns(names, path, labels_file, self.given("mni")).record()
-        write_table(self.output("matrices", "matrix.tsv"), list(names.values()), matrix)
+        names, matrix, info = read_described_square(path, labels_file, self.given("mni"))
+        self.findings |= info.record()
+        write_table(self.output("matrices", "matrix.tsv"), names, matrix)

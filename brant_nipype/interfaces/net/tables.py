@@ -39,14 +39,18 @@ def _stacked(
 
 
 def make_tables(
-    levels: Sequence[Level], names: Sequence[str], present: np.ndarray
+    levels: Sequence[Level], names: Sequence[str], present: np.ndarray, modules: Sequence[str] = ()
 ) -> dict[str, TidyTable]:
-    """Make the tables, by their outputs' names. A missing node keeps its rows."""
+    """Make the tables, by their outputs' names. A missing node keeps its rows.
+
+    `modules` names each node's, if they were given.
+    """
 
     def by_node(columns: Columns) -> dict[str, Any]:
         filled = np.full((len(columns.nodal), len(names)), np.nan)
         filled[:, present] = np.reshape(list(columns.nodal.values()), (-1, present.sum()))
-        return {"node": names, **dict(zip(columns.nodal, filled, strict=True))}
+        named = {"module": modules} if modules and "module" in columns.nodal else {}
+        return {"node": names, **dict(zip(columns.nodal, filled, strict=True)), **named}
 
     tables = {
         "global_file": _stacked(_AT, [(v.threshold, v.facts | v.columns.whole) for v in levels]),
@@ -80,6 +84,7 @@ class StackTables(NamedStep):
     def compute(self) -> None:
         first = read_sidecar(self.inputs.in_files[0])
         shared = {"Conventions": first.get("Conventions"), "Settings": first.get("Parameters")}
+        shared |= {key: first[key] for key in ("NetworkSource", "ValuesAre") if key in first}
         target = self.output("table_file", "stacked.tsv", shared)
         stack_tables(target, [(subject, path) for subject, _, path in self.first_cells()])
         if len({read_sidecar(path)["NodeCount"] for path in self.inputs.in_files}) > 1:

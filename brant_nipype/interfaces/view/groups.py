@@ -99,7 +99,7 @@ class ComparisonFigure(StackStep, FigureStep):
     def _elements(self, stack: Stack, found: Comparison, options: ComparisonSettings) -> Elements:
         """Return the measures and nodes to draw: the key columns of each, by its index."""
         keys = {name: list(map(str, cells)) for name, cells in stack.keys().items()}
-        place = next((name for name in ("node", "region") if name in keys), "node")
+        place = next((name for name in ("node", "region", "network") if name in keys), "node")
         measures = options.measures or list(
             dict.fromkeys(np.array(keys["measure"])[found.varies()].tolist() or keys["measure"])
         )

@@ -21,6 +21,7 @@ from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.matrices import read_square
 from brant_nipype.io.network_nodes import Nodes
 from brant_nipype.io.region_networks import SOURCE_TEXTS
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.notes import Code
 from brant_nipype.settings.view import (
     CircosSettings,
@@ -237,7 +238,7 @@ class MatrixPlotInputs(NetworkFigureInputs):
 
 
 class MatrixPlot(NetworkFigure):
-    """Draw a matrix, ordered by module. The diagonal is left out."""
+    """Draw a matrix, ordered by module. The diagonal is left out, unless it is of networks."""
 
     input_spec = MatrixPlotInputs
     revision = 3
@@ -250,7 +251,8 @@ class MatrixPlot(NetworkFigure):
         network = self.read_network(options)
         order = network.nodes.by_module() if options.by_module else np.arange(len(network.nodes))
         matrix = network.matrix[np.ix_(order, order)]
-        np.fill_diagonal(matrix, np.nan)
+        if not read_sidecar(self.inputs.matrix_file).get("HasDiagonal"):
+            np.fill_diagonal(matrix, np.nan)
         shown = selection.shown_values(matrix, options)
         scale = fit_scale(shown, options, network.label, "page")
         self.findings["NodeOrder"] = network.nodes.names[order].tolist()

@@ -19,7 +19,7 @@ def _is_matrix(path: str) -> bool:
         if path.lower().endswith(".mat") and read_brant_network(path):
             return False
         names, matrix = read_square(path)
-        return len(matrix) > 1 and not (names and names[0].lower() in (ID, *KEYS))
+        return len(matrix) > 1 and not (names and names[0].lower() in (ID, *KEYS, "n_nodes"))
     return False
 
 

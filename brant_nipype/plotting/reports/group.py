@@ -19,7 +19,12 @@ from brant_nipype.plotting.reports.methods.group import GroupFacts, count_famili
 from brant_nipype.plotting.reports.methods.subject import surface_parts
 from brant_nipype.plotting.reports.page import drawing
 from brant_nipype.plotting.reports.pictures import Picture
-from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
+from brant_nipype.plotting.reports.results import (
+    MapDrawer,
+    draw_matrix,
+    draw_network_pairs,
+    title_of,
+)
 from brant_nipype.plotting.reports.states import States, read_states
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table, typed
 from brant_nipype.settings import Settings
@@ -201,6 +206,10 @@ class GroupReader:
             combines_runs=any(row["included"] == "yes" and row["n_runs"] > 1 for row in entries),
             reslices=any(output.entities.get("analysis") == RESLICED for output in self._outputs),
             has_common_mask=any(output.stage == COMMON for output in self._outputs),
+            names_clusters=any(
+                output.suffix == "clusters" and "peak_region" in read_tsv_rows(output)[0]
+                for output in self._outputs
+            ),
             n_joint=sum(row["correction"] == "bonferroni" for row in joint),
             surface_parts=max(parts, key=len, default=()),
             has_volumes=not all(parts),
@@ -233,6 +242,9 @@ class GroupReader:
             result.tables.append(_smallest_p(files["results"].path, alpha))
         if self._room < 0:
             result.is_left_out = True
+        elif (pairs := files.get("results")) and pairs.entities.get("net") == "pairs":
+            title, label = "The statistic for each pair of networks", result.row["statistic"]
+            result.picture = draw_network_pairs(pairs, title, "stat", label)
         elif (stat := files.get("stat")) and stat.kind is OutputKind.MATRIX:
             result.picture = draw_matrix(stat, "The statistic at every edge")
             self._room -= result.picture.size
@@ -305,3 +317,6 @@ class GroupReader:
         for mean in [mean for mean in means if mean.kind is OutputKind.MATRIX][:_MOST_MEANS]:
             picture = draw_matrix(mean, title_of(mean.entities))
             yield replace(picture, caption=f"{mean.path.name}. {picture.caption}")
+        for table in (output for output in outputs if output.field == "table_file"):
+            if table.entities.get("net") == "pairs":
+                yield draw_network_pairs(table, title_of(table.entities))

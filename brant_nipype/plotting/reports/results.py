@@ -6,14 +6,15 @@ import numpy as np
 
 from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
+from brant_nipype.core.statistics.sample import number
 from brant_nipype.core.view.cortex import USUAL_VIEWS, Cortex, subcortex_tiles
 from brant_nipype.core.view.planes import box_around, survey_planes
 from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import open_volume, read_volume
-from brant_nipype.io.network_nodes import Nodes, nodes_of_matrix
+from brant_nipype.io.network_nodes import Nodes, nodes_of_matrix, texts
 from brant_nipype.io.region_networks import SOURCE_TEXTS
 from brant_nipype.io.sidecars import read_sidecar
-from brant_nipype.io.tables import read_tsv_numbers
+from brant_nipype.io.tables import read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.colors import Scale, fit_scale, named_colors
 from brant_nipype.plotting.labels import name_of, value_label
 from brant_nipype.plotting.reports import pictures
@@ -96,7 +97,8 @@ def draw_matrix(path: StrPath, title: str, scaled_to: np.ndarray | None = None) 
     names, matrix = read_tsv_numbers(path)
     nodes = nodes_of_matrix(path, names, len(names))
     order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
-    np.fill_diagonal(matrix, np.nan)
+    if not read_sidecar(path).get("HasDiagonal"):
+        np.fill_diagonal(matrix, np.nan)
     has_values = np.nan_to_num(matrix).any()
     label = value_label(path, otherwise="Weight")
     shown = matrix if scaled_to is None else scaled_to
@@ -105,6 +107,26 @@ def draw_matrix(path: StrPath, title: str, scaled_to: np.ndarray | None = None) 
     if len(order) < len(names):
         caption += f" {len(order)} of them are drawn."
     return _matrix_picture(title, caption, matrix[np.ix_(order, order)], nodes.take(order), scale)
+
+
+def draw_network_pairs(
+    path: StrPath, title: str, column: str = "connectivity", label: str = ""
+) -> Picture:
+    """Draw a table of pairs of networks as a matrix. Several participants' rows are averaged."""
+    header, *rows = read_tsv_rows(path)
+    columns = dict(zip(header, zip(*rows, strict=True), strict=True))
+    networks = list(dict.fromkeys(columns["network"]))
+    ends = tuple([networks.index(n) for n in columns[key]] for key in ("network", "other_network"))
+    values = np.array(list(map(number, columns[column])), dtype=float)
+    sums, counts = np.zeros((2, len(networks), len(networks)))
+    np.add.at(sums, ends, np.nan_to_num(values))
+    np.add.at(counts, ends, np.isfinite(values))
+    matrix = (sums + sums.T) / np.where(counts + counts.T, counts + counts.T, np.nan)
+    scale = fit_scale(matrix, DEFAULT_COLORING, label or value_label(path), "page")
+    source = read_sidecar(path).get("NetworkSource", "")
+    nodes = Nodes(texts(networks), modules=texts(networks), module_source=source)
+    caption = "Within each network on the diagonal, and between networks off it."
+    return _matrix_picture(title, caption, matrix, nodes, scale)
 
 
 def _matrix_picture(

@@ -22,7 +22,12 @@ from brant_nipype.plotting.reports.pictures import Picture, data_uri
 from brant_nipype.plotting.reports.previews import preview
 from brant_nipype.plotting.reports.quality import COLUMNS, measure_quality
 from brant_nipype.plotting.reports.records import FrameStrip, Overview, RunOverview
-from brant_nipype.plotting.reports.results import MapDrawer, draw_matrix, title_of
+from brant_nipype.plotting.reports.results import (
+    MapDrawer,
+    draw_matrix,
+    draw_network_pairs,
+    title_of,
+)
 from brant_nipype.plotting.reports.sources import Files, RunFiles, SubjectFiles
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table
 from brant_nipype.plotting.reports.timecourses import Timecourses
@@ -109,7 +114,9 @@ class _Page:
                 continue
             path, title = output.path, title_of(output.entities)
             with drawing(path.name, self.faults.append):
-                if output.kind is OutputKind.TABLE:
+                if output.entities.get("net") == "pairs":
+                    self._add(section, section.matrices, draw_network_pairs(output, title))
+                elif output.kind is OutputKind.TABLE:
                     tables = section.networks if "net" in output.entities else section.tables
                     tables.append(read_table(path, title))
                     self._room -= 4 * path.stat().st_size
@@ -164,7 +171,7 @@ class _Page:
 def _is_shown(output: Output) -> bool:
     entities = output.entities
     if output.kind is OutputKind.TABLE:
-        return entities.get("net", "global") == "global"
+        return entities.get("net", "global") in ("global", "pairs", "systems", "segregation")
     if output.kind is OutputKind.MAP:
         is_vectors = entities.get("stat", "").endswith("axes")
         return not is_vectors and (output.suffix == "boldmap" or "space" in entities)

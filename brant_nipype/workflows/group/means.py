@@ -100,7 +100,7 @@ def network_stages(builder: StageBuilder, runs: RunSet) -> Iterator[Stage]:
             saved,
             destination("networks", sample.entities, sample.outputs, runs.run_name),
             inputs=participant_ids(sample.outputs),
-            shows_notes=is_global,
+            shows_notes=is_global or sample.entities["net"] == "segregation",
         )
         yield replace(stacking, about=f"networks/{sample.name}")
         if is_global:

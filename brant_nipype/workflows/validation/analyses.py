@@ -1,6 +1,6 @@
 """Whether a run is long enough for the denoising and measures, and has the files that they read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,9 @@ from brant_nipype.errors import InputError, NothingLeftError, prefix_errors
 from brant_nipype.io.events import label_conditions, read_events
 from brant_nipype.io.frame_tables import FrameTable, choose_columns
 from brant_nipype.io.images import open_volume
+from brant_nipype.io.partitions import choose_partition
+from brant_nipype.io.region_networks import RegionInfo
+from brant_nipype.settings import Settings
 from brant_nipype.settings.connectivity import Connectivity
 from brant_nipype.settings.denoising import DenoiseSettings
 from brant_nipype.workflows.pipeline import RunPipeline
@@ -129,6 +132,16 @@ def check_networks(pipeline: RunPipeline, n_regions: int) -> None:
         raise InputError(
             f"{n_regions} regions are too few for network_metrics. Give {FEWEST_NODES} or more."
         )
+
+
+def check_partitions(
+    settings: Settings, names: Sequence[str], info: RegionInfo, has_graphs: bool
+) -> None:
+    """Require that regions can be sorted into the networks or modules that the measures need."""
+    if "network_connectivity" in settings.measures:
+        choose_partition(names, info, settings.network_connectivity.networks_file, "networks_file")
+    if has_graphs and settings.network_metrics.has_fixed_modules:
+        choose_partition(names, info, settings.network_metrics.modules_file, "modules_file")
 
 
 def check_connectivity(

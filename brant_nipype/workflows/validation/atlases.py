@@ -2,25 +2,26 @@
 
 import tempfile
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.datasets.scans import Subject
 from brant_nipype.errors import prefix_errors
 from brant_nipype.interfaces import FetchAtlas
-from brant_nipype.io.atlases import name_centers, read_atlas
+from brant_nipype.io.atlases import AtlasImage, Centers, name_centers, read_atlas
 from brant_nipype.io.derivatives import copy_with_sidecar
-from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.named_atlases import in_other_space, is_at_hand, variants_of
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni, named_variant
-from brant_nipype.notes import Code, Note
+from brant_nipype.notes import Code, Note, unnoted
 from brant_nipype.settings import Settings
 from brant_nipype.settings.regions import Atlas, DrawROIsSettings, FetchAtlasSettings
 from brant_nipype.state.jobs import Launch
 from brant_nipype.workflows.connectivity import ATLAS_FILES, cached_atlas, deriving_step, kept_as
 from brant_nipype.workflows.pipeline import RunPipeline
-from brant_nipype.workflows.validation.analyses import SourceCounts
+from brant_nipype.workflows.postprocessing import SEEDS
+from brant_nipype.workflows.validation.analyses import SourceCounts, check_partitions
 
 
 def run_spaces(subject: Subject, settings: Settings) -> set[str]:
@@ -74,16 +75,36 @@ def any_kept(atlas: Atlas, folder: Path) -> Atlas:
     return next(filter(_is_whole, copies), copies[0])
 
 
-def region_names(atlas: Atlas) -> dict[int, str]:
-    """Return the names of the regions that a study takes of an atlas, by their numbers."""
+def _read_regions(atlas: Atlas) -> AtlasImage | Centers:
+    """Read all of an atlas's regions, of which its entry may keep only some."""
     if step := deriving_step(atlas):
         with tempfile.TemporaryDirectory() as scratch:
-            names = read_labels(step.run(cwd=scratch).outputs.labels_file)
-    elif atlas.atlas_file:
-        names = read_atlas(atlas.atlas_file, atlas.labels_file, atlas.volume, uses_maps=True).names
-    else:
-        names = name_centers(DrawROIsSettings(**atlas.part(DrawROIsSettings))).names
+            made = step.run(cwd=scratch).outputs
+            return read_atlas(made.atlas_file, made.labels_file)
+    if atlas.atlas_file:
+        return read_atlas(atlas.atlas_file, atlas.labels_file, atlas.volume, uses_maps=True)
+    return name_centers(DrawROIsSettings(**atlas.part(DrawROIsSettings)))
+
+
+def region_names(atlas: Atlas) -> dict[int, str]:
+    """Return the names of the regions that a study takes of an atlas, by their numbers."""
+    names = _read_regions(atlas).names
     return {n: names[n] for n in select_regions(names, atlas.regions)}
+
+
+def _check_networks(atlas: Atlas, settings: Settings, in_mni: bool) -> None:
+    """Require that the regions that a study takes have the networks that its measures need."""
+    has_graphs = (
+        "network_metrics" in settings.measures and settings.network_metrics.has_fixed_modules
+    )
+    if not (has_graphs or "network_connectivity" in settings.measures):
+        return
+    with unnoted():  # The steps say it.
+        regions = _read_regions(atlas)
+        numbers, info = select_regions(regions.names, atlas.regions), regions.describe(in_mni)
+        networks = dict(zip(regions.names, info.networks, strict=True))
+        info = replace(info, networks=[networks[number] for number in numbers])
+        check_partitions(settings, [regions.names[n] for n in numbers], info, has_graphs)
 
 
 def _space_notes(atlas: Atlas, kept: Atlas, space: str) -> Iterator[Note]:
@@ -108,4 +129,7 @@ def prepare_atlases(
             sources = getattr(getattr(settings, measure, None), "sources", None)
             with prefix_errors(f"In the regions {atlas.name}"):
                 counts[measure, atlas.name] = len(select_regions(region_names(kept), sources))
+                for in_mni in set(map(is_mni, spaces)) if measure != SEEDS else ():
+                    if in_mni or not atlas.needs_mni:
+                        _check_networks(kept, settings, in_mni)
     return counts, notes

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from brant_nipype.core.networks.analysis import prepare
-from brant_nipype.core.networks.weights import make_connectome
+from brant_nipype.core.networks.weights import make_connectome, symmetric
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.timing import kept_frames
 from brant_nipype.cost_models import Extent
@@ -20,11 +20,13 @@ from brant_nipype.io.diffusion import read_scheme, require_dipy
 from brant_nipype.io.echoes import check_echoes
 from brant_nipype.io.entities import join_entities, plain_entities
 from brant_nipype.io.images import Image, SurfaceImage, note_orientation, open_volume, why_too_thin
-from brant_nipype.io.matrices import read_named_square
+from brant_nipype.io.matrices import read_described_square
 from brant_nipype.io.motion_files import read_motion
+from brant_nipype.io.region_names import describe_columns
 from brant_nipype.io.region_series import read_region_series
-from brant_nipype.notes import Code, Failure, Note, noting
+from brant_nipype.notes import Code, Failure, Note, noting, unnoted
 from brant_nipype.state.jobs import Launch, Plan
+from brant_nipype.workflows.connectivity import mni_inputs
 from brant_nipype.workflows.pipeline import RunPipeline
 from brant_nipype.workflows.validation.analyses import (
     SourceCounts,
@@ -32,6 +34,7 @@ from brant_nipype.workflows.validation.analyses import (
     check_denoising,
     check_measures,
     check_networks,
+    check_partitions,
     check_run_files,
 )
 from brant_nipype.workflows.validation.surfaces import check_surface_atlases, check_surface_run
@@ -185,10 +188,17 @@ def _check_size(image: Image, pipeline: RunPipeline) -> None:
 
 
 def _check_matrix(scan: Scan, pipeline: RunPipeline) -> int:
-    options = pipeline.settings.network_metrics
-    matrix = read_named_square(scan.path, dict(scan.user_files).get("labels_file"))[1]
+    settings, labels_file = pipeline.settings, dict(scan.user_files).get("labels_file")
+    is_mni = mni_inputs(settings).get("mni")
+    names, matrix, info = read_described_square(scan.path, labels_file, is_mni)
     with prefix_errors(scan.path):
-        prepare(make_connectome(matrix, options), options, None)
+        if pipeline.has_networks:
+            options = settings.network_metrics
+            prepare(make_connectome(matrix, options), options, None)
+        if "network_connectivity" in settings.measures:
+            symmetric(matrix, settings.network_connectivity.symmetrize)
+        with unnoted():  # The step says it.
+            check_partitions(settings, names, info, pipeline.has_networks)
     return len(matrix)
 
 
@@ -204,4 +214,8 @@ def _check_series(scan: Scan, pipeline: RunPipeline) -> int:
     with prefix_errors(scan.path):
         check_connectivity(options, n_frames, len(select_regions(names, options.sources)))
         check_networks(pipeline, len(names))
+        with unnoted():  # The steps say it.
+            is_mni = mni_inputs(pipeline.settings).get("mni")
+            info = describe_columns(names, scan.path, files.get("labels_file"), is_mni)
+            check_partitions(pipeline.settings, list(names.values()), info, pipeline.has_networks)
     return len(names)

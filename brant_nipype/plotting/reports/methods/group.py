@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from brant_nipype.measure_sentences import surface_neighbors
+from brant_nipype.io.named_atlases import DEFAULT_ANATOMY
+from brant_nipype.measure_sentences import atlas_work, surface_neighbors
 from brant_nipype.plotting.reports.methods.denoising import describe_motion_filter
 from brant_nipype.prose import Facts, listed, with_every_option
 from brant_nipype.settings import Settings
@@ -68,6 +69,7 @@ class GroupFacts:
     combines_runs: bool = False
     reslices: bool = False
     has_common_mask: bool = False
+    names_clusters: bool = False
     n_joint: int = 0  # The families of the joint correction.
     states: Sequence[str] = ()  # The sentences about dynamic states.
     surface_parts: Sequence[str] = ()  # "cortex" and "subcortex", if maps lay on a surface.
@@ -248,6 +250,10 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
             partial(_corrections, rows=every_row, facts=facts), values, defaults
         )
         yield _across_families(settings, facts)
+    if facts.names_clusters:
+        name = settings.cluster_atlas.name if settings.cluster_atlas else DEFAULT_ANATOMY
+        work = f" ({work})" if (work := atlas_work(name)) else ""
+        yield f"Clusters and their peaks were named by the {name} atlas{work}."
     if column := options.retest:
         model = "a one-way ANOVA" if options.retest_method == "anova" else "a random intercept"
         yield f"Reliability across {column} was measured by the intraclass correlation of {model}."

@@ -11,6 +11,7 @@ _EDDY = (
     "Diffusion volumes were corrected for motion and eddy currents by affine registration, and "
     "their b-vectors were rotated."
 )
+_PRIORS = "the template's tissue priors and the deep nuclei of HCPex (Huang et al., 2022)"
 
 
 def _tool(facts: Facts, default: str = "") -> str:
@@ -83,7 +84,9 @@ PREPROCESSING: dict[str, Callable[[Facts], str]] = {
         "The anatomical image was bias-corrected with N4 (Tustison et al., 2010)."
     ),
     "BrainExtract": lambda f: "" if f.get("stripped") else f"Its brain was extracted{_tool(f)}.",
-    "Segment": lambda f: f"It was segmented into grey matter, white matter and CSF{_tool(f)}.",
+    "Segment": lambda f: (
+        f"It was segmented into grey matter, white matter and CSF{_tool(f, _PRIORS)}."
+    ),
     "Normalize": _normalize,
     "Coregister": lambda f: (
         f"The {f['image']} was registered rigidly to the anatomical image{_tool(f, _GREEDY)}."

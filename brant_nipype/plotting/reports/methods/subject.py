@@ -71,6 +71,9 @@ def _steps(output: Output, parts: list[str]) -> Iterator[tuple[str, Facts]]:
     named["what"] = "series" if output.suffix == "bold" else "maps"
     named["surface_parts"] = parts if is_surface_data(output) else []
     named["is_corrected"] = sidecar.get("CorrectedForCensoring", False)
+    named["region_signal"] = sidecar.get("RegionSignal")
+    named["network_source"] = sidecar.get("NetworkSource")
+    named["is_fisher_z"] = sidecar.get("FisherTransformed")
     if (step := sidecar.get("Step")) == "Denoise":
         if output.field != "denoised_file":
             return
