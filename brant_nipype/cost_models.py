@@ -6,9 +6,11 @@ from typing import Literal
 
 import numpy as np
 
+from brant_nipype.core.components.group_ica import dimensions_per_run
 from brant_nipype.core.grid import Grid
 from brant_nipype.io.images import Image, SurfaceImage
 from brant_nipype.io.templates import standard_grid
+from brant_nipype.settings.components import GroupICASettings
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.statistics import Inference
 
@@ -160,6 +162,26 @@ class GroupCost(Cost):
 
     def threads(self, size: DataSize) -> int:
         return self.max_threads if self.options.n_permutations else 1
+
+
+@dataclass(frozen=True)
+class ICACost(Cost):
+    """The cost of group ICA. Its time grows with the scans, and its memory does not."""
+
+    options: GroupICASettings = field(default_factory=GroupICASettings)
+
+    def memory_gb(self, size: DataSize) -> float:
+        n_rows = dimensions_per_run(self.options.n_components)
+        per_thread = 2.5 * size.n_frames + 4 * n_rows
+        n_values = size.n_masked * (16 * n_rows + self.threads(size) * per_thread)
+        return super().memory_gb(size) + 4 * n_values / 2**30
+
+    def seconds(self, size: DataSize) -> float:
+        count = self.options.n_components
+        per_frame = 20 * size.n_voxels + 0.1 * size.n_masked * (size.n_frames + 20 * count)
+        reading = size.n_scans * (size.n_frames * per_frame + 100 * count * size.n_voxels)
+        unmixing = 200 * (self.options.n_restarts + 5) * size.n_masked * count * (4 + 0.1 * count)
+        return self.usual_seconds + (reading + unmixing) * _NANOSECOND
 
 
 def _measuring_ns(metrics: tuple[str, ...], n: int, density: float, weighted: bool) -> float:

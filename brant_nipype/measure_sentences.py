@@ -150,6 +150,29 @@ def describe_connectivity(facts: Facts, what: str) -> str:
     return f"{text}."
 
 
+def describe_group_ica(facts: Facts) -> str:
+    """Describe the group's PCA and ICA."""
+    smoothed = f", smoothed by {facts['series_fwhm']:g} mm FWHM" if facts["series_fwhm"] else ""
+    return (
+        f"For group ICA, the runs were scaled by each voxel's noise{smoothed} and concatenated in "
+        "time through an incremental PCA (Smith et al., 2014), with equal weight for each "
+        "participant. FastICA (Hyvärinen, 1999) with the contrast max(y, 0)³ found "
+        f"{facts['n_components']} spatial components, and the best of {facts['n_restarts']} "
+        f"random starts (seed {facts['seed']}) was kept."
+    )
+
+
+def describe_dual_regression(facts: Facts, maps: str) -> str:
+    """Describe the dual regression on some `maps`, and the connectivity between them."""
+    return (
+        f"Dual regression (Nickerson et al., 2017) on {maps} gave each run a time course and a "
+        "map for each component. The time courses were scaled to unit variance before the second "
+        "regression, and its coefficients were divided by each voxel's SD. Connectivity between "
+        f"the time courses was measured by {_KINDS[facts['kind']]}"
+        f"{', with shrinkage' if facts['shrinkage'] else ''}."
+    )
+
+
 def describe_networks(facts: Facts) -> str:
     """Give the graphs' thresholds, conventions and null networks."""
     given = {name: facts[name] for name in NetworkMetricsSettings.model_fields if name in facts}

@@ -4,13 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from brant_nipype.cost_models import Cost, NetworkCost
+from brant_nipype.cost_models import Cost, ICACost, NetworkCost
 from brant_nipype.measure_sentences import (
     ODF_MODELS,
     describe_alff,
     describe_connectivity,
+    describe_dual_regression,
     describe_fcd,
     describe_first_level,
+    describe_group_ica,
     describe_networks,
     describe_reho,
     describe_segregation,
@@ -57,6 +59,8 @@ class Measure:
         return self.series in ("denoised_file", "unfiltered_file")
 
 
+DUAL_REGRESSION, GROUP_ICA = "dual_regression", "group_ica"
+ICA_COST = ICACost("standard", 20, 0.2, square_copies=8, max_threads=4)
 NETWORK_COST = NetworkCost("standard", 40, 0.25, max_threads=16)  # A first use compiles its loops.
 _ONE_PASS = Cost("standard", 5, 0.1, masked_copies=1.2, max_threads=4, values_per_thread=2e7)
 _FACTORS = Cost(
@@ -234,6 +238,30 @@ _DECLARED = (
         correlations=CORRELATIONS,
         concatenates=True,
         reach="region",
+    ),
+    Measure(
+        step="DualRegression",
+        name=DUAL_REGRESSION,
+        series="denoised_file",
+        ports=(),
+        labels=_CONNECTIVITY_LABELS | {"beta": "Standardised β"},
+        cost=Cost("standard", 20, 0.4, masked_copies=2, max_threads=4, values_per_thread=2e7),
+        methods=lambda facts: describe_dual_regression(facts, "a set of supplied maps"),
+        not_averaged=_AS_FISHER_Z,
+        not_tested=_AS_FISHER_Z,
+        correlations=CORRELATIONS,
+        reach="mask",
+        primary="stat-beta",
+    ),
+    Measure(
+        step="GroupICA",
+        name=GROUP_ICA,
+        series="other",  # The group stage reads the denoised series of all runs.
+        ports=(),
+        labels={},  # What is tested comes from dual regression.
+        cost=ICA_COST,
+        methods=describe_group_ica,
+        primary="seg-ica",
     ),
     Measure(
         step="Smooth",

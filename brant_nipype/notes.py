@@ -171,6 +171,15 @@ class Code(StrEnum):
     STATES_NOT_FOUND = auto()
     SHRINKAGE_NEEDED = auto()
 
+    # Group ICA and dual regression.
+    GROUP_ICA = auto()
+    GROUP_ICA_LEFT_OUT = auto()
+    ICA_RUNS_WEIGHTED = auto()
+    COMPONENTS_UNSTABLE = auto()
+    COMPONENTS_OVERFITTED = auto()
+    MAPS_COLLINEAR = auto()
+    MAP_LOOKS_LIKE_ATLAS = auto()
+
     # Networks.
     NODES_MISSING = auto()
     EDGES_MISSING = auto()
@@ -239,6 +248,7 @@ WARNINGS = (
     *(Code.RUNS_NOT_COMBINED, Code.GROUP_RUNS_LEFT_OUT, Code.GROUP_OUT_OF_DATE),
     *(Code.SERIES_AXES_UNCERTAIN, Code.MOTION_UNITS_UNCERTAIN, Code.HIGH_MOTION),
     *(Code.DISTORTION_WORSENED, Code.ECHOES_DO_NOT_DECAY),
+    *(Code.GROUP_ICA_LEFT_OUT, Code.COMPONENTS_UNSTABLE),
 )
 
 Notify = Callable[[str, Code], None]  # Takes a sentence and its code, as `Step.note` does.

@@ -56,6 +56,8 @@ def test_every_map_and_matrix_that_a_measure_makes_has_a_label(step):
         mask = load(MASK)
         halves = mask * (1 + (np.indices(mask.shape)[0] > mask.shape[0] / 2))
         inputs["atlas_file"] = save("atlas.nii", halves.astype("i2"), AFFINE)
+    if step == "DualRegression":
+        inputs["components_file"] = save("maps.nii", load(CLEAN)[..., :2], AFFINE)
     if step == "PerAF":
         inputs["mean_file"] = save("mean.nii", 1e4 * load(MASK), AFFINE)
     made = outputs(interface, in_file=CLEAN, mask_file=MASK, **inputs)

@@ -256,7 +256,8 @@ def _describe_group(store: JobStore, settings: Settings, claimed: Sequence[Plan]
     refresh_status_table(store, claimed[0].members)  # The report lists them from that table.
     with suppress(InputError):
         stored = store.read_settings()
-        updated = stored.model_copy(update={key: getattr(settings, key) for key in GROUP_SECTIONS})
+        keys = (*GROUP_SECTIONS, "measures")  # Some of those are the group's too.
+        updated = stored.model_copy(update={key: getattr(settings, key) for key in keys})
         if updated != stored and analysis_digest(stored) == analysis_digest(settings):
             write_text(store.out_dir / "settings.toml", updated.to_toml())
 

@@ -18,13 +18,16 @@ from brant_nipype.errors import InputError
 from brant_nipype.io.images import open_image
 from brant_nipype.io.records import write_record
 from brant_nipype.io.spaces import output_grid
-from brant_nipype.measures import MAIN_STEPS
+from brant_nipype.measures import DUAL_REGRESSION, MAIN_STEPS
+from brant_nipype.settings import Settings
 from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import Launch, Plan
 from brant_nipype.state.outputs import OutputName
 from brant_nipype.state.store import JobStore
+from brant_nipype.workflows.group.ica import read_by_group_ica
 from brant_nipype.workflows.stages import DENOISING, Stage, StageList
 from brant_nipype.workflows.validation.atlases import any_kept, region_names
+from brant_nipype.workflows.validation.components import count_own_maps
 
 # The large images on the way to the results, by their fields.
 _WARPS = ("warp_file", "inverse_warp_file", "prior_warp_file", "distortion_file")
@@ -40,10 +43,11 @@ _FIXED = {**dict.fromkeys(_WARPS, 11e6), "standard_t1w_file": 19e6, "tracts_file
 _MORPHOMETRY, _REPORT_OF_RUN, _REPORT_OF_TABLE, _RECORDS = 9e6, 2e6, 0.1e6, 0.05e6
 _SHARE_IN_GRID = 0.9  # Of a run's field of view.
 _USUAL_STATS, _USUAL_COMPONENTS, _USUAL_CONDITIONS = 4, 60, 3
+_OF_REGIONS = ("matrices", "windows_file", "timeseries_file")
 _MOST_SAMPLED = 50
 
 
-def _dispensable(plan: Plan, kinds: Iterable[str]) -> set[str]:
+def _dispensable(plan: Plan, kinds: Iterable[str], settings: Settings) -> set[str]:
     """Return the fields whose files no group stage reads, given the kinds of a plan's stages.
 
     The group takes a measure again, within the common mask, unless it is one of single voxels. It
@@ -60,7 +64,7 @@ def _dispensable(plan: Plan, kinds: Iterable[str]) -> set[str]:
         needed.add("denoised_file")
     if DENOISING not in kinds:  # It takes the denoised series' place, and tells a run's length.
         needed.add("bold_file")
-    return _INTERMEDIATE - needed
+    return _INTERMEDIATE - needed.union(read_by_group_ica(settings))
 
 
 def free_disk(store: JobStore, launch: Launch, subject_ids: Iterable[str]) -> None:
@@ -75,12 +79,12 @@ def free_disk(store: JobStore, launch: Launch, subject_ids: Iterable[str]) -> No
             plan = store.read_plan(subject_id)
             is_ours = plan and plan.subject and plan.launch == launch.name
             if plan and is_ours and get_status(store, plan).result.status in ("done", "skipped"):
-                _delete_intermediates(store, plan)
+                _delete_intermediates(store, plan, launch.settings)
 
 
-def _delete_intermediates(store: JobStore, plan: Plan) -> None:
+def _delete_intermediates(store: JobStore, plan: Plan, settings: Settings) -> None:
     manifests = OutputIndex(store, plan).manifests
-    fields = _dispensable(plan, (manifest.kind for manifest in manifests.values()))
+    fields = _dispensable(plan, (manifest.kind for manifest in manifests.values()), settings)
     for stage, manifest in manifests.items():
         if names := {file.name for file in manifest.files if file.field in fields}:
             files = tuple(replace(f, is_deleted=f.name in names) for f in manifest.files)
@@ -128,7 +132,8 @@ class DiskEstimate:
         """Return the bytes with `keep = "all"`, with `keep = "group"`, and of finished stages."""
         assert plan.subject
         listed = self._planner.stage_lister(plan)(())
-        dispensable = _dispensable(plan, (stage.spec.kind for stage in listed.stages.values()))
+        kinds = (stage.spec.kind for stage in listed.stages.values())
+        dispensable = _dispensable(plan, kinds, self._settings)
         files = [
             (field, size) for name in listed.outdated for field, size in self._of(listed, name)
         ]
@@ -197,7 +202,7 @@ class DiskEstimate:
             return one_map * counts.get(output.suffix, 1)
         if output.suffix == "anatmap":
             return _MORPHOMETRY
-        if field not in ("matrices", "windows_file", "timeseries_file"):
+        if stage.spec.kind == DUAL_REGRESSION or field not in _OF_REGIONS:
             return 0
         n_regions = (stage.scan and stage.scan.n_regions) or self._n_regions(
             "roi_connectivity", output.entities.get("seg", "")
@@ -217,6 +222,8 @@ class DiskEstimate:
 
     def _n_maps(self, measure: str, output: OutputName) -> int:
         options = getattr(self._settings, measure, None)
+        if measure == DUAL_REGRESSION:
+            return count_own_maps(self._settings)
         if measure == "seed_connectivity":
             return self._n_regions(measure, output.entities["seg"]) * _n_connectivities(options)
         lists = (getattr(options, name, ()) for name in ("thresholds", "windows", "bands"))

@@ -116,6 +116,7 @@ def _source_states(
     """Return the state of each scan, table and atlas, so that a later edit can be noticed."""
     settings = launch.settings
     sections = (*settings.atlases, *settings.seeds, settings.draw_rois, settings.exclude)
+    sections += (settings.dual_regression,)
     named = [
         value
         for section in (*sections, settings.extract)

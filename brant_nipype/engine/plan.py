@@ -24,19 +24,23 @@ from brant_nipype.engine.reports import PAGE_GB
 from brant_nipype.engine.tasks import TASK_JOB, TaskStage, sized_node
 from brant_nipype.io.images import open_image
 from brant_nipype.io.spaces import output_grid
-from brant_nipype.measures import MAIN_STEPS
+from brant_nipype.measures import DUAL_REGRESSION, GROUP_ICA, MAIN_STEPS
 from brant_nipype.nodes import StepNode
 from brant_nipype.nodes.costs import cost_of
 from brant_nipype.nodes.requests import make_request, wants_gpu
+from brant_nipype.settings.components import GroupICASettings
 from brant_nipype.state.index import OutputIndex
 from brant_nipype.state.jobs import GROUP, Job, Launch, Plan, workflow_name
 from brant_nipype.state.samples import JOINT
 from brant_nipype.state.store import JobStore
 from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB
+from brant_nipype.workflows.group.ica import read_by_group_ica
 from brant_nipype.workflows.group.stages import GroupStages, group_jobs
 from brant_nipype.workflows.group.statistics import contrast_job
 from brant_nipype.workflows.participant import StageFactory
+from brant_nipype.workflows.postprocessing import measure_interface
 from brant_nipype.workflows.stages import FORMAT_1, NEVER_RUN, QUALITY, StageList
+from brant_nipype.workflows.validation.components import count_own_maps
 
 # Beside the largest step, each further core can then run a small one.
 _GB_PER_FURTHER_CPU = 0.5
@@ -70,7 +74,8 @@ class Planner:
             if plan.task:
                 listed.add(TaskStage.of(plan.task, self._launch.settings, store.out_dir))
             listed.add_all(self._factory.stages(subject, listed.is_usable) if subject else ())
-            more = listed.to_restore(everything=self._launch.settings.keep == "all")
+            settings = self._launch.settings
+            more = listed.to_restore(settings.keep == "all", read_by_group_ica(settings))
             return list_stages(tried, **restored, **more) if more else listed
 
         return list_stages
@@ -273,14 +278,27 @@ class Planner:
             n_clusterings = len(settings.denoisings) * len(settings.regions_of("roi_connectivity"))
             seconds += n_clusterings * (cost.seconds(usual) + _STATES_SECONDS_PER_RUN * len(scans))
             memory_gb = max(memory_gb, _GROUP_GB + cost.memory_gb(usual))
+        images = [scan for scan in scans if scan.kind is ScanKind.BOLD]
+        if job in (GROUP, SAMPLE_JOB) and GROUP_ICA in settings.measures and images:
+            ica_seconds, ica_gb = self._ica_needs(images)
+            seconds, memory_gb = seconds + ica_seconds, max(memory_gb, _GROUP_GB + ica_gb)
         if scans and job not in (GROUP, SAMPLE_JOB, MEANS_JOB, JOINT):
             shape = len(scans), self._n_elements(scans[0])
             by_site = any(c.filter and contrast_job(c) == job for c in settings.contrasts)
-            n_tests = _RESULTS_PER_MEASURE * len(settings.measures) * n_passes
-            n_fits = n_tests * (_USUAL_SITES if by_site else 1)
+            n_tests = _RESULTS_PER_MEASURE * len(settings.measures) + count_own_maps(settings)
+            n_tests += settings.group_ica.n_components * (GROUP_ICA in settings.measures)
+            n_fits = n_tests * n_passes * (_USUAL_SITES if by_site else 1)
             seconds += n_fits * contrast_seconds(settings.statistics, *shape)
             memory_gb = _GROUP_GB + cpus * contrast_memory_gb(*shape, 1)  # A test on each core.
         return make_request(cpus, memory_gb, seconds, gpu, self._cluster)
+
+    def _ica_needs(self, scans: Sequence[Scan]) -> tuple[float, float]:
+        """Return the seconds and memory of group ICA, and of the runs' dual regressions."""
+        settings, size = self._launch.settings, self._sizes(scans[0], None, {})["standard"]
+        ica = cost_of(interfaces.GroupICA(**settings.group_ica.part(GroupICASettings)))
+        size, each = replace(size, n_scans=len(scans)), MAIN_STEPS[DUAL_REGRESSION].cost
+        seconds = ica.seconds(size) + len(scans) * len(settings.denoisings) * each.seconds(size)
+        return seconds, max(ica.memory_gb(size), each.memory_gb(size))
 
     def _repeated_steps(self, members: Sequence[Plan]) -> list[StepNode]:
         """Return the steps that the group may repeat for each run, within a common mask."""
@@ -291,9 +309,9 @@ class Planner:
         if not (has_images and (settings.contrasts or settings.statistics.retest or derives)):
             return []
         return [
-            StepNode(getattr(interfaces, MAIN_STEPS[name].step)(**dict(options)), name)
+            StepNode(measure_interface(settings, name), name)
             for name in settings.measures * len(settings.denoisings)
-            if MAIN_STEPS[name].reach and (options := getattr(settings, name))
+            if MAIN_STEPS[name].reach
         ]
 
     def _n_elements(self, scan: Scan) -> int:

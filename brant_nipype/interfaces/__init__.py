@@ -5,6 +5,7 @@ from brant_nipype.interfaces.denoise.step import Denoise
 from brant_nipype.interfaces.diffusion.correction import EddyCorrect
 from brant_nipype.interfaces.diffusion.models import FitODF, FitTensor
 from brant_nipype.interfaces.diffusion.tracts import StructuralMatrix, Track
+from brant_nipype.interfaces.fc.components import DualRegression, GroupICA
 from brant_nipype.interfaces.fc.matrices import ROIConnectivity, SeriesConnectivity
 from brant_nipype.interfaces.fc.rois import (
     DrawROIs,
@@ -83,6 +84,7 @@ __all__ = [
     "Denoise",
     "DrawROIs",
     "DropVolumes",
+    "DualRegression",
     "DynamicStates",
     "EddyCorrect",
     "EigenvectorCentrality",
@@ -94,6 +96,7 @@ __all__ = [
     "FirstLevel",
     "FitODF",
     "FitTensor",
+    "GroupICA",
     "GroupMask",
     "GroupPlot",
     "GroupTSNR",

@@ -23,7 +23,8 @@ from brant_nipype.interfaces.stat.joint import JointCorrection
 from brant_nipype.interfaces.stat.means import MeanMap, MeanMatrix
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.interfaces.stat.tables import DenoisingCost, WriteTable
-from brant_nipype.measures import MEASURES, NETWORK_COST
+from brant_nipype.measures import ICA_COST, MEASURES, NETWORK_COST
+from brant_nipype.settings.components import GroupICASettings
 from brant_nipype.settings.networks import NetworkMetricsSettings
 from brant_nipype.settings.statistics import Inference
 
@@ -137,6 +138,8 @@ def cost_of(interface: object) -> Cost:
     with suppress(InputError):  # The step will report it.
         if isinstance(interface, NetworkStep):
             return replace(NETWORK_COST, options=interface.options(NetworkMetricsSettings))
+        if isinstance(interface, steps.GroupICA):
+            return replace(ICA_COST, options=interface.options(GroupICASettings))
         if isinstance(interface, steps.GroupTest | MeasureTests):
             return replace(_GROUP, options=interface.options(Inference))
     return declared_cost(type(interface)) or Cost(copies=3)

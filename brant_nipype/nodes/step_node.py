@@ -11,7 +11,7 @@ from nipype.interfaces.base import TraitError
 
 from brant_nipype._nipype import fetch_inputs, hash_of
 from brant_nipype.core.grid import Grid
-from brant_nipype.cost_models import USUAL_SIZES, DataSize, GroupCost
+from brant_nipype.cost_models import USUAL_SIZES, DataSize, GroupCost, ICACost
 from brant_nipype.interfaces.net.metrics import NetworkStep
 from brant_nipype.io.images import SurfaceImage, open_image, read_mask
 from brant_nipype.io.matrices import read_square
@@ -133,12 +133,16 @@ class StepNode(Node):
                 return _matrix_size(files.get("in_files") or [files["matrix_file"]])
             if isinstance(cost_of(self.interface), GroupCost):
                 return _group_size(files["in_files"], files.get("mask_file"))
-            image = open_image(files["in_file"])
+            is_ica = isinstance(cost_of(self.interface), ICACost)
+            paths = files["in_files"] if is_ica else [files["in_file"]]
+            image = max(map(open_image, paths), key=lambda image: image.n_bytes)
             n_masked = image.grid.size
             if image.n_frames > 1 and "mask_file" in files:
                 n_masked = int(read_mask(files["mask_file"], image.grid).sum())
             is_surface = isinstance(image, SurfaceImage)
-            size = DataSize(image.grid.size, image.n_frames, n_masked, is_surface=is_surface)
+            size = DataSize(
+                image.grid.size, image.n_frames, n_masked, n_scans=len(paths), is_surface=is_surface
+            )
             if "bounding_box" not in files:
                 return size
             low, high = files["bounding_box"] or BOUNDING_BOX

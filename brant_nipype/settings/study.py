@@ -11,6 +11,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from brant_nipype.errors import InputError, prefix_errors
 from brant_nipype.settings.cluster import ClusterSettings
+from brant_nipype.settings.components import DualRegressionSettings, StudyICASettings
 from brant_nipype.settings.connectivity import (
     SYMMETRIC,
     ROIConnectivitySettings,
@@ -75,6 +76,8 @@ Measure = Literal[
     "voxel_correlation",
     "roi_connectivity",
     "seed_connectivity",
+    "dual_regression",
+    "group_ica",
     "network_metrics",
     "network_connectivity",
     "dynamic_states",
@@ -169,6 +172,7 @@ class Settings(Section):
     draw_rois: DrawROIsSettings = DrawROIsSettings()
     roi_connectivity: ROIConnectivitySettings = ROIConnectivitySettings()
     seed_connectivity: SeedConnectivitySettings = SeedConnectivitySettings()
+    dual_regression: DualRegressionSettings = DualRegressionSettings()
     network_metrics: NetworkMetricsSettings = NetworkMetricsSettings()
     network_connectivity: NetworkConnectivitySettings = NetworkConnectivitySettings()
     dynamic_states: DynamicStatesSettings = DynamicStatesSettings()
@@ -176,6 +180,7 @@ class Settings(Section):
     morphometry: MorphometrySettings = MorphometrySettings()
     diffusion: DiffusionSettings = DiffusionSettings()
     combine: CombineSettings = CombineSettings()
+    group_ica: StudyICASettings = StudyICASettings()
     standardize: StandardizeSettings = StandardizeSettings()
     extract: ExtractSettings = ExtractSettings()
     exclude: ExcludeSettings = ExcludeSettings()
@@ -232,6 +237,15 @@ class Settings(Section):
             raise ValueError("morphometry needs a human T1w image that is segmented and normalised")
         if "diffusion" in self.measures and species.is_animal:
             raise ValueError("diffusion in a study is for humans. For animals, use its steps")
+        return self
+
+    @model_validator(mode="after")
+    def _check_components(self) -> Self:
+        if bool(self.dual_regression.components_file) != ("dual_regression" in self.measures):
+            raise ValueError(
+                'components_file under [dual_regression] and the measure "dual_regression" go '
+                'together, so set both. The measure "group_ica" needs neither'
+            )
         return self
 
     @field_validator("measures")

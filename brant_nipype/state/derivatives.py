@@ -12,6 +12,7 @@ from brant_nipype.errors import InputError, format_list, suggest
 from brant_nipype.io.entities import LONG_NAMES
 from brant_nipype.io.files import StrPath, absolute, split_extension
 from brant_nipype.io.tables import MISSING, read_tsv_numbers
+from brant_nipype.measures import DUAL_REGRESSION
 from brant_nipype.settings.arguments import checks_arguments, labels_numbered, wrong_argument
 from brant_nipype.state.index import plan_outputs
 from brant_nipype.state.outputs import COPIES_OF_TABLES, Output, OutputKind
@@ -22,7 +23,7 @@ _USUAL_KEYS = (
     *LONG_NAMES.values(),
     *("task", "run", "mod", "space", "cohort", "seed", "stat", "band", "frames", "thresh"),
     *("norm", "fwhm", "net", "label", "desc", "contrast", "test", "filter", "pair", "meta"),
-    *("state", "analysis", "suffix", "extension", "kind", "level"),
+    *("comp", "state", "analysis", "suffix", "extension", "kind", "level"),
 )
 _TEXT_COLUMNS = (
     *("participant_id", "run", "node", "source", "target", "region", "measure"),
@@ -46,7 +47,7 @@ class Derivatives:
         self._store = store = JobStore(absolute(out_dir))
         store.require_results()
         self._described = [
-            (output, _describe(output, "group" if plan.members else "participant"))
+            (output, _describe(output, _level(output, bool(plan.members))))
             for plan in store.read_plans()
             for output in plan_outputs(store, plan)
         ]
@@ -125,6 +126,11 @@ class Derivatives:
                 hint = suggest(str(value), present) if present else "Leave that filter out."
                 return f"no file has {name}={value!r}. {hint}"
         return f"no file matches all of {asked}. Leave a filter out, and look with `select`."
+
+
+def _level(output: Output, is_the_groups: bool) -> str:
+    """Return whose a file is. A scan's dual regression is no copy, though the group makes it."""
+    return "group" if is_the_groups and output.stage != DUAL_REGRESSION else "participant"
 
 
 def _describe(output: Output, level: str) -> dict[str, str]:

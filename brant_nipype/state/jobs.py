@@ -19,7 +19,7 @@ GROUP = "group"
 # The group stage can change these by itself.
 GROUP_SECTIONS = (
     *("combine", "contrasts", "exclude", "extract", "group_mask", "standardize", "statistics"),
-    "dynamic_states",
+    *("dynamic_states", "group_ica"),
 )
 
 

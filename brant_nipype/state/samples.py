@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 STANDARDIZED, COMBINED, RESLICED, COMMON = "standardized", "combined", "resliced", "common"
 JOINT = "joint"
 STATES = "states"  # The folder of dynamic states, and their `analysis` entity.
+ICA = "ica"  # The folder of the group's components, and the `seg` entity of what they give.
 COPIES = (STANDARDIZED, COMBINED, RESLICED, COMMON, JOINT)
 
 

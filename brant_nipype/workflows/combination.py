@@ -165,7 +165,7 @@ class Combiner:
         self._settings = settings
         self._mask_spec = cache(self._make_mask_spec)
         self._concatenation_spec = cache(self._make_concatenation_spec)
-        self._mean_spec = cache(self._make_mean_spec)
+        self.mean_spec = cache(self._make_mean_spec)
 
     def stages(
         self, scan: Scan, runs: Sequence[RunStages], place: Destination, is_usable: IsUsable
@@ -233,12 +233,14 @@ class Combiner:
         if measure.series == "bold_file":  # A task model states its own degrees of freedom.
             del lists["dof"]
         lists["results"] = [(run.names[key], field) for run in runs]
+        if has_maps and "matrices" in spec.saved:
+            lists["matrices"] = [(run.names[key], "matrices") for run in runs]
         if "timeseries_file" in spec.saved:
             lists["series"] = [(run.names[key], "timeseries_file") for run in runs]
         if "pconn_files" in spec.saved:
             lists["parcels"] = [(run.names[key], "pconn_files") for run in runs]
         stat = runs[0].scan.output_entities.get("stat", "")
-        mean_spec = self._mean_spec(spec, tuple(lists), len(runs), stat)
+        mean_spec = self.mean_spec(spec, tuple(lists), len(runs), stat)
         return make(key, mean_spec, runs, _numbered(lists) | (mask if has_maps else {}))
 
     def _spec(
@@ -284,6 +286,9 @@ class Combiner:
             {"pconn_files": "pconn_files"} if "parcels" in given else {}
         )
         steps: list[Any] = [(f"average_{source.kind}", average, lists, outputs)]
+        if "matrices" in given:  # Beside its maps.
+            lists = {"run_files": "matrices", "dof_files": "dof"}
+            steps.append(("average_matrices", average, lists, {"out_files": "matrices"}))
         if "series" in given:
             output = {"out_file": "timeseries_file"}
             steps.append(("concatenate_regions", ConcatenateRuns, {"in_files": "series"}, output))

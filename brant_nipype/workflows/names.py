@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from brant_nipype.io.spaces import space_entities
-from brant_nipype.measures import MAIN_STEPS
+from brant_nipype.measures import DUAL_REGRESSION, MAIN_STEPS
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE
 from brant_nipype.state.outputs import Entities, OutputName
 from brant_nipype.workflows.pipeline import RunPipeline
@@ -121,8 +121,19 @@ def connectivity_names(step: str, signal: str = "mean", strategy: str = "") -> N
     }
 
 
+def component_names(strategy: str) -> Names:
+    """Name the maps, time courses and matrices of dual regression."""
+    maps = _result("boldmap", "DualRegression", strategy)
+    return dict.fromkeys((f"{DUAL_REGRESSION}_maps", f"{DUAL_REGRESSION}_smoothed"), maps) | {
+        "matrices": _result("relmat", "DualRegression", strategy),
+        "timeseries_file": _name("timeseries", stat="beta", desc=strategy),
+    }
+
+
 def measure_names(pipeline: RunPipeline, measure: str, strategy: str, atlas: str) -> Names:
     """Name a measure's outputs, with their smoothed copies or networks."""
+    if measure == DUAL_REGRESSION:
+        return _starting_with(_space(pipeline) | {"seg": "components"}, component_names(strategy))
     step = MAIN_STEPS[measure].step
     signal = getattr(getattr(pipeline.settings, measure), "signal", "")
     names = connectivity_names(step, signal, strategy) | {

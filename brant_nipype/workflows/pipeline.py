@@ -313,6 +313,9 @@ class RunPipeline:
         if not self.space and not all(map(self._needs_mni, asked)):
             text = "It is not in a standard space. Your regions are taken to be in its own."
             yield Note(text, Code.NOT_IN_STANDARD_SPACE)
+        if not self.space and self.settings.dual_regression.components_file:
+            text = "It is not in a standard space. Your maps are taken to be in its own."
+            yield Note(text, Code.NOT_IN_STANDARD_SPACE)
         if "vmhc" in self.settings.measures and not self.space:
             text = "It is not in a standard space, so it has no VMHC."
             yield Note(text, Code.NOT_IN_STANDARD_SPACE)

@@ -6,7 +6,8 @@ from functools import partial
 from nipype import Node, Workflow
 
 from brant_nipype import interfaces as steps
-from brant_nipype.measures import MAIN_STEPS
+from brant_nipype.interfaces.base.step import Step
+from brant_nipype.measures import DUAL_REGRESSION, MAIN_STEPS
 from brant_nipype.settings import Settings
 from brant_nipype.settings.arguments import SettingsLike, as_settings, checks_arguments
 from brant_nipype.settings.regions import Atlas
@@ -67,6 +68,14 @@ def follow_ups(
     ]
 
 
+def measure_interface(settings: Settings, measure: str) -> Step:
+    """Make a measure's main step, with the parameters and files of its section."""
+    options = getattr(settings, measure)
+    inputs = {name: value for name, value in options if value or not name.endswith("_file")}
+    interface: Step = getattr(steps, MAIN_STEPS[measure].step)(**inputs)
+    return interface
+
+
 def _add_measure(
     wf: Workflow,
     settings: Settings,
@@ -79,8 +88,11 @@ def _add_measure(
     """Add a measure's node, and those that make its atlas. `ending` tells their names apart."""
     declared, options = MAIN_STEPS[measure], getattr(settings, measure)
     step, inputnode = node_maker(settings, n_procs), wf.get_node("inputnode")
-    node = step(getattr(steps, declared.step)(**dict(options)), measure + ending)
+    node = step(measure_interface(settings, measure), measure + ending)
     connect(wf, inputnode, node, "mask_file", *declared.more_inputs, (declared.series, "in_file"))
+    if measure == DUAL_REGRESSION:  # Its fields keep clear of those of the regions.
+        fields = ("maps", "matrices", "timeseries_file")
+        return {f"{measure}_{field}": (node, field) for field in fields}
     if not atlas:
         return {field: (node, field) for field in declared.ports} | {
             f"{measure}_maps": (node, "maps")
@@ -122,7 +134,12 @@ def init_measure_wf(
 ) -> Workflow:
     """Compute one measure, with one atlas if it takes any, as a stage of a study."""
     wf = _new_workflow(name)
-    return _add_outputnode(wf, _add_measure(wf, settings, measure, atlas, "", n_procs, space), [])
+    ports = _add_measure(wf, settings, measure, atlas, "", n_procs, space)
+    if measure == DUAL_REGRESSION:  # By itself, it has the fields of any stage with matrices.
+        ports |= {
+            field: ports.pop(f"{measure}_{field}") for field in ("matrices", "timeseries_file")
+        }
+    return _add_outputnode(wf, ports, [])
 
 
 def _add_follow_up(
@@ -156,6 +173,7 @@ def init_postprocessing_wf(
     `labels_file` if a node makes them; `seed_timeseries_file`; and `network_global_file`,
     `network_nodal_file`, `network_tables`, `graphml_files` and `network_connectivity_tables`.
     Those of regions are the first atlas's, and each has its own, such as `matrix_file_aal`.
+    Dual regression adds `dual_regression_matrices` and `dual_regression_timeseries_file`.
     """
     settings, wf, outputs = as_settings(settings) or Settings(), _new_workflow(name), Ports()
     # The outputnode has these fields whatever is computed, so that a pipeline's wiring holds.

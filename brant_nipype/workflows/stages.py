@@ -288,21 +288,22 @@ class StageList:
             return f"its output {Path(missing).name} is missing or has another size"
         return self.restored.get(stage.name, "")
 
-    def to_restore(self, everything: bool) -> dict[str, str]:
+    def to_restore(self, everything: bool, fields: Collection[str] = ()) -> dict[str, str]:
         """Return the current stages that must be computed again for a file that was not kept.
 
-        The file is needed by a stage that has to run, or `everything` is. Each has its reason.
+        The file is needed by a stage that has to run, or is of these `fields`, or `everything` is.
+        Each has its reason.
         """
         wanted: list[tuple[str, Collection[str] | None]] = [
-            (other, fields.values())
+            (other, read.values())
             for name in (*self.outdated, *self.helpers(self.outdated))
-            for other, fields in self.stages[name].inputs_from.items()
+            for other, read in self.stages[name].inputs_from.items()
         ]
-        wanted += [(name, None) for name in self.current if everything]
+        wanted += [(name, None if everything else fields) for name in self.current]
         return {
             name: "some of its images were not kept, and are needed now"
-            for name, fields in wanted
-            if name in self.current and self.current[name].first_deleted(fields)
+            for name, needed in wanted
+            if name in self.current and self.current[name].first_deleted(needed)
         }
 
     def helpers(self, wanted: Collection[str]) -> list[str]:

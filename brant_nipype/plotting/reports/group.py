@@ -11,10 +11,17 @@ from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.io.atlases import AtlasImage
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.masked import with_meshes
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.tables import MISSING, read_tsv_numbers, read_tsv_rows
 from brant_nipype.plotting.reports import charts, viewer
 from brant_nipype.plotting.reports.charts import Chart
+from brant_nipype.plotting.reports.components import (
+    Decomposition,
+    component_name,
+    draw_decompositions,
+    read_component_names,
+)
 from brant_nipype.plotting.reports.methods.group import GroupFacts, count_families, describe_group
 from brant_nipype.plotting.reports.methods.subject import surface_parts
 from brant_nipype.plotting.reports.page import drawing
@@ -29,7 +36,7 @@ from brant_nipype.plotting.reports.states import States, read_states
 from brant_nipype.plotting.reports.tables import Table, from_records, read_table, typed
 from brant_nipype.settings import Settings
 from brant_nipype.state.outputs import Output, OutputKind, without
-from brant_nipype.state.samples import COMMON, JOINT, RESLICED, STANDARDIZED
+from brant_nipype.state.samples import COMMON, ICA, JOINT, RESLICED, STANDARDIZED
 
 # The first that a result has is the one that its viewer opens with.
 CORRECTIONS = {
@@ -81,6 +88,7 @@ class Group:
     reliability: Table | None = None
     n_families: int = 0
     joint: Table | None = None
+    decompositions: list[Decomposition] = field(default_factory=list)
     means: list[Picture] = field(default_factory=list)
     shared: dict[str, viewer.Packed] = field(default_factory=dict)  # What viewers have in common.
     methods: list[str] = field(default_factory=list)
@@ -146,7 +154,10 @@ class GroupReader:
         """`atlas` gives the regions that name places in a space."""
         self._outputs, self._settings, self._template = outputs, settings, template
         self._atlas, self._tell, self._room = atlas, tell, _MOST_BYTES
-        self._group = Group(settings.statistics.alpha)
+        self._group, self._components = (
+            Group(settings.statistics.alpha),
+            read_component_names(outputs),
+        )
         # Each result's files by suffix, keyed by its contrast, test and tags.
         self._tests: dict[tuple[str, ...], dict[str, Output]] = defaultdict(dict)
         for output in (output for output in outputs if output.stage != JOINT):
@@ -177,6 +188,8 @@ class GroupReader:
             group.states = list(read_states(self._outputs))
         with drawing("The denoising comparison", self._tell):
             self._read_denoising()
+        with drawing("The group's components", self._tell):
+            group.decompositions = list(draw_decompositions(self._outputs))
         with drawing("The group's means", self._tell):
             group.means = list(self._means())
             if self._settings.statistics.retest:
@@ -210,6 +223,7 @@ class GroupReader:
                 output.suffix == "clusters" and "peak_region" in read_tsv_rows(output)[0]
                 for output in self._outputs
             ),
+            decompositions=[read_sidecar(o) for o in self._outputs if o.field == "components_file"],
             n_joint=sum(row["correction"] == "bonferroni" for row in joint),
             surface_parts=max(parts, key=len, default=()),
             has_volumes=not all(parts),
@@ -225,7 +239,7 @@ class GroupReader:
         if "stat" in entities:
             parts = [title_of(without(entities, "contrast", "test", "analysis", *_TAGS))]
             parts.append("standardised" if entities.get("analysis") == STANDARDIZED else "")
-            parts.append(row["sample"])
+            parts += [component_name(self._components, entities), row["sample"]]
         title = ", ".join(filter(None, (*parts, *(f"{k} {v}" for k, v in tags.items()))))
         counts = {
             name: int(row[f"n_{name}"]) for name in CORRECTIONS if row.get(f"n_{name}") is not None
@@ -306,7 +320,8 @@ class GroupReader:
     def _means(self) -> Iterator[Picture]:
         outputs = sorted(self._outputs, key=lambda output: output.name)
         means = [output for output in outputs if output.field == "mean_file"]
-        maps = [mean for mean in means if mean.kind is OutputKind.MAP]
+        # The group's components have a section of their own.
+        maps = [m for m in means if m.kind is OutputKind.MAP and m.entities.get("seg") != ICA]
         plain = [mean for mean in maps if not {"norm", "fwhm"} & mean.entities.keys()][:_MOST_MEANS]
         for mask in (output for output in outputs if output.field == "brain_mask"):
             drawer, space = MapDrawer.within(mask), mask.entities["space"]

@@ -89,8 +89,28 @@ def _init_ground_wf(
         measure.inputs.mask_file = tested
         connect(wf, measure, finish, ("maps", "in_files"))
     connect(wf, inputnode, finish, ("mask_file", "run_mask"))
-    connect(wf, finish, identity_node("outputnode", [field]), ("out_files", field))
+    others = [name for name in ("matrices", "timeseries_file") if name in source.saved]
+    outputnode = identity_node("outputnode", [field, *others])
+    connect(wf, finish, outputnode, ("out_files", field))
+    if others:  # Those of dual regression depend on the mask, as its maps do.
+        connect(wf, wf.get_node(source.kind), outputnode, *others)
     return wf
+
+
+def space_of(image: Output) -> dict[str, str]:
+    """Return the entities that name an image's standard space."""
+    return {key: image.entities[key] for key in SPACE_ENTITIES if key in image.entities}
+
+
+def families_of(
+    runs: Sequence[RunOutputs], compared: Callable[[RunOutputs], Entities]
+) -> dict[tuple[tuple[str, str], ...], list[RunOutputs]]:
+    """Sort the BOLD runs that are in a standard space by that, and by what `compared` gives."""
+    families = defaultdict(list)
+    for run in runs:
+        if (mask := run.find("mask_file")) and space_of(mask) and "mod" not in run.entities:
+            families[(*compared(run).items(), *space_of(mask).items())].append(run)
+    return families
 
 
 class CommonGround:
@@ -119,15 +139,10 @@ class CommonGround:
         Runs for which `compared` gives the same entities get the same masks. Where those do not
         differ, nothing is made.
         """
-        families: dict[tuple[tuple[str, str], ...], list[RunOutputs]] = defaultdict(list)
-        for run in runs:
-            mask = run.find("mask_file")
-            if measures and mask and "space" in mask.entities and "mod" not in run.entities:
-                space = {key: mask.entities[key] for key in SPACE_ENTITIES if key in mask.entities}
-                families[(*compared(run).items(), *space.items())].append(run)
+        families = families_of(runs, compared) if measures else {}
         grounds, is_ready = dict[tuple[str, str], Ground](), True
         for entities, family in families.items():
-            if not (manifest := listed.add(self._masks_stage(dict(entities), family))):
+            if not (manifest := listed.add(self.masks_stage(dict(entities), family))):
                 is_ready = False
             elif read_sidecar((masks := manifest.outputs(listed.store.out_dir))[0])["MasksDiffer"]:
                 ground = Ground(*(str(mask.path) for mask in masks))
@@ -144,7 +159,8 @@ class CommonGround:
                 made[key] = [o for each in manifests for o in each.outputs(listed.store.out_dir)]
         return made if is_ready else None
 
-    def _masks_stage(self, entities: Entities, runs: Sequence[RunOutputs]) -> Stage:
+    def masks_stage(self, entities: Entities, runs: Sequence[RunOutputs]) -> Stage:
+        """Make the stage of a family's common masks. Its first file is the core."""
         masks = list(filter(None, (r.find("analysis_mask") or r.find("mask_file") for r in runs)))
         parameters: dict[str, Any] = dict(self._settings.group_mask)
         if self._reference:
@@ -251,8 +267,13 @@ def with_new_maps(scan: RunOutputs, made: Mapping[tuple[str, str], Sequence[Outp
     """Return a scan with the maps that were made again in place of its own."""
     if (key := (scan.subject_id, scan.name)) not in made:
         return scan
-    others = [o for o in scan.outputs if not (o.kind is OutputKind.MAP and o.measure)]
     new = [replace(o, entities=without(o.entities, "analysis")) for o in made[key]]
+    remade = {output.measure for output in new if output.measure}
+    others = [
+        o
+        for o in scan.outputs
+        if not ((o.kind is OutputKind.MAP and o.measure) or o.measure in remade)
+    ]
     order = {tuple(o.entities.items()): place for place, o in enumerate(scan.outputs)}
     outputs = sorted([*others, *new], key=lambda o: order.get(tuple(o.entities.items()), 0))
     return replace(scan, outputs=outputs)

@@ -27,6 +27,7 @@ from brant_nipype.workflows.group.builder import MEANS_JOB, SAMPLE_JOB, StageBui
 from brant_nipype.workflows.group.common_ground import CommonGround, with_new_maps
 from brant_nipype.workflows.group.covariates import Covariates
 from brant_nipype.workflows.group.enrolment import Enrolment, compares_runs
+from brant_nipype.workflows.group.ica import GroupICAStages, is_left_untested
 from brant_nipype.workflows.group.quality import (
     Exclusions,
     apply_exclusions,
@@ -100,6 +101,10 @@ class GroupStages:
     def _ground(self) -> CommonGround:
         return CommonGround(self._builder, self._indexes, self._grids.reference)
 
+    @cached_property
+    def _ica(self) -> GroupICAStages:
+        return GroupICAStages(self._builder, self._ground, self._names.combinations)
+
     def add_to(self, listed: StageList) -> StageList:
         """Add every stage that can be known from those that are up to date."""
         with _failing(listed, SAMPLE_JOB):
@@ -125,10 +130,13 @@ class GroupStages:
             raise InputError(f"{quality_file}: every run is excluded. Loosen [exclude].")
         if not (sessions := self._add_sessions(listed, kept)):
             return
+        if not (ica := self._ica.add(listed, kept, sessions, self._compared_by)):
+            return
+        sessions = list(ica.sessions)
         if not (on_grid := self._add_reslicing(listed, [*kept, *sessions])):
             return
         views = self._views(kept, sessions, on_grid.__getitem__)
-        self._add_means(listed, *views)
+        self._add_means(listed, *self._views(kept, sessions, lambda s: ica.add_to(on_grid[s])))
         with _failing(listed, MEANS_JOB):
             skipped = [run for run in self._runs if run.is_skipped]
             sets = split_runs([*kept, *skipped], self._names.by_run)
@@ -137,7 +145,7 @@ class GroupStages:
         made = self._ground.remake(listed, kept, sessions, measures, self._compared_by)
         if made is None:
             return
-        views = self._views(kept, sessions, lambda scan: with_new_maps(on_grid[scan], made))
+        views = self._views(kept, sessions, lambda s: ica.add_to(with_new_maps(on_grid[s], made)))
         tested = self._add_derived(listed, kept, *views)
         if tested is None or not (settings.contrasts or settings.statistics.retest):
             return
@@ -224,7 +232,9 @@ class GroupStages:
         tested, out_dir = {}, listed.store.out_dir
         for runs, stages in deriving.items():
             made = (o for stage in stages for o in listed.current[stage.name].outputs(out_dir))
-            tested[runs] = [output for output in runs.outputs if output.is_tested]
+            tested[runs] = [
+                o for o in runs.outputs if o.is_tested and not is_left_untested(settings, o)
+            ]
             tested[runs] += sorted(filter(derived.is_derived_measure, made), key=lambda o: o.name)
         return tested
 

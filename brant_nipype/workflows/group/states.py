@@ -12,6 +12,7 @@ from brant_nipype.interfaces.fc.states import DynamicStates, ScanStates
 from brant_nipype.io.acquisition import stated_tr
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.records import digest
+from brant_nipype.measures import DUAL_REGRESSION
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.states import DynamicStatesSettings
@@ -98,7 +99,7 @@ def add_state_stages(
     grouped = {(s.subject_id, run) for runs in stages for s in runs.runs for run in s.runs}
     samples = defaultdict(list)
     for output in (o for run in kept if (run.subject_id, run.name) in grouped for o in run.outputs):
-        if output.field == "timeseries_file":
+        if output.field == "timeseries_file" and output.stage != DUAL_REGRESSION:
             samples[tuple(_apart(output).items())].append(output)
     for key, series in samples.items():
         folder = f"{STATES}/{join_entities(dict(key)) or 'regions'}"

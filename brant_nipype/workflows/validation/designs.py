@@ -26,6 +26,7 @@ from brant_nipype.workflows.group.covariates import Covariates, Row
 from brant_nipype.workflows.group.enrolment import Enrolment, Entry, Pool
 from brant_nipype.workflows.group.sets import RunKey, RunNames
 from brant_nipype.workflows.group.states import preview_states
+from brant_nipype.workflows.validation.components import preview_ica
 
 _NO_BREAK = "\xa0"
 _KNOWN_EARLY = {"subjects_file", "ratings_file", "min_rating"}
@@ -52,7 +53,7 @@ def preview_group(
     runs = [(name, scan.run_name) for name, found in scans.items() for scan in found]
     try:
         excluded = _excluded_by_lists(runs, settings.exclude, preview)
-        for text in preview_states(settings, scans, excluded):
+        for text in (*preview_states(settings, scans, excluded), *preview_ica(settings, scans)):
             preview.add(text)
         if not settings.contrasts:
             return preview

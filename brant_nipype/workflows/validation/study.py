@@ -22,6 +22,7 @@ from brant_nipype.state.jobs import Launch, Plan, analysis_digest
 from brant_nipype.workflows.pipeline import study_template
 from brant_nipype.workflows.validation.analyses import confound_tables
 from brant_nipype.workflows.validation.atlases import keep_atlas, prepare_atlases, run_spaces
+from brant_nipype.workflows.validation.components import check_own_maps
 from brant_nipype.workflows.validation.runs import validate_subject
 from brant_nipype.workflows.validation.surfaces import check_surface_settings
 
@@ -48,6 +49,7 @@ def check_programs(settings: Settings) -> None:
 def check_study(launch: Launch) -> TemplateFiles:
     """Check what all subjects need. Returns the template, so that no job has to look for it."""
     check_bundled_files()
+    check_own_maps(launch.settings)
     # A login node has neither the compute nodes' devices nor what the set-up lines load.
     if not (launch.scheduler and launch.settings.cluster.setup):
         check_programs(launch.settings)

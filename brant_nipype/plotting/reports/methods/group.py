@@ -7,7 +7,12 @@ from functools import partial
 from typing import Any
 
 from brant_nipype.io.named_atlases import DEFAULT_ANATOMY
-from brant_nipype.measure_sentences import atlas_work, surface_neighbors
+from brant_nipype.measure_sentences import (
+    atlas_work,
+    describe_dual_regression,
+    describe_group_ica,
+    surface_neighbors,
+)
 from brant_nipype.plotting.reports.methods.denoising import describe_motion_filter
 from brant_nipype.prose import Facts, listed, with_every_option
 from brant_nipype.settings import Settings
@@ -70,6 +75,7 @@ class GroupFacts:
     reslices: bool = False
     has_common_mask: bool = False
     names_clusters: bool = False
+    decompositions: Sequence[Facts] = ()  # The sidecar of each group ICA.
     n_joint: int = 0  # The families of the joint correction.
     states: Sequence[str] = ()  # The sentences about dynamic states.
     surface_parts: Sequence[str] = ()  # "cortex" and "subcortex", if maps lay on a surface.
@@ -222,6 +228,25 @@ def _preparation(settings: Settings, facts: GroupFacts) -> Iterator[str]:
         yield f"Copies of the maps were standardised by {listed(methods)} (Yan et al., 2016)."
 
 
+def _group_ica(settings: Settings, decompositions: Sequence[Facts]) -> Iterator[str]:
+    """Describe the group ICA, of which each task may have its own, and the dual regression."""
+    first, stability = decompositions[0], [r for f in decompositions for r in f["Stability"]]
+    yield describe_group_ica(first["Parameters"])
+    if decompositions[1:]:
+        yield "Each task had components of its own."
+    if strategy := next(iter(settings.denoisings)):
+        yield f"The components of the strategy {strategy} served for every strategy."
+    yield (
+        "A component's mean correlation with its match in the other starts was "
+        f"{min(stability):.2f} to {max(stability):.2f}."
+    )
+    if first["NamedByNetwork"]:
+        yield "Components were named by the network (Seitzman et al., 2020) that they matched best."
+    yield describe_dual_regression(dict(settings.group_ica), "these components")
+    if first["Parameters"]["series_fwhm"]:
+        yield "Those maps were smoothed with the same kernel."
+
+
 def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     """Describe the group stage."""
     if settings.motion_filter.filters_motion:
@@ -232,6 +257,8 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
         )
     yield from _exclusion(settings.exclude)
     yield f"Of {facts.n_subjects} subjects, {facts.n_included} had results that could be used."
+    if facts.decompositions:
+        yield from _group_ica(settings, facts.decompositions)
     yield from _preparation(settings, facts)
     yield from facts.states
     every_row = []
