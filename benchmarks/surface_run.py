@@ -53,7 +53,7 @@ def write_study(folder: Path, grayordinates: Path, meshes: list[Path], n_frames:
     Path(f"{run}_space-fsLR_den-91k_bold.json").write_text(json.dumps({"RepetitionTime": TR}))
     columns = [*MOTION_COLUMNS, "white_matter", "csf"]
     drift = np.random.default_rng(1).normal(0, 1e-4, (n_frames, len(columns))).cumsum(axis=0)
-    confounds = pd.DataFrame(drift, columns=columns)
+    confounds = pd.DataFrame(drift * [50, 50, 50, 1, 1, 1, 1e4, 1e4], columns=columns)
     confounds.to_csv(f"{run}_desc-confounds_timeseries.tsv", sep="\t", index=False)
     listed = json.dumps([str(mesh.absolute()) for mesh in meshes])
     (folder / "settings.toml").write_text(f"[input]\nmesh_files = {listed}\n")
