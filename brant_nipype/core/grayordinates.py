@@ -4,6 +4,7 @@ They are a grid of n × 1 × 1, so that masks, series and maps have the shapes t
 volume. Only the positions, sizes and neighbours of the elements differ.
 """
 
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -57,12 +58,25 @@ class Midthickness:
             points.astype(np.float32), faces.astype(np.int32), areas.astype(np.float32), in_mni
         )
 
+    # Meshes of one shape are equal, so that what is cached for one serves each file that has it.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Midthickness) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        arrays = self.points, self.faces, self.areas
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
     @cached_property
     def rings(self) -> np.ndarray:
         """Vertices × the vertices that share an edge with each; −1 where it has fewer."""
         n = len(self.points)
         a, b = self.faces.ravel().astype(np.int64), np.roll(self.faces, 1, axis=1).ravel()
-        starts, ends = np.divmod(np.unique([a * n + b, b * np.int64(n) + a]), n)
+        codes = np.sort(np.concatenate([a * n + b, b * np.int64(n) + a]))
+        starts, ends = np.divmod(codes[np.diff(codes, prepend=-1) > 0], n)
         places = np.arange(len(starts)) - np.searchsorted(starts, starts)
         table = np.full((n, places.max() + 1), -1, dtype=np.int32)
         table[starts, places] = ends
