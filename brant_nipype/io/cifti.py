@@ -165,8 +165,9 @@ def make_axis(dimensions: str, kind: str, **attributes: Any) -> Element:
 
 def add_numbers(parent: Element, tag: str, numbers: np.ndarray, **attributes: str) -> None:
     """Add an element that lists numbers, a line for each row."""
-    rows = np.atleast_2d(numbers).tolist()
-    SubElement(parent, tag, attributes).text = "\n".join(" ".join(map(str, row)) for row in rows)
+    n_rows, n_columns = np.atleast_2d(numbers).shape
+    layout = "\n".join([" ".join(["%s"] * n_columns)] * n_rows)  # Much faster than row by row.
+    SubElement(parent, tag, attributes).text = layout % tuple(numbers.ravel().tolist())
 
 
 def add_volume(axis: Element, volume: Grid) -> None:
