@@ -209,7 +209,7 @@ def network_seconds(options: NetworkMetricsSettings, n_nodes: int) -> float:
 
 def contrast_seconds(options: Inference, n_scans: int, n_elements: int) -> float:
     """Estimate a test's time on one core, rounded up from `benchmarks/statistics_speed.py`."""
-    per_shuffle = 0.06 * n_scans * _COLUMNS + (206 if "tfce" in options.corrections else 6)
+    per_shuffle = 0.06 * n_scans * _COLUMNS + (70 if "tfce" in options.corrections else 6)
     simulating = 150 * options.n_simulations if "monte_carlo" in options.corrections else 0
     nanoseconds = 500 * n_scans + 20_000 + options.n_permutations * per_shuffle + simulating
     return n_elements * nanoseconds * 1e-9

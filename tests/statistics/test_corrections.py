@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage, stats
 
-from brant_nipype.core.grid import Extents, masked_values, neighbor_table, to_volume
+from brant_nipype.core.grid import masked_values, to_volume
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
 from brant_nipype.core.statistics.inference import infer
@@ -19,7 +19,7 @@ from brant_nipype.core.statistics.linear import fit_model
 from brant_nipype.core.statistics.permutation import Permuter
 from brant_nipype.core.statistics.random_fields import simulate_largest
 from brant_nipype.core.statistics.shuffling import log_arrangements, shuffle
-from brant_nipype.core.statistics.tfce import enhance
+from brant_nipype.core.statistics.tfce import Enhancer
 from brant_nipype.interfaces import GroupTest, MultipleComparisons
 from cohorts import design_for, people, results_of, save_maps, save_matrices, save_table, visits
 from helpers import load, outputs, save, sidecar, table
@@ -165,9 +165,7 @@ def test_clusters_and_tfce_against_scipy(seed, neighbors):
         for members in signed_clusters(volume, height, neighbors):
             integral[members] += members.sum() ** 0.5 * (height**3 - (height - 0.25) ** 3) / 3
     np.testing.assert_allclose(
-        to_volume(
-            enhance(heights, neighbor_table(mask, neighbors), Extents.counted(len(heights))), mask
-        ),
+        to_volume(Enhancer(Layout(len(heights), mask=mask), neighbors).scores(heights), mask),
         integral,
     )
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from brant_nipype.core.statistics.adjacency import Layout
 from brant_nipype.core.statistics.clusters import ClusterFinder
-from brant_nipype.core.statistics.tfce import enhance
+from brant_nipype.core.statistics.tfce import Enhancer
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces import GroupMask, GroupTest
 from brant_nipype.io.image_writer import write_image
@@ -71,9 +71,7 @@ def test_clusters_and_tfce_are_weighted_by_area(layout):
         for top in np.arange(0.1, np.abs(heights).max() + 0.05, 0.1):
             if (passing := sign * heights > top - 0.05).any():
                 integral[passing] += extents(passing, links, each) * (top**3 - (top - 0.1) ** 3) / 3
-    np.testing.assert_allclose(
-        enhance(heights, layout.neighbors(26), layout.extents), integral, 1e-4
-    )
+    np.testing.assert_allclose(Enhancer(layout, 26).scores(heights), integral, 1e-4)
 
 
 def test_real_tfce_equals_workbench(shared):
@@ -81,7 +79,7 @@ def test_real_tfce_equals_workbench(shared):
     image = open_image(folder / "L.seedmap.func.gii")
     mask = open_image(folder / "L.roi.shape.gii").read() > 0
     heights = image.read()[mask]
-    found = enhance(heights, image.grid.neighbors(mask, 26), image.grid.extents(mask))
+    found = Enhancer(Layout(len(heights), mask=mask, grid=image.grid), 26).scores(heights)
     expected = nib.load(folder / "L.seedmap.wb-tfce.func.gii").agg_data()[mask.ravel()]
     np.testing.assert_allclose(found * np.sign(heights), expected, rtol=1e-5, atol=1e-4)
 

@@ -24,7 +24,7 @@ from brant_nipype.core.statistics.results import (
     correct_by_smoothness,
 )
 from brant_nipype.core.statistics.shuffling import Shuffles
-from brant_nipype.core.statistics.tfce import enhance
+from brant_nipype.core.statistics.tfce import Enhancer
 from brant_nipype.settings.statistics import GroupTestSettings
 
 Progress = Callable[[int, int], None]  # Takes the resamplings that are done, and their total.
@@ -193,9 +193,9 @@ def _permute(
     """Add the permutation p values to `result`: max-t, and any by cluster or TFCE."""
     sums = _OF_VOXELS if layout.mask is not None else _OF_EDGES if finder else {}
     sums = {name: kind for name, kind in sums.items() if name in options.corrections}
-    table = None
+    enhancer = None
     if layout.mask is not None and "tfce" in options.corrections:
-        table = layout.neighbors(options.neighbors)
+        enhancer = Enhancer(layout, options.neighbors)
 
     def summarize(maps: np.ndarray) -> dict[str, Any]:
         highest, lowest = (
@@ -206,8 +206,8 @@ def _permute(
             for clusters in map(finder.find, maps):
                 for name, kind in sums.items():
                     largest.setdefault(name, []).append(getattr(clusters, kind).max())
-        if table is not None:
-            largest["tfce"] = [enhance(m, table, layout.extents).max() for m in maps]
+        if enhancer:
+            largest["tfce"] = list(map(enhancer.largest, maps))
         return largest
 
     nulls, facts = _resample(design, statistic, summarize, options, n_threads, progress)
@@ -222,8 +222,8 @@ def _permute(
     )
     for name, kind in sums.items():
         result.add_by_cluster(name, p_among(getattr(result.clusters, kind), nulls[name]))
-    if table is not None:
-        enhanced = enhance(heights, table, layout.extents)
+    if enhancer:
+        enhanced = enhancer.scores(heights)
         result.values["tfce"] = untested + np.sign(heights) * enhanced
         result.values["p_tfce"] = untested + p_among(enhanced, nulls["tfce"])
 
