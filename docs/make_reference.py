@@ -1,10 +1,10 @@
 """Print docs/reference.md from the declarations of the settings and the interfaces."""
 
-import inspect
 import json
 from typing import Any
 
 from brant_nipype import Settings, interfaces
+from brant_nipype.catalog.steps import Entry
 from brant_nipype.interfaces.base.specs import Parameter
 from brant_nipype.settings.cluster import ClusterSettings
 from brant_nipype.settings.designs import Contrast
@@ -47,7 +47,7 @@ def settings_table(section: type[Section]) -> str:
 def interface_parts(name: str) -> list[str]:
     interface = getattr(interfaces, name)
     inputs, outputs = dict(interface.input_spec().items()), dict(interface.output_spec().items())
-    parts = [f"## {name}", inspect.getdoc(interface) or ""]
+    parts = [f"## {name}", Entry(name, interface).description]
     rows = [
         [f"`{field}` (required)" if trait.mandatory else f"`{field}`", trait.desc]
         for field, trait in inputs.items()

@@ -46,7 +46,10 @@ class Entry:
 
     @property
     def description(self) -> str:
-        return inspect.cleandoc(self.interface.__doc__ or "")
+        text = inspect.cleandoc(self.interface.__doc__ or "")
+        if getattr(self.interface, "takes_surfaces", False):
+            text += "\n\nIts images may be NIfTI volumes, or CIFTI or GIFTI files on a surface."
+        return text
 
     @property
     def summary(self) -> str:

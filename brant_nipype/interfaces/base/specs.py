@@ -226,7 +226,7 @@ class TemplateInputs(ScaleInputs):
 
 
 class SeriesInputs(StepInputs):
-    in_file = InputFile("A 4D series.", mandatory=True)
+    in_file = InputFile("A time series.", mandatory=True)
 
 
 class MaskedSeriesInputs(SeriesInputs):
