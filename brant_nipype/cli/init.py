@@ -121,6 +121,7 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
         advice.remarks.append(f"That TR holds nothing above {highest:.3g} Hz, so low_pass is off.")
     if runs[0].space:
         advice.remarks.append(f"They are preprocessed, and in the space {runs[0].space}.")
+        _on_surfaces(subjects, runs, advice)
         return
     advice.sections += _OF_RAW
     if re.match(r"(s\d*)?(fd(no)?GSR)?w[ra]", runs[0].path.name):
@@ -146,6 +147,25 @@ def _on_images(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advic
         advice.remarks.append("Reversed phase encoding will be used to correct distortion.")
     if any(run.echoes for run in runs):
         advice.remarks.append("There are multi-echo runs, whose echoes will be combined.")
+
+
+def _on_surfaces(subjects: Sequence[Subject], runs: Sequence[Scan], advice: _Advice) -> None:
+    surfaces = [run.surface for run in runs if run.surface]
+    chosen = (note for s in subjects for note in s.notes if note.code == Code.SPACE_CHOSEN)
+    advice.remarks += dict.fromkeys(note.text for note in chosen)
+    if not all(surface.has_meshes for surface in surfaces):
+        advice.remarks.append(
+            "TO DO: no mesh was found. Set mesh_files under [input], or download under [space]."
+        )
+    elif not all(surface.is_in_mni for surface in surfaces):
+        advice.remarks.append(
+            "Their meshes are not in MNI space, where the default regions are. Give a dlabel "
+            "file in atlases, or set download under [space] for the template's meshes."
+        )
+    if not all(surface.is_in_mni for surface in surfaces):
+        advice.sections.append("space")
+    if any(surface.is_cleaned for surface in surfaces):
+        advice.remarks.append("ICA-FIX has denoised them, so the default strategy only filters.")
 
 
 def _contrast(dataset: Dataset, advice: _Advice) -> list[str]:

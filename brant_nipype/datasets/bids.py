@@ -8,6 +8,7 @@ from pathlib import Path
 
 from brant_nipype.datasets.fieldmaps import FIELDMAP_SUFFIXES
 from brant_nipype.datasets.scans import Scan, Subject, unused_note
+from brant_nipype.datasets.surfaces import with_surface_advice
 from brant_nipype.errors import InputError
 from brant_nipype.io.entities import inherited
 from brant_nipype.io.files import split_extension
@@ -76,22 +77,11 @@ def find_subjects(root: Path, labels: Sequence[str], anatomy: str = "T1w") -> li
             label,
             tuple(found[name, "anat", anatomy]),
             runs,
-            problems=() if runs else surface_problems(root / name),
             notes=(unused_note(phases[name], reason),) if phases[name] else (),
             dwi=tuple(found[name, "dwi", "dwi"]),
             fieldmaps=tuple(found[name, "fmap", ""]),
             sbrefs=tuple(found[name, "func", "sbref"]),
         )
-        subjects.append(subject)
+        functional = (p for top in (name, f"{name}/ses-*") for p in root.glob(f"{top}/func/sub-*"))
+        subjects.append(with_surface_advice(subject, functional))
     return subjects
-
-
-def surface_problems(folder: Path) -> tuple[str, ...]:
-    """Return the error for a subject with only CIFTI or GIFTI data, in a study of volumes."""
-    for pattern, kind in (("*.dtseries.nii", "CIFTI"), ("*.func.gii", "GIFTI")):
-        if paths := sorted(folder.rglob(pattern)):
-            return (
-                f"{paths[0]}: it is {kind} surface data, and the study is of volumes. Give NIfTI "
-                "volumes, or name the surface as space under [input].",
-            )
-    return ()

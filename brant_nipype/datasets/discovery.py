@@ -247,7 +247,7 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
         return [source]
     if folders.split_runs(folders.images_in(source, "*"))[0] or headers.is_one_visit(source, inner):
         return [source]
-    if hcp.has_runs(source) or series_in(source, "*"):
+    if hcp.has_runs(source) or _is_one_surface_subject(source, inner):
         return [source]
     filled = [p for p in inner if is_archive(p) or folders.has_images(p) or _is_dicom(p, settings)]
     if not filled:
@@ -256,6 +256,15 @@ def _places(source: Path, settings: Settings, ours: Collection[Path]) -> list[Pa
             "Give a dataset's top folder, a list of subject folders, or a glob of them."
         )
     return inner
+
+
+def _is_one_surface_subject(folder: Path, inner: Sequence[Path]) -> bool:
+    """A series beside folders that hold runs is a stray file, such as the group's mean."""
+    if not any(map(is_surface_series, listing.matches(folder, "*"))):
+        return False
+    if any(folders.has_volumes(place, None) or series_in(place, None) for place in inner):
+        return False
+    return bool(series_in(folder, "*"))
 
 
 def _in_each(inner: Sequence[Path], wildcard: str, matches: Sequence[Path]) -> bool:

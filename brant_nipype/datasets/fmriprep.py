@@ -7,13 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
-from brant_nipype.datasets.bids import surface_problems
 from brant_nipype.datasets.scans import Scan, Subject, unused_note
 from brant_nipype.datasets.surfaces import (
     is_surface_series,
+    only_surfaces,
     pair_hemispheres,
     run_and_space,
     surface_scan,
+    unused_surfaces,
     with_own_anatomy,
 )
 from brant_nipype.errors import InputError, suggest
@@ -61,6 +62,10 @@ def is_derivative(root: Path) -> bool:
     return any(map(marks.search, names)) and not any(raw)
 
 
+def _fitting(spaces: Iterable[str], wanted: str) -> list[str]:
+    return [space for space in spaces if set(wanted.split(":")) <= set(space.split("_"))]
+
+
 def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str | None:
     """Return the output space to read: the one asked for, or else a standard one.
 
@@ -68,13 +73,9 @@ def _choose_space(root: Path, spaces: Iterable[str], wanted: str | None) -> str 
     """
     known = {space.replace("_", ":"): space for space in sorted(spaces)}
     if wanted and known:
-        parts = set(wanted.split(":"))
-        fitting = [name for name in known if parts <= set(name.split(":"))]
-        if is_surface_space(wanted):
-            fitting.sort(key=lambda name: (name != wanted, _surface_preference(known[name])))
-        if not fitting:
+        if not (fitting := _fitting(known.values(), wanted)):
             raise InputError(f"{root}: it has no run in space '{wanted}'. {suggest(wanted, known)}")
-        return known[fitting[0]]
+        return fitting[0]
     standard = [name for name in known if name.split(":")[0] not in _NATIVE_SPACES]
     standard.sort(key=lambda name: (not name.startswith(_USUAL_SPACE), not is_mni(name)))
     return known[standard[0]] if standard else None
@@ -94,33 +95,41 @@ def find_subjects(root: Path, labels: Sequence[str], wanted_space: str | None) -
     of_volumes, of_surfaces = (
         {space for by_space in runs.values() for space in by_space} for runs in (volumes, surfaces)
     )
-    if wanted_space and of_surfaces == {""} and (is_surface_space(wanted_space) or not of_volumes):
-        chosen: str | None = ""  # Their names give no space, so the setting says which it is.
-    else:
-        chosen = _choose_space(
-            root, of_volumes | (of_surfaces if wanted_space else set()), wanted_space
-        )
-    if chosen is None and of_surfaces:
-        chosen = min(of_surfaces, key=_surface_preference)
-    if chosen is not None and chosen not in of_volumes:
-        return [_subject(root, label, surfaces[label], chosen, True, True) for label in labels]
+    if (surface := _choose_surface(root, of_surfaces, of_volumes, wanted_space)) is not None:
+        return [_subject(root, label, surfaces[label], surface, True, True) for label in labels]
+    chosen, subjects = _choose_space(root, of_volumes, wanted_space), []
     is_resolution_set = "res-" in (wanted_space or "")
-    subjects = [_subject(root, n, volumes[n], chosen, is_resolution_set) for n in labels]
-    return [_with_surface_note(subject, surfaces[subject.label]) for subject in subjects]
+    for label in labels:
+        subject = _subject(root, label, volumes[label], chosen, is_resolution_set)
+        if surfaces[label]:
+            best = min(surfaces[label], key=_surface_preference)
+            subject = unused_surfaces(subject, best.replace("_", ":") or FSLR)
+        subjects.append(subject)
+    return subjects
+
+
+def _choose_surface(
+    root: Path, surfaces: Collection[str], volumes: Collection[str], wanted: str | None
+) -> str | None:
+    """Return the surface to read; "" for files whose names give none; None to read volumes."""
+    if not surfaces:
+        return None
+    if not wanted:
+        has_volumes = _choose_space(root, volumes, None)
+        return None if has_volumes else min(surfaces, key=_surface_preference)
+    if _fitting(volumes, wanted):
+        return None
+    if fitting := _fitting(surfaces, wanted):
+        return min(fitting, key=lambda s: (s.replace("_", ":") != wanted, _surface_preference(s)))
+    if "" in surfaces and (is_surface_space(wanted) or not volumes):
+        return ""
+    return _choose_space(root, {*volumes, *surfaces} - {""}, wanted)  # That lists them all.
 
 
 def _surface_preference(space: str) -> tuple[bool, bool, bool, str]:
     """CIFTI comes first, for its subcortex; and fsaverage5 before the larger meshes."""
     is_usual = space in ("", f"{FSLR}_den-91k", "fsaverage5", "fsaverage_den-10k")
     return space == NATIVE, not is_usual, not space.startswith(FSLR) and bool(space), space
-
-
-def _with_surface_note(subject: Subject, surfaces: Runs) -> Subject:
-    if not (surfaces and subject.runs):
-        return subject
-    name = min(surfaces, key=_surface_preference).replace("_", ":") or FSLR
-    text = f'Its volumes are used. For its surface data, set space = "{name}" under [input].'
-    return replace(subject, notes=(*subject.notes, Note(text, Code.SPACE_CHOSEN)))
 
 
 def _without_resolution(space: str) -> str:
@@ -209,8 +218,9 @@ def _why_no_run(folder: Path, space: str | None, on_surface: bool) -> tuple[str,
             f"{folder}: it has no run in {name}, as the others have. Run fMRIPrep for it with "
             "their --cifti-output or --output-spaces.",
         )
-    has_volumes = any(_RUN.fullmatch(path.name) for path in paths)
-    return (() if has_volumes else surface_problems(folder)) or (
+    if series and all(map(is_surface_series, series)):
+        return (only_surfaces(series[0]),)
+    return (
         f"{folder}: it has no preprocessed run in {space or 'a standard space'}. "
         f"Run fMRIPrep with --output-spaces {(space or _USUAL_SPACE).replace('_', ':')}.",
     )

@@ -10,7 +10,12 @@ from pathlib import Path
 
 from brant_nipype.datasets.listing import matches
 from brant_nipype.datasets.scans import Scan, Subject, run_name, t1w_name, unused_note
-from brant_nipype.datasets.surfaces import is_surface_series, series_in, surface_scan
+from brant_nipype.datasets.surfaces import (
+    is_surface_series,
+    series_in,
+    surface_scan,
+    with_surface_advice,
+)
 from brant_nipype.errors import InputError, format_list
 from brant_nipype.io.echoes import echo_times
 from brant_nipype.io.files import split_extension
@@ -210,7 +215,10 @@ def find_subject(root: Path, label: str, folders: Sequence[Path], settings: Sett
     if not options.space and "anatomy" not in settings.skip:
         t1w = next(filter(None, (_find_t1w(folder, options.t1w) for folder in folders)), None)
     anatomy = (Scan(root, t1w, name=t1w_name(label)),) if t1w else ()
-    return Subject(label, anatomy, tuple(runs), notes=tuple(notes), dwi=tuple(dwi))
+    subject = Subject(label, anatomy, tuple(runs), notes=tuple(notes), dwi=tuple(dwi))
+    if options.bold or not settings.uses_bold:
+        return subject
+    return with_surface_advice(subject, (p for folder in folders for p in matches(folder, "**/*")))
 
 
 def find_surface_subject(

@@ -44,6 +44,7 @@ class SurfaceFiles:
     mni_meshes: tuple[Path, ...] = ()  # For the vertices' places in MNI space.
     fsaverage_meshes: tuple[Path, ...] | None = None  # Or that template's; empty if it is bundled.
     carried: Literal["", "native", "mni"] = ""  # The space of meshes that the file itself holds.
+    is_guessed: bool = False  # Only its number of vertices says that it is on fsaverage.
     cortex_masks: tuple[Path, ...] = ()
     signals: tuple[Path, ...] = ()  # The HCP's files of the white matter's and the CSF's.
     is_cleaned: bool = False  # By ICA-FIX.
@@ -138,9 +139,14 @@ class Scan:
         return f"bids:{dataset}:{self.path.relative_to(self.root).as_posix()}"
 
     @property
+    def pieces(self) -> tuple[Path, ...]:
+        """The files that have to be joined to make its series: its volumes, or its hemispheres."""
+        return self.surface.hemispheres if self.surface else self.parts
+
+    @property
     def files(self) -> list[Path]:
         """All that is read for it, apart from sidecars."""
-        images = list(self.parts or (self.surface and self.surface.hemispheres) or [self.path])
+        images = list(self.pieces or [self.path])
         headers = [path.with_suffix(".hdr") for path in images if path.suffix == ".img"]
         return [*images, *headers, *self.extras]
 

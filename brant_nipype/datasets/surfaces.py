@@ -3,26 +3,31 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.datasets.listing import matches
 from brant_nipype.datasets.run_files import match_run_file
-from brant_nipype.datasets.scans import Scan, SurfaceFiles
+from brant_nipype.datasets.scans import Scan, Subject, SurfaceFiles
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.hemispheres import count_frames
+from brant_nipype.io.hemispheres import count_frames, structures_of
+from brant_nipype.io.medial_wall import whole_cortices
 from brant_nipype.io.meshes import is_in_mni, without_hemisphere
-from brant_nipype.io.sidecars import existing_sidecars
-from brant_nipype.io.spaces import fetch_surface_template
+from brant_nipype.io.sidecars import existing_sidecars, read_sidecar
+from brant_nipype.io.spaces import fetch_surface_template, is_mni
 from brant_nipype.io.surface_templates import (
     FSAVERAGE,
+    FSLR,
     NATIVE,
     TEMPLATES,
     SurfaceTemplate,
     guess_template,
     template_in,
 )
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 
 _SERIES = (".dtseries.nii", ".func.gii", ".time.gii")
@@ -87,7 +92,7 @@ def _same_mesh(space: str) -> set[str]:
         names = {template.space, f"{template.family}:den-{template.density}"}
         if space and space in (*names, template.cifti_space):
             return names
-    return {space, "fsLR:den-32k"} if space == "fsLR" else {space} - {""}
+    return {space, f"{FSLR}:den-32k"} if space == FSLR else {space} - {""}
 
 
 def _anatomy(scan: Scan, folder: Path, spaces: set[str], ending: str) -> tuple[Path, ...]:
@@ -115,44 +120,101 @@ def _users_meshes(run: Scan, label: str, patterns: Sequence[str]) -> tuple[Path,
 
 def with_meshes(run: Scan, label: str, settings: Settings) -> Scan:
     """Settle a run's space, meshes and medial wall: the user's, its own, or its template's."""
-    assert run.surface
-    grid = run.open_surface().grid
+    surface, grid = run.surface, run.open_surface().grid
+    assert surface
+    _check_hemispheres(surface.hemispheres)
+    space, template = _space_of(run, grid)
+    surface = _with_users(surface, _users_meshes(run, label, settings.input.mesh_files))
+    if template:
+        surface = _with_template(surface, template, settings, bool(whole_cortices(grid)))
+        surface = replace(surface, is_guessed=not run.space and template.family == FSAVERAGE)
+    if grid.has_own_meshes:
+        surface = replace(surface, carried="mni" if grid.is_in_mni else "native")
+    return replace(run, space=space, surface=surface)
+
+
+def files_for_space(space: str, settings: Settings) -> SurfaceFiles:
+    """Return the meshes and medial wall of a named surface, for a run that is not known yet."""
+    surface = _with_users(SurfaceFiles(), tuple(map(Path, settings.input.mesh_files)))
+    template = next((t for t in TEMPLATES if t.space in _same_mesh(space)), None)
+    return _with_template(surface, template, settings, True) if template else surface
+
+
+def _with_users(surface: SurfaceFiles, meshes: tuple[Path, ...]) -> SurfaceFiles:
+    if not meshes:
+        return surface
+    in_mni = meshes if all(map(is_in_mni, meshes)) else surface.mni_meshes
+    return replace(surface, native_meshes=meshes, mni_meshes=in_mni)
+
+
+def _check_hemispheres(paths: Sequence[Path]) -> None:
+    stated = [read_sidecar(path).get("RepetitionTime") for path in paths]
+    if stated and None not in stated and stated[0] != stated[1]:
+        raise InputError(
+            f"{paths[0]}: its RepetitionTime is {stated[0]}, and that of {paths[1].name} is "
+            f"{stated[1]}. Give the two hemispheres of one run."
+        )
+
+
+def _space_of(run: Scan, grid: Grayordinates) -> tuple[str, SurfaceTemplate | None]:
+    """Return a run's space and template. The vertices settle a missing name or density."""
     if run.space:
         template = template_in(run.space, grid.structures)
     else:
         template = guess_template(grid.structures, run.path)
-        space = (template.cifti_space if grid.volume else "") or template.space if template else ""
-        run = replace(run, space=space or NATIVE)
-    _require_named_mesh(run, template)
-    surface = run.surface
-    assert surface
-    if meshes := _users_meshes(run, label, settings.input.mesh_files):
-        in_mni = meshes if all(map(is_in_mni, meshes)) else surface.mni_meshes
-        surface = replace(surface, native_meshes=meshes, mni_meshes=in_mni)
-    if template:
-        if settings.space.download:
-            fetch_surface_template(template)
-        cached = () if surface.mni_meshes else tuple(template.cached_meshes())
-        is_whole = any(len(cortex.indices) == cortex.n_vertices for cortex in grid.cortices)
-        labels = tuple(template.cached_labels()) if is_whole else ()
-        surface = replace(surface, cortex_masks=surface.cortex_masks or labels)
-        if template.family == FSAVERAGE:
-            has_template = bool(cached or template.is_bundled)
-            surface = replace(surface, fsaverage_meshes=cached if has_template else None)
-        else:
-            surface = replace(surface, mni_meshes=surface.mni_meshes or cached)
-    if grid.has_own_meshes:
-        surface = replace(surface, carried="mni" if grid.is_in_mni else "native")
-    return replace(run, surface=surface)
-
-
-def _require_named_mesh(run: Scan, template: SurfaceTemplate | None) -> None:
-    """Refuse data whose space is a template's by its name, and not by its vertices."""
-    family = next((t.family for t in TEMPLATES if run.space.startswith(t.family)), None)
-    is_exact = re.search("[0-9]", run.space)
-    if family and not (template and (template.space in _same_mesh(run.space) or not is_exact)):
-        counts = " and ".join(f"{c.n_vertices:,}" for c in run.open_surface().grid.cortices)
+    if template and run.space in ("", template.family):
+        return (template.cifti_space if grid.volume else "") or template.space, template
+    is_known = run.space.startswith((FSAVERAGE, FSLR)) or (
+        is_mni(run.space) and ":" not in run.space
+    )
+    if is_known and not (template and template.space in _same_mesh(run.space)):
+        counts = " and ".join(f"{cortex.n_vertices:,}" for cortex in grid.cortices)
         raise InputError(
-            f"{run.path}: its hemispheres have {counts or 'no'} vertices, which is not the mesh of "
-            f"{run.space}. Correct its files, or space under [input]."
+            f"{run.path}: its hemispheres have {counts or 'no'} vertices, which is no mesh of "
+            f"{run.space}. Correct its name, or space under [input]."
         )
+    return run.space or NATIVE, template
+
+
+def _with_template(
+    surface: SurfaceFiles, template: SurfaceTemplate, settings: Settings, has_wall: bool
+) -> SurfaceFiles:
+    """Add those of a template's cached files that the run has none of its own for."""
+    if settings.space.download:
+        fetch_surface_template(template)
+    if has_wall and not surface.cortex_masks:
+        surface = replace(surface, cortex_masks=tuple(template.cached_labels()))
+    meshes = () if surface.mni_meshes else tuple(template.cached_meshes())
+    if template.family != FSAVERAGE:
+        return replace(surface, mni_meshes=surface.mni_meshes or meshes)
+    is_at_hand = meshes or surface.mni_meshes or template.is_bundled
+    return replace(surface, fsaverage_meshes=meshes if is_at_hand else None)
+
+
+def unused_surfaces(subject: Subject, space: str) -> Subject:
+    """Tell a participant whose volumes are used how to have the surface data instead."""
+    if not subject.runs:
+        return subject
+    text = f'Its volumes are used. For its surface data, set space = "{space}" under [input].'
+    return replace(subject, notes=(*subject.notes, Note(text, Code.SPACE_CHOSEN)))
+
+
+def with_surface_advice(subject: Subject, paths: Iterable[Path]) -> Subject:
+    """In a study of volumes, point out a participant's series on a surface, if there is one."""
+    for path in filter(is_surface_series, paths):
+        with suppress(InputError):  # A damaged file that nobody asked for is no fault.
+            if count_frames(path) < _FEWEST_FRAMES:
+                continue
+            if not subject.runs:
+                return replace(subject, problems=(*subject.problems, only_surfaces(path)))
+            template = guess_template(structures_of(path), path)
+            return unused_surfaces(subject, template.family if template else NATIVE)
+    return subject
+
+
+def only_surfaces(path: Path) -> str:
+    """Return the error for a participant who has only surface data, in a study of volumes."""
+    return (
+        f"{path}: it lies on a surface, and the study is of volumes. Give NIfTI volumes, or name "
+        "the surface as space under [input]."
+    )

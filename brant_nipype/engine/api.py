@@ -14,7 +14,7 @@ from brant_nipype.datasets.discovery import Dataset
 from brant_nipype.datasets.listing import top_folder
 from brant_nipype.datasets.selection import Selection
 from brant_nipype.engine import messages
-from brant_nipype.engine.export import check_export, export
+from brant_nipype.engine.export import NO_SURFACE_EXPORT, check_export, export
 from brant_nipype.engine.group import look_ahead, members_after, validate_group, with_template
 from brant_nipype.engine.launch import Launcher, choose_resources
 from brant_nipype.engine.logs import say
@@ -77,10 +77,10 @@ def run(
 ) -> RunResult:
     """Bring a study's derivatives up to date: only what is missing or changed is computed.
 
-    `in_dir` is a BIDS, fMRIPrep or DPABI folder; DICOM files; subject folders, as their parent, a
-    list file or a glob; or a folder of region series or matrices. `settings` is a `Settings`, a
-    dictionary of its sections, or the path of a settings file. Without it, an `out_dir` that has
-    settings keeps them.
+    `in_dir` is a BIDS, fMRIPrep, HCP or DPABI folder; DICOM files; subject folders, as their
+    parent, a list file or a glob; or a folder of region series or matrices. `settings` is a
+    `Settings`, a dictionary of its sections, or the path of a settings file. Without it, an
+    `out_dir` that has settings keeps them.
 
     Raises `InputError`, before any processing, if the arguments are wrong or no run is usable.
     Otherwise one subject's fault does not stop the others: see the result's `ok` and `subjects`.
@@ -130,7 +130,9 @@ def run(
             launch, atlas_folder=atlases, table_file=table_file, dataset_folders=folders
         )
         dicom = DicomStore(converted, out_dir, say if progress else None)
-        study = _Study(source, store, dicom, labels, flags, plugin, dry_run, progress)
+        study = _Study(
+            source, store, dicom, labels, flags, plugin, dry_run, progress, bool(export_dir)
+        )
         if level == "group":
             statuses = study.run_group(launch)
         else:
@@ -156,6 +158,7 @@ class _Study:
     plugin: str
     dry_run: bool
     show: bool
+    exports: bool
 
     def run_participants(self, launch: Launch, group_follows: bool) -> dict[str, Status]:
         dataset = open_study(self.source, self.store.out_dir, launch, self.dicom)
@@ -167,6 +170,8 @@ class _Study:
             check_group_files(launch, plans)
             if preview.faults:
                 raise InputError("\n".join(preview.faults))
+        if self.exports and any(run.surface for p in plans if p.subject for run in p.subject.runs):
+            preview.add(NO_SURFACE_EXPORT)
         for note in dataset.notes:
             preview.add(note.text)
         statuses = self._launch(plans, launch, preview, dataset)

@@ -7,13 +7,15 @@ from brant_nipype.engine.logs import say
 from brant_nipype.engine.status import get_status
 from brant_nipype.errors import InputError
 from brant_nipype.io.entities import to_label
-from brant_nipype.io.files import StrPath, absolute
+from brant_nipype.io.files import StrPath, absolute, is_surface_data
 from brant_nipype.io.output_checks import check_writable
 from brant_nipype.settings.arguments import checks_arguments
 from brant_nipype.state.index import plan_outputs
 from brant_nipype.state.outputs import Output
 from brant_nipype.state.store import STATE_DIR, JobStore
 from brant_nipype.state.tables import read_sources
+
+NO_SURFACE_EXPORT = "BRANT has no files of surface data, so only tables and matrices are exported."
 
 
 def check_export(export_dir: StrPath | None, plugin: str, out_dir: Path) -> None:
@@ -46,6 +48,8 @@ def export_outputs(
             if written
             else "BRANT has none of these results, so nothing was exported."
         )
+    if show and any(map(is_surface_data, outputs)):
+        say(NO_SURFACE_EXPORT)
     return written
 
 

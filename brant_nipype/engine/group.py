@@ -12,6 +12,7 @@ from brant_nipype.engine.members import Members, usable_runs
 from brant_nipype.engine.status import Status
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import file_state
+from brant_nipype.io.surface_templates import NATIVE
 from brant_nipype.settings import Settings
 from brant_nipype.settings.study import OF_MATRICES
 from brant_nipype.state.index import OutputIndex
@@ -23,6 +24,7 @@ from brant_nipype.workflows.group.sessions import Grids, describe_grids
 from brant_nipype.workflows.pipeline import study_template
 from brant_nipype.workflows.validation.designs import Preview, preview_group
 from brant_nipype.workflows.validation.study import check_group_files
+from brant_nipype.workflows.validation.surfaces import mixed_meshes
 
 _WITHOUT_MAPS = {
     *("roi_connectivity", *OF_MATRICES, "dynamic_states"),
@@ -67,6 +69,7 @@ def validate_group(
     check_group_files(launch, members.plans.values())
     scans = {name: usable_runs(plan, roster[name]) for name, plan in members.plans.items()}
     preview = preview_group(launch, roster, scans)
+    preview.faults += mixed_meshes(scans)
     if preview.faults:
         raise InputError("\n".join(preview.faults))
     runs = [
@@ -103,9 +106,10 @@ def look_ahead(plans: Sequence[Plan], launch: Launch) -> Preview:
         roster[plan.subject_id] = Member(reason=reason, left_out=plan.unusable, sessions=sessions)
         scans[plan.subject_id] = runs
     preview = preview_group(launch, roster, scans)
-    if _has_grids(scans) and _has_maps(launch.settings):
+    preview.faults += (mixed := mixed_meshes(scans))
+    if _has_grids(scans) and _has_maps(launch.settings) and not mixed:
         images = (run for runs in scans.values() for run in runs if run.kind is ScanKind.BOLD)
-        if note := describe_grids([run.open_run().grid for run in images]):
+        if note := describe_grids([run.open_run().grid for run in images if run.space != NATIVE]):
             preview.add(note.text)
     return preview
 
@@ -127,7 +131,7 @@ def _source_states(
     paths += [path for name in names for path, _ in find_visit_tables(launch.dataset_folders, name)]
     for scan in (scan for subject in subjects for scan in (*subject.runs, *subject.used_t1w)):
         paths += [scan.path, *scan.extras, *scan.sidecars]
-        paths += scan.surface.hemispheres if scan.surface else ()
+        paths += scan.pieces if scan.surface else ()
     states = {}
     for path in filter(None, paths):
         with suppress(InputError):

@@ -40,8 +40,9 @@ class ResliceMapsInputs(StepInputs):
     run_masks = input_files("For each, where it has values. A mask is given as its own.")
     suffixes = traits.List(traits.Str, mandatory=True, hash_files=False, desc="Each one's suffix.")
     zero_is_missing = traits.List(traits.Bool, mandatory=True, desc="For each, if 0 is no value.")
-    shape = traits.List(traits.Int, mandatory=True, desc="Of the new grid.")
-    affine = traits.List(traits.List(traits.Float), mandatory=True, desc="Of the new grid.")
+    shape = traits.List(traits.Int, desc="Of the new grid.")
+    affine = traits.List(traits.List(traits.Float), desc="Of the new grid.")
+    reference_file = InputFile("In their place, a CIFTI file whose grayordinates to take.")
 
 
 class ResliceMapsOutputs(TraitedSpec):
@@ -54,16 +55,22 @@ class ResliceMaps(Step):
     input_spec = ResliceMapsInputs
     output_spec = ResliceMapsOutputs
     revision = 1
+    takes_surfaces = True
 
     def compute(self) -> None:
         inputs = self.inputs
-        grid = Grid(tuple(inputs.shape), np.array(inputs.affine), 4)
+        if self.given("reference_file"):
+            grid = with_mean_meshes(
+                open_image(inputs.reference_file).grid, [open_image(inputs.run_masks[0]).grid]
+            )
+        else:
+            grid = Grid(tuple(inputs.shape), np.array(inputs.affine), 4)
         for path, mask_file, suffix, skip_zeros in zip(
             inputs.in_files, inputs.run_masks, inputs.suffixes, inputs.zero_is_missing, strict=True
         ):
             values = read_map_onto(path, mask_file, grid, skip_zeros)
             facts = read_sidecar(path) | {"Suffix": suffix}
-            target = self.output("out_files", "resliced.nii.gz", facts, path)
+            target = self.output("out_files", image_name("resliced", grid), facts, path)
             is_mask = path == mask_file
             write_image(target, np.isfinite(values) if is_mask else np.nan_to_num(values), grid)
 

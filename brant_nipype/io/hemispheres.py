@@ -1,5 +1,6 @@
 """Opening the two GIFTI files of a run as one series."""
 
+import os
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,21 +17,26 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.images import SurfaceImage, open_image, surface_image
 from brant_nipype.io.meshes import hemisphere_of, standard_meshes
 
+_ENDING_BYTES = 200
+
 
 def _describe(path: Path) -> tuple[Structure, int]:
-    """Return a GIFTI file's cortex and its number of frames. Only its start is read."""
+    """Return a GIFTI file's cortex and its number of frames. Only its two ends are read."""
     try:
         with path.open("rb") as file:
             events = ElementTree.iterparse(file, ("start", "end"))
             root = next(events)[1]
             first = next(e for event, e in events if (event, e.tag) == ("end", "DataArray"))
+            file.seek(max(file.seek(0, os.SEEK_END) - _ENDING_BYTES, 0))
+            if b"</GIFTI>" not in file.read():
+                raise ValueError
         n_vertices = int(first.attrib["Dim0"])
         n_frames = int(root.attrib["NumberOfDataArrays"]) * int(first.get("Dim1", 1))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Fetch it, or check the path.") from None
     except (ElementTree.ParseError, StopIteration, LookupError, ValueError):
         raise InputError(
-            f"{path}: this is not a GIFTI file, or it is damaged. Copy or write it again."
+            f"{path}: this is not a GIFTI file, or it is truncated or damaged. Copy it again."
         ) from None
     pairs = (pair for part in (first, root) for pair in part.iterfind("MetaData/MD"))
     meta = {pair.findtext("Name"): pair.findtext("Value") for pair in pairs}
@@ -41,6 +47,13 @@ def _describe(path: Path) -> tuple[Structure, int]:
 def count_frames(path: Path) -> int:
     """Return the number of frames in a GIFTI or CIFTI file, without reading its values."""
     return _describe(path)[1] if path.suffix == ".gii" else open_image(path).n_frames
+
+
+def structures_of(path: Path) -> Sequence[Structure]:
+    """Return the structures of a GIFTI or CIFTI file, without reading its values."""
+    if path.suffix == ".gii":
+        return [_describe(path)[0]]
+    return image.grid.structures if isinstance(image := open_image(path), SurfaceImage) else ()
 
 
 def _values(paths: Sequence[Path], n_frames: int) -> Iterator[np.ndarray]:

@@ -27,7 +27,7 @@ _LEAST_WALL = 0.02  # Of a hemisphere's vertices. The templates' walls have abou
 _MOST_APART_MM = 15  # Between the same vertex of a participant's mesh and of the template.
 
 
-def _whole_cortices(grid: Grayordinates) -> list[tuple[Structure, slice]]:
+def whole_cortices(grid: Grayordinates) -> list[tuple[Structure, slice]]:
     """List the hemispheres that have every vertex. CIFTI files mostly leave the wall out."""
     return [(s, at) for s, at in grid.parts() if s.name in SIDES and len(s.indices) == s.n_vertices]
 
@@ -36,10 +36,8 @@ def _read_cortex(path: StrPath) -> tuple[str, np.ndarray]:
     """Read a hemisphere's cortex from a mask of it, or from an atlas that labels the wall."""
     image = open_volume(path)
     assert isinstance(image, SurfaceImage)
-    values, names = (
-        image.read_finite().ravel(),
-        image.labels if image.labels.keys() - {0, 1} else {},
-    )
+    values = image.read_finite().ravel()
+    names = image.labels[0] if image.labels and values.max() > 1 else {}
     wall = [key for key, name in names.items() if simplified(name) in _WALL_NAMES]
     return image.grid.cortices[0].name, (values != 0) & ~np.isin(values, wall)
 
@@ -62,7 +60,7 @@ def _fsaverage_cortex(grid: Grayordinates, cortex: Structure) -> np.ndarray:
 
 def cortex_mask(grid: Grayordinates, paths: Sequence[StrPath], is_fsaverage: bool) -> np.ndarray:
     """Mask all but the medial wall: by GIFTI labels, or else roughly if the mesh is fsaverage."""
-    mask, whole = np.ones(grid.shape, dtype=bool), _whole_cortices(grid)
+    mask, whole = np.ones(grid.shape, dtype=bool), whole_cortices(grid)
     given: Mapping[str, np.ndarray] = dict(map(_read_cortex, paths)) if whole else {}
     for cortex, places in whole:
         if cortex.name in given:
@@ -85,7 +83,7 @@ def cortex_mask(grid: Grayordinates, paths: Sequence[StrPath], is_fsaverage: boo
 
 def standard_cortex_mask(grid: Grayordinates, path: Path) -> np.ndarray:
     """Mask all but the medial wall of the template that a file seems to be on, if any."""
-    template = guess_template(grid.structures, path) if _whole_cortices(grid) else None
+    template = guess_template(grid.structures, path) if whole_cortices(grid) else None
     if not template or (template.family == FSAVERAGE and not _is_like_fsaverage(grid)):
         return np.ones(grid.shape, dtype=bool)
     return cortex_mask(grid, template.cached_labels(), template.family == FSAVERAGE)
@@ -107,7 +105,7 @@ def _is_like_fsaverage(grid: Grayordinates) -> bool:
 
 def question_medial_wall(grid: Grayordinates, used: np.ndarray) -> None:
     """Warn if nearly every vertex of a hemisphere is used, and so its medial wall too."""
-    if any(used[places].mean() > 1 - _LEAST_WALL for _, places in _whole_cortices(grid)):
+    if any(used[places].mean() > 1 - _LEAST_WALL for _, places in whole_cortices(grid)):
         warn_once(
             "Nothing marks the medial wall, so its vertices count as cortex. Give a mask of the "
             "cortex as mask_file (in a study, under [run_files]).",

@@ -26,8 +26,8 @@ TO_MNI152 = np.array(
 )
 _STATED = {"CortexLeft": LEFT, "CortexRight": RIGHT}
 _IN_NAME = {
-    LEFT: re.compile(r"(^|[-_.])(L|lh|left)([_.]|$)"),
-    RIGHT: re.compile(r"(^|[-_.])(R|rh|right)([_.]|$)"),
+    LEFT: re.compile(r"(^|[-_.])(L|(?i:lh|left))([_.]|$)"),
+    RIGHT: re.compile(r"(^|[-_.])(R|(?i:rh|right))([_.]|$)"),
 }
 _MNI_TOLERANCE_MM = 6  # Between a mesh's bounding box and that of fsaverage.
 

@@ -17,7 +17,7 @@ from brant_nipype.notes import Code, warn_once
 
 Convention = Literal["spm", "fsl", "afni", "fmriprep", "hcp"]
 _BY_EXTENSION: dict[str, Convention] = {".par": "fsl", ".1d": "afni"}
-_HCP_NAME = "Movement_Regressors"
+_HCP_NAME = "movement_regressors"
 _ADVICE = (
     "Give SPM's order and units: x, y, z in mm, then pitch, roll, yaw in radians; or end the name "
     "of SPM's file in .txt, of FSL's in .par, and of AFNI's in .1D. A header of "
@@ -37,10 +37,10 @@ def read_any_motion(
 
     Without a header, the extension says. The columns' sizes are checked against that.
     """
-    if not convention and Path(path).name.startswith(_HCP_NAME):
-        convention = "hcp"
-    n_more = max(len(read_rows(path)[0]) - 6, 0) if convention == "hcp" else 0  # Derivatives.
-    table = FrameTable(path, n_frames, [*motion.MOTION_COLUMNS, *[""] * n_more])
+    columns = list(motion.MOTION_COLUMNS)
+    if not convention and _HCP_NAME in Path(path).name.lower() and len(read_rows(path)[0]) == 12:
+        convention, columns = "hcp", columns + [f"{name}_derivative1" for name in columns]
+    table = FrameTable(path, n_frames, columns)
     rows, is_stated = table.motion_columns(), table.has_header or bool(convention)
     if table.has_header:
         convention = "fmriprep" if "std_dvars" in table else "spm"

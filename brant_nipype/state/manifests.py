@@ -97,6 +97,10 @@ class StageManifest:
 
     def outputs(self, out_dir: Path, masks: Mapping[str, Path] | None = None) -> list[Output]:
         """Return its files' records. `masks` gives each run's mask, for the maps of that run."""
+
+        def mask_of(file: SavedFile) -> Path | None:
+            return out_dir / file.mask_name if file.mask_name else (masks or {}).get(file.run)
+
         return [
             Output(
                 **vars(file),
@@ -104,7 +108,7 @@ class StageManifest:
                 stage=self.kind,
                 launch=self.launch,
                 combines=self.combines,
-                mask=(masks or {}).get(file.run) if file.kind == "map" else None,
+                mask=mask_of(file) if file.kind == "map" else None,
             )
             for file in self.files
         ]

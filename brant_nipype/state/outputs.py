@@ -68,6 +68,7 @@ class SavedFile:
     measure: str = ""  # The step of `MEASURES` whose result it is, if the group may use it.
     run: str = ""  # Without the subject.
     is_deleted: bool = False  # By `keep = "group"`. Its sidecar is still there.
+    mask_name: str = ""  # Of a map that has another mask than its run's.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +147,7 @@ class Destination:
     sources: tuple[str, ...] = ()  # BIDS URIs, for the sidecars.
     run: str = ""
     spatial_reference: str = ""
+    mask_name: str = ""  # For copies of maps on a surface, whose meshes are in that mask.
 
 
 @dataclass(frozen=True)
@@ -177,4 +179,5 @@ class OutputName:
         kind = OutputKind.OTHER if is_other else kind_of(suffix, self.kind)
         name = f"{to.folder}/{stem}{extension}"
         every_entity = {**to.entities, **entities}
-        return SavedFile(name, kind, every_entity, suffix, field, self.measure, to.run)
+        file = SavedFile(name, kind, every_entity, suffix, field, self.measure, to.run)
+        return replace(file, mask_name=to.mask_name) if kind is OutputKind.MAP else file

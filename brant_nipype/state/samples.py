@@ -7,6 +7,8 @@ from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
 from brant_nipype.io.entities import join_entities
+from brant_nipype.io.files import is_surface_data
+from brant_nipype.io.images import SurfaceImage, open_image
 from brant_nipype.io.participants import SCAN_ENTITIES
 from brant_nipype.io.spaces import is_mni
 from brant_nipype.state.outputs import Entities, Output, OutputKind, without
@@ -48,8 +50,14 @@ class Sample:
 
     def takes_atlas(self, needs_mni: bool) -> bool:
         """Return whether an atlas can name its clusters."""
-        in_its_space = is_mni(self.entities.get("space", "")) or not needs_mni
-        return self.kind is OutputKind.MAP and in_its_space
+        if self.kind is not OutputKind.MAP or not needs_mni:
+            return self.kind is OutputKind.MAP
+        first = self.outputs[0]
+        if is_surface_data(first) and isinstance(
+            image := open_image(first.mask or first), SurfaceImage
+        ):
+            return image.grid.is_in_mni
+        return is_mni(self.entities.get("space", ""))
 
     def inputs(self, mask_fraction: float) -> dict[str, Any]:
         """Return the inputs that give a group step these files, and where each has values."""

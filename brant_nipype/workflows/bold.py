@@ -232,7 +232,6 @@ class _BoldBuilder:
 def surface_inputs(surface: SurfaceFiles) -> dict[str, Any]:
     """Return the inputnode's values for what belongs to a run on a surface."""
     lists = {
-        "bold_file": surface.hemispheres,
         "native_mesh_files": surface.native_meshes,
         "mni_mesh_files": surface.mni_meshes,
         "fsaverage_files": surface.fsaverage_meshes,

@@ -232,7 +232,7 @@ def _scan_inputs(run: Scan, spec: StageSpec) -> dict[str, Any]:
         return {}
     extras = {"mask_file": run.mask, "motion_file": run.motion, "confounds_file": run.confounds}
     inputs: dict[str, Any] = {field: str(path) for field, path in extras.items() if path}
-    inputs["bold_file"] = list(map(str, run.parts)) or str(run.path)
+    inputs["bold_file"] = list(map(str, run.pieces)) or str(run.path)
     if run.surface:
         inputs |= surface_inputs(run.surface)
     if run.fieldmap:
@@ -340,11 +340,12 @@ def _measure_specs(
         inputs_from = _with_mask(pipeline, joined(strategy, DENOISING), fields)
     else:
         inputs_from = _with_mask(pipeline, BOLD, {declared.series: "bold_file"})
+    settings = pipeline.settings_for(measure)
     # The regions of [draw_rois] are the only ones, and their stage goes without a name for them.
     variant = (strategy, seg if measure != ROIS or pipeline.settings.atlases else "")
     spec = StageSpec(
         measure,
-        partial(init_measure_wf, pipeline.settings_for(measure), measure, atlas, pipeline.space),
+        partial(init_measure_wf, settings, measure, atlas, pipeline.space, bool(pipeline.surface)),
         names.measure_names(pipeline, measure, strategy, seg),
         inputs_from,
         _events(pipeline, measure),

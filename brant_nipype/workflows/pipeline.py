@@ -33,6 +33,14 @@ def study_template(settings: Settings) -> TemplateFiles:
     return replace(files, scale=species.magnification, contrast=species.contrast)
 
 
+def needs_mni(atlas: Atlas, on_surface: bool) -> bool:
+    """Return whether regions need data in MNI space. A surface needs that for any but its own."""
+    if not on_surface:
+        return atlas.needs_mni
+    files = [atlas.atlas_file] if atlas.atlas_file else atlas.merge_files
+    return not (files and all(map(is_surface_data, files)))
+
+
 @dataclass(frozen=True)
 class OnSurface:
     """What decides the steps of a run that lies on a surface."""
@@ -187,11 +195,7 @@ class RunPipeline:
         return [atlas for atlas in atlases if self.is_mni or not self._needs_mni(atlas)]
 
     def _needs_mni(self, atlas: Atlas) -> bool:
-        """On a surface, any volume or coordinates are placed by the vertices' MNI positions."""
-        if not self.surface:
-            return atlas.needs_mni
-        files = [atlas.atlas_file] if atlas.atlas_file else atlas.merge_files
-        return not (files and all(map(is_surface_data, files)))
+        return needs_mni(atlas, bool(self.surface))
 
     def settings_for(self, measure: str) -> Settings:
         """Return the settings for a measure, without conditions if the run has no events."""

@@ -84,6 +84,7 @@ def _add_measure(
     ending: str,
     n_procs: int,
     space: str | None = None,
+    reference: str = "denoised_file",
 ) -> Ports:
     """Add a measure's node, and those that make its atlas. `ending` tells their names apart."""
     declared, options = MAIN_STEPS[measure], getattr(settings, measure)
@@ -100,9 +101,7 @@ def _add_measure(
     connect(wf, inputnode, node, "events_file")
     node.inputs.trait_set(**mni_inputs(settings, space))
     kind = "rois" if measure == ROIS else "seeds"
-    source = feed_atlas(
-        wf, step, atlas, [node], kind + ending, "denoised_file", stated_space(settings)
-    )
+    source = feed_atlas(wf, step, atlas, [node], kind + ending, reference, stated_space(settings))
     if measure == SEEDS:
         return {"seed_timeseries_file": (node, "timeseries_file"), f"{SEEDS}_maps": (node, "maps")}
     ports: Ports = {field: (node, field) for field in (*matrix_outputs(options), *PARCEL_FILES)}
@@ -128,13 +127,16 @@ def init_measure_wf(
     measure: str,
     atlas: Atlas | None,
     space: str | None = None,
+    on_surface: bool = False,
     *,
     name: str,
     n_procs: int = 1,
 ) -> Workflow:
     """Compute one measure, with one atlas if it takes any, as a stage of a study."""
     wf = _new_workflow(name)
-    ports = _add_measure(wf, settings, measure, atlas, "", n_procs, space)
+    # Regions are drawn on the mask's meshes, which a series that was not denoised lacks.
+    reference = "mask_file" if on_surface else "denoised_file"
+    ports = _add_measure(wf, settings, measure, atlas, "", n_procs, space, reference)
     if measure == DUAL_REGRESSION:  # By itself, it has the fields of any stage with matrices.
         ports |= {
             field: ports.pop(f"{measure}_{field}") for field in ("matrices", "timeseries_file")

@@ -132,7 +132,7 @@ def test_the_pairs_below_cover_every_step_that_relies_on_a_series_timing(small):
     assert all(step.run is Step.run for step in exported)
     covered = {type(step) for step in series_readers(small)}
     covered |= {steps.MergeVolumes, steps.SeriesConnectivity}  # They read no image of a series.
-    covered |= {steps.JoinHemispheres}  # datasets/test_surfaces.py has it.
+    covered |= {steps.JoinHemispheres}  # surfaces/test_surface_inputs.py has it.
     covered.add(steps.CombineEchoes)  # It reads several, and has its own test below.
     assert {step for step in exported if issubclass(step, SeriesStep)} <= covered
     assert list(series_writers(small, small.bold)) == WRITERS

@@ -16,13 +16,15 @@ from brant_nipype.compat.layouts.measures import atlas_exports, map_exports, reg
 from brant_nipype.compat.layouts.networks import write_network
 from brant_nipype.compat.layouts.series import denoised_exports, motion_exports, series_name
 from brant_nipype.compat.layouts.statistics import result_exports
-from brant_nipype.io.files import split_extension
+from brant_nipype.io.files import is_surface_data, split_extension
 
 
 def exports_of(source: Source) -> Iterator[Export]:
     """Yield what a file becomes in BRANT: nothing, if BRANT does not have it."""
     step, port, who = source.facts.get("Step"), source.port, source.subject
     extension = split_extension(source.path)[1]
+    if is_surface_data(source.path):
+        return
     if step in ("TSNR", "GroupTSNR") and port == "tsnr_file":
         yield (
             f"TSNR_{who}.nii" if step == "TSNR" else "mean_TSNR.nii",

@@ -9,6 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from brant_nipype.datasets.dicom.conversion import ConvertedImage, Converter
 from brant_nipype.datasets.dicom.subjects import DicomStore
 from brant_nipype.datasets.discovery import open_dataset
+from brant_nipype.datasets.scans import Scan
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import (
     InputLabels,
@@ -125,7 +126,9 @@ class FindScansInputs(StepInputs):
 class FindScansOutputs(TraitedSpec):
     participant_ids = traits.List(desc="Each run's subject. Every list has an item for each run.")
     run_names = traits.List(desc="The BIDS name that the run's outputs would start with.")
-    bold_files = traits.List(desc="The 4D file or first echo, or the 3D files for MergeVolumes.")
+    bold_files = traits.List(
+        desc="The 4D file or first echo; or the files for MergeVolumes or JoinHemispheres."
+    )
     echo_files = traits.List(desc="A multi-echo run's echoes for CombineEchoes, or an empty list.")
     metadata = traits.List(desc="The sidecars' content, with what it inherits.")
     t1w_files = traits.List(desc="The T1w image that the run goes with, or None.")
@@ -133,10 +136,16 @@ class FindScansOutputs(TraitedSpec):
     mask_files = traits.List(desc="The brain mask that came with the run, or None.")
     motion_files = traits.List(desc="The motion file that came with it, or None.")
     confounds_files = traits.List(desc="The confounds table that came with it, or None.")
+    meshes = traits.List(desc="On a surface, the run's mesh_files; None for the template's.")
+
+
+def _meshes(run: Scan) -> list[str] | None:
+    paths = (run.surface.native_meshes or run.surface.mni_meshes) if run.surface else ()
+    return list(map(str, paths)) or None
 
 
 class FindScans(Step):
-    """List the runs of a BIDS, fMRIPrep, BRANT, DPABI or DICOM study. DICOM is converted here."""
+    """List the runs of a BIDS, fMRIPrep, HCP, BRANT, DPABI or DICOM study, and convert DICOM."""
 
     input_spec = FindScansInputs
     output_spec = FindScansOutputs
@@ -162,10 +171,11 @@ class FindScans(Step):
         self._results = {
             "participant_ids": [f"sub-{subject.label}" for subject, _ in runs],
             "run_names": [Path(run.prefix).name for _, run in runs],
-            "bold_files": [list(map(str, run.parts)) or str(run.path) for _, run in runs],
+            "bold_files": [list(map(str, run.pieces)) or str(run.path) for _, run in runs],
             "echo_files": [[str(echo.path) for echo in run.echoes] for _, run in runs],
             "metadata": [run.read_metadata() for _, run in runs],
             "t1w_files": [str(t1w.path) if (t1w := s.t1w_of(run)) else None for s, run in runs],
+            "meshes": [_meshes(run) for _, run in runs],
             "spaces": [run.space or None for _, run in runs],
         }
         for kind in ("mask", "motion", "confounds"):

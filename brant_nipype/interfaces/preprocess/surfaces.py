@@ -1,6 +1,7 @@
 """Taking in a run that lies on a surface: its hemispheres, its mask and meshes, and its signals."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
@@ -85,6 +86,7 @@ class SurfaceMask(RunMaskStep):
         if (native or in_mni or of_fsaverage) and not grid.has_own_meshes:
             fsaverage = of_fsaverage if self.inputs.is_fsaverage else None
             grid = grid.with_meshes(partial(run_meshes, grid.structures, native, in_mni, fsaverage))
+            self.findings["MeshFiles"] = [Path(p).name for p in native or in_mni or of_fsaverage]
         mean, sd = (values.reshape(grid.shape) for values in mean_and_sd(image.frames()))
         brain = cortex_mask(grid, self.given("cortex_files") or (), self.inputs.is_fsaverage)
         mask = usable_voxels(mean if has_mean(mean, sd) else None, sd, brain)

@@ -8,12 +8,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
 
 from brant_nipype._nipype import graph_of
 from brant_nipype.interfaces.common_ground import CommonMasks, MapsOnGround
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import SPACE_ENTITIES
 from brant_nipype.measures import MAIN_STEPS
@@ -152,7 +154,7 @@ class CommonGround:
             if found := grounds.get((scan.subject_id, scan.runs[0])):
                 key = scan.subject_id, scan.name
                 if key not in self._stages:
-                    self._stages[key] = list(self._scan_stages(scan, found, measures))
+                    self._stages[key] = list(self._scan_stages(scan, found, measures, listed))
                 listed.add_all(stages := self._stages[key])
                 is_ready &= not any(stage.name in listed.outdated for stage in stages)
                 manifests = (listed.current[s.name] for s in stages if s.name in listed.current)
@@ -191,7 +193,7 @@ class CommonGround:
         return replace(source, kind=COMMON, shows_notes=False)
 
     def _scan_stages(
-        self, scan: RunOutputs, ground: Ground, measures: Collection[str]
+        self, scan: RunOutputs, ground: Ground, measures: Collection[str], listed: StageList
     ) -> Iterator[Stage]:
         index = self._indexes[scan.subject_id]
         assert index.plan.subject
@@ -210,8 +212,14 @@ class CommonGround:
             every = self._factory.run_stages(replace(subject, runs=own))
             stages = (stage for stage in every if known.is_usable(stage.name))
         for stage in stages:
-            if stage.spec.kind not in measures or not _reach(self._settings, stage.spec.kind):
+            reach = _reach(self._settings, stage.spec.kind)
+            if stage.spec.kind not in measures or not reach:
                 continue
+            if is_surface_data(mask := ground.for_reach(reach)[0]):
+                name = Path(mask).relative_to(listed.store.out_dir).as_posix()
+                stage = replace(
+                    stage, destinations=[replace(stage.destinations[0], mask_name=name)]
+                )
             if not scan.combines:
                 yield self._of_run(stage, index, ground)
             elif any("denoised_file" in fields for fields in stage.inputs_from.values()):

@@ -10,6 +10,7 @@ from nipype import Workflow
 from brant_nipype.core.standardization import FEWEST_FOR_REGRESSION
 from brant_nipype.interfaces import ExtractEdges, ExtractValues, GroupMask, Smooth, Standardize
 from brant_nipype.io.entities import join_entities
+from brant_nipype.io.files import is_surface_data, split_extension
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName, without
@@ -37,6 +38,9 @@ def is_derived_measure(output: Output) -> bool:
     return output.is_tested or output.field in fields
 
 
+_SHARED_MASK = OutputName("mask", {"desc": "shared"})
+
+
 def _shared_mask_stage(builder: StageBuilder, runs: RunSet, folder: str) -> Stage:
     """Make the stage that finds the voxels at which every run was measured."""
     masks = runs.files("analysis_mask", "mask_file")
@@ -45,7 +49,7 @@ def _shared_mask_stage(builder: StageBuilder, runs: RunSet, folder: str) -> Stag
         f"the mask of the {folder} {runs.name}",
         partial(GroupMask),
         masks,
-        {"out_file": ("shared_mask", OutputName("mask", {"desc": "shared"}))},
+        {"out_file": ("shared_mask", _SHARED_MASK)},
         destination(folder, runs.entities, masks, runs.run_name),
         job=SAMPLE_JOB,
         inputs=runs.names,
@@ -141,6 +145,10 @@ def standardization_stages(builder: StageBuilder, runs: RunSet, is_apart: bool) 
     in_mask = {mask.name: {"mask_file": "shared_mask"}}
     for sample in samples:
         places = [_copy_destination(output, runs, folder) for output in sample.outputs]
+        if is_surface_data(sample.outputs[0]):
+            extension = split_extension(sample.outputs[0])[1]
+            name = _SHARED_MASK.describe("", extension, {}, mask.destinations[0]).name
+            places = [replace(to, mask_name=name) for to in places]
         for method in methods:
             if not _has_too_few(sample, method):
                 yield _standardize_stage(builder.settings, sample, method, in_mask, places)

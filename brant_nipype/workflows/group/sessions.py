@@ -4,11 +4,13 @@ A participant's own combination of runs is used if it is of just the runs that a
 Otherwise the group makes it again, in `group/combined`.
 """
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid, commonest_grid
 from brant_nipype.interfaces.common_ground import ResliceMaps
 from brant_nipype.io.entities import join_entities
@@ -128,6 +130,13 @@ def describe_grids(grids: Sequence[Grid]) -> Note | None:
     grid, count = commonest_grid(grids) if grids else (None, 0)
     if not grid or count == len(grids):
         return None
+    if isinstance(grid, Grayordinates):
+        text = (
+            f"The runs' files list different vertices or voxels. The group's maps take the "
+            f"{grid.size:,} of {count} of the {len(grids)} runs. The others' have no value where "
+            "they lack one."
+        )
+        return Note(text, Code.GROUP_RESLICED)
     spacing = " × ".join(f"{side:.3g}" for side in grid.spacing)
     text = (
         f"The runs are on different grids. The group's maps take that of {count} of the "
@@ -186,10 +195,14 @@ class Grids:
             )
 
         folder, grid = f"{GROUP}/{RESLICED}/{run.subject_id}", self._target
+        if isinstance(grid, Grayordinates):
+            step = partial(ResliceMaps, reference_file=os.fspath(self.reference or ""))
+        else:
+            step = partial(ResliceMaps, shape=list(grid.shape), affine=grid.affine.tolist())
         stage = builder.step(
             "reslice",
             f"the maps of {run.subject_id}_{run.name} on the group's grid",
-            partial(ResliceMaps, shape=list(grid.shape), affine=grid.affine.tolist()),
+            step,
             images,
             {"out_files": ("resliced_files", OutputName(""))},
             Destination(folder),

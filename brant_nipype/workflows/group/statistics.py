@@ -13,6 +13,7 @@ from brant_nipype.interfaces import ICC, GroupTest
 from brant_nipype.interfaces.stat import joint
 from brant_nipype.interfaces.stat.measure_tests import MeasureTests
 from brant_nipype.io.entities import ID
+from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.participants import SCAN_ENTITIES
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.tables import MISSING
@@ -36,6 +37,7 @@ from brant_nipype.workflows.group.builder import REFUSALS, StageBuilder, destina
 from brant_nipype.workflows.group.embedded import OnCommonGround
 from brant_nipype.workflows.group.enrolment import Enrolment, Pool, contrast_inputs
 from brant_nipype.workflows.group.sets import RunSet
+from brant_nipype.workflows.pipeline import needs_mni
 from brant_nipype.workflows.stages import Stage, StageList
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
@@ -179,7 +181,7 @@ def _test_stage(
     space = sample.entities.get("space", "")
     if sample.kind is OutputKind.MAP:
         parameters |= mni_inputs(builder.settings, space)
-    if atlas and sample.takes_atlas(atlas.needs_mni):
+    if atlas and sample.takes_atlas(needs_mni(atlas, is_surface_data(sample.outputs[0]))):
         atlas = cached_atlas(atlas, launch.atlas_folder, space)
         parameters |= atlas.model_dump(include=set(ATLAS_FILES))
     only = _OF_TABLES if sample.kind is OutputKind.TABLE else ()

@@ -37,7 +37,11 @@ from brant_nipype.workflows.validation.analyses import (
     check_partitions,
     check_run_files,
 )
-from brant_nipype.workflows.validation.surfaces import check_surface_atlases, check_surface_run
+from brant_nipype.workflows.validation.surfaces import (
+    check_surface_atlases,
+    check_surface_run,
+    surface_notes,
+)
 
 _MNI_CODE = 4
 _WIDEST_VIEW_MM = 900
@@ -135,10 +139,11 @@ def _check_bold(
     scan: Scan, pipeline: RunPipeline, counts: SourceCounts, extents: dict[str, Extent]
 ) -> list[Note]:
     metadata = scan.read_metadata()
-    image, notes = scan.open_run(), []
+    image, notes = scan.open_run(), list[Note]()
     check_echoes([image, *(echo.open_run() for echo in scan.echoes[1:])])
     if isinstance(image, SurfaceImage):
         check_surface_run(scan, image, pipeline)
+        notes += surface_notes(scan, pipeline.settings)
     else:
         _check_size(image, pipeline)
     check_surface_atlases(image, pipeline)

@@ -66,6 +66,11 @@ def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch)
     if any(run.surface for subject in subjects for run in subject.runs):
         with prefix_errors(source):
             check_surface_settings(launch.settings)
+    elif launch.settings.input.mesh_files and any(subject.runs for subject in subjects):
+        raise InputError(
+            f"{source}: its runs are volumes, and mesh_files under [input] is for surface data. "
+            "Remove that key, or name the surface as space there."
+        )
     of_atlases: list[Note] = []
     with noting(lambda text, code: of_atlases.append(Note(text, code))):
         spaces = {subject.label: run_spaces(subject, launch.settings) for subject in subjects}

@@ -1,18 +1,20 @@
 """Checking a run that lies on a surface: what it cannot be given, and the files that it needs."""
 
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.statistics.results import check_surface_corrections
-from brant_nipype.datasets.scans import Scan
-from brant_nipype.errors import InputError, prefix_errors
+from brant_nipype.datasets.scans import Scan, ScanKind
+from brant_nipype.errors import InputError, format_list, prefix_errors
 from brant_nipype.interfaces.denoise.sources import check_for_surface
 from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.images import Image, SurfaceImage, open_image, read_mask
 from brant_nipype.io.medial_wall import cortex_mask
 from brant_nipype.io.meshes import check_meshes
-from brant_nipype.notes import unnoted
+from brant_nipype.notes import Code, Note, unnoted
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.group.enrolment import contrast_inputs
 from brant_nipype.workflows.pipeline import RunPipeline
@@ -84,6 +86,32 @@ def check_surface_atlases(image: Image, pipeline: RunPipeline) -> None:
         if isinstance(grid := open_image(path).grid, Grayordinates):
             with prefix_errors(path):
                 image.grid.places_in(grid)
+
+
+def surface_notes(scan: Scan, settings: Settings) -> Iterator[Note]:
+    """Say what was taken for granted about a run's mesh."""
+    assert scan.surface
+    if scan.surface.is_guessed:
+        text = f"By its number of vertices it is on {scan.space}. If not, set space under [input]."
+        yield Note(text, Code.SPACE_CHOSEN)
+    if scan.surface.carried and settings.input.mesh_files:
+        text = "The file carries its meshes, so mesh_files under [input] does not apply."
+        yield Note(text, Code.SETTING_UNUSED)
+
+
+def mixed_meshes(scans: Mapping[str, Sequence[Scan]]) -> list[str]:
+    """Return the fault of a group whose runs lie on different meshes, or not all on one."""
+    owners: dict[str, dict[str, None]] = defaultdict(dict)
+    for subject_id, runs in scans.items():
+        for run in (run for run in runs if run.kind is ScanKind.BOLD):
+            owners[run.space if run.surface else "volumes"][subject_id] = None
+    if len(owners) < 2:
+        return []
+    listed = "; ".join(f"{space}: {format_list(names, 4)}" for space, names in owners.items())
+    return [
+        f"The runs are not on one mesh, so they make no group ({listed}). Resample them to one, "
+        "or leave some out with --participant-label, or with ignore under [input]."
+    ]
 
 
 def _check_mask(path: Path, grid: Grayordinates, pipeline: RunPipeline) -> None:
