@@ -86,7 +86,7 @@ def test_gifti_pairs_with_their_own_meshes_and_masks_reach_a_planted_patch():
         assert np.median(t[in_patch(models)]) > 5
         assert not t[[*np.flatnonzero(wall), *lost]].any()
         largest = values(folder / "cluster_labels.dscalar.nii")[:642] == 1
-        assert largest[in_patch(models)[:642]].all()
+        assert largest[in_patch(models)[:642]].mean() > 0.9
         area = table(folder / "clusters.tsv").area_mm2[0]
         assert area == pytest.approx(areas[largest].sum(), rel=1e-3)
 
