@@ -114,6 +114,9 @@ def _read_volume(volume: Element | None) -> Grid | None:
     shape = tuple(map(int, volume.attrib["VolumeDimensions"].split(",")))
     affine = np.array("".join(volume.itertext()).split(), dtype=float).reshape(4, 4)
     affine[:3] *= 10.0 ** (int(volume[0].get("MeterExponent", -3)) + 3)
+    affine[3] = 0, 0, 0, 1  # The HCP's early files have only zeros there.
+    if not np.linalg.det(affine):
+        raise ValueError
     return Grid(shape, affine, space_code=4)
 
 

@@ -424,3 +424,9 @@ def test_cleaned_runs_are_not_denoised_twice_without_a_word():
     write_settings("d", Path("study.toml"))
     assert "ICA-FIX" in Path("study.toml").read_text()
     assert Settings.from_file("study.toml").measures == Settings().measures
+
+
+def test_the_hcps_own_grayordinates_find_their_places(shared):
+    """The last row of that file's voxel-to-world matrix is all zeros."""
+    grid = open_image(shared / "data/surface/91282_Greyordinates.dscalar.nii").grid
+    np.testing.assert_array_equal(grid.places_in(grid), np.arange(91_282))
