@@ -92,6 +92,11 @@ def _surface_smoothing(facts: Facts) -> str:
     return ""
 
 
+def _series_smoothing(facts: Facts) -> str:
+    fwhm, how = facts["series_fwhm"], _surface_smoothing(facts)
+    return f"smoothed by {fwhm:g} mm FWHM{how and f'{how},'}" if fwhm else ""
+
+
 def describe_smoothing(facts: Facts) -> str:
     """Give the kernel of the smoothed copies."""
     return (
@@ -152,11 +157,11 @@ def describe_connectivity(facts: Facts, what: str) -> str:
 
 def describe_group_ica(facts: Facts) -> str:
     """Describe the group's PCA and ICA."""
-    smoothed = f", smoothed by {facts['series_fwhm']:g} mm FWHM" if facts["series_fwhm"] else ""
+    smoothed = f", {smoothed}" if (smoothed := _series_smoothing(facts)) else ""
     return (
-        f"For group ICA, the runs were scaled by each voxel's noise{smoothed} and concatenated in "
-        "time through an incremental PCA (Smith et al., 2014), with equal weight for each "
-        "participant. FastICA (Hyvärinen, 1999) with the contrast max(y, 0)³ found "
+        f"For group ICA, the runs were scaled by each {element(facts)}'s noise{smoothed} and "
+        "concatenated in time through an incremental PCA (Smith et al., 2014), with equal weight "
+        "for each participant. FastICA (Hyvärinen, 1999) with the contrast max(y, 0)³ found "
         f"{facts['n_components']} spatial components, and the best of {facts['n_restarts']} "
         f"random starts (seed {facts['seed']}) was kept."
     )
@@ -167,8 +172,8 @@ def describe_dual_regression(facts: Facts, maps: str) -> str:
     return (
         f"Dual regression (Nickerson et al., 2017) on {maps} gave each run a time course and a "
         "map for each component. The time courses were scaled to unit variance before the second "
-        "regression, and its coefficients were divided by each voxel's SD. Connectivity between "
-        f"the time courses was measured by {_KINDS[facts['kind']]}"
+        f"regression, and its coefficients were divided by each {element(facts)}'s SD. "
+        f"Connectivity between the time courses was measured by {_KINDS[facts['kind']]}"
         f"{', with shrinkage' if facts['shrinkage'] else ''}."
     )
 
@@ -215,8 +220,7 @@ def describe_first_level(facts: Facts) -> str:
     derivative = " and its derivative" if facts["derivative"] else ""
     drifts = f", cosines below {facts['high_pass']:.3g} Hz" if facts["high_pass"] else ""
     noise = "an AR(1)" if facts["noise_model"] == "ar1" else "a white"
-    fwhm, how = facts["series_fwhm"], _surface_smoothing(facts)
-    smoothed = f" smoothed by {fwhm:g} mm FWHM{how and f'{how},'} and" if fwhm else ""
+    smoothed = f" {smoothed} and" if (smoothed := _series_smoothing(facts)) else ""
     return (
         f"The series were{smoothed} fitted to the task with nilearn (Abraham et al., 2014), by "
         f"{author}'s haemodynamic response{derivative}{drifts} and {noise} noise model."

@@ -22,6 +22,7 @@ from cohorts import people
 from dicoms import volumes, write_series
 from helpers import BRANT, ROOT, outputs, save, table
 from simulated import GRID, standard_head, standard_run, wandering, write_fmriprep_run
+from small_brain import models, save_cifti
 
 PAGES = sorted([ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")])
 
@@ -60,6 +61,8 @@ def write_what_is_named(text):
     frame.to_csv("subjects.csv", index=False)
     frame.to_csv("participants.tsv", sep="\t", index=False)
     np.savetxt("matrix.csv", np.corrcoef(random.normal(size=(30, 50))), delimiter=",")
+    for name in re.findall(r'"(\w+\.dscalar\.nii)"', text):
+        save_cifti(name, np.ones(len(models())))
     if "bold" in text or "bids" in text:
         save("bold.nii.gz", standard_run(), GRID.affine)
         write_fmriprep_run("bids", "01", standard_run())

@@ -124,12 +124,20 @@ class Grayordinates(Grid):
         return len(self.cortices) < len(self.structures)
 
     @cached_property
+    def has_meshes(self) -> bool:
+        """Whether it has a cortex whose meshes are at hand. Parcels' series need none."""
+        try:
+            return bool(self.cortices and self.meshes)
+        except InputError:
+            return False
+
+    @cached_property
     def is_in_mni(self) -> bool:
         """Whether `positions` are in MNI space, and not in a participant's own."""
-        try:
-            return all(self.meshes[cortex.name].mni_points is not None for cortex in self.cortices)
-        except InputError:  # No mesh is at hand.
-            return False
+        return all(
+            self.has_meshes and self.meshes[cortex.name].mni_points is not None
+            for cortex in self.cortices
+        )
 
     @property
     def coarseness(self) -> float:

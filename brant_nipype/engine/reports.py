@@ -18,7 +18,7 @@ from brant_nipype.io.locks import locked
 from brant_nipype.io.machine import available_memory_gb
 from brant_nipype.io.named_atlases import DEFAULT_ANATOMY, read_built_in
 from brant_nipype.io.records import read_record, write_record
-from brant_nipype.io.spaces import TemplateFiles, is_mni
+from brant_nipype.io.spaces import TemplateFiles
 from brant_nipype.io.tables import MISSING, read_tsv_rows
 from brant_nipype.notes import Code
 from brant_nipype.plotting.reports.records import Overview, make_stamp, read_stamp
@@ -59,11 +59,13 @@ def _template_of(settings: Settings) -> TemplateFiles:
     return TemplateFiles()
 
 
-def _cluster_atlas(settings: Settings, out_dir: Path, space: str) -> AtlasImage | None:
+def _cluster_atlas(
+    settings: Settings, out_dir: Path, space: str, in_mni: bool
+) -> AtlasImage | None:
     """Read the atlas that named the clusters in this space, if there was one."""
     if not (atlas := settings.cluster_atlas):
-        return read_built_in(DEFAULT_ANATOMY) if is_mni(space) else None
-    if is_mni(space) or not atlas.needs_mni:
+        return read_built_in(DEFAULT_ANATOMY) if in_mni else None
+    if in_mni or not atlas.needs_mni:
         atlas = cached_atlas(atlas, out_dir / "atlases", space)
         with suppress(InputError):
             return read_atlas(str(atlas.atlas_file), atlas.labels_file, uses_maps=True)

@@ -12,6 +12,14 @@ from simulated import GRID, world_points
 
 HOSTILE = "<img src=x onerror=alert(1)></script>$x^$&amp;"
 LEFT_FRONT = (-44, 26, 18)
+RED = {"colormap": "autumn", "limits": (1, 9), "colorbar": False}
+# The letters on the left and the right of each view.
+SIDES = {
+    **dict.fromkeys(("left", "left_lateral", "right_medial"), "AP"),
+    **dict.fromkeys(("right", "right_lateral", "left_medial"), "PA"),
+    **dict.fromkeys(("superior", "posterior"), "LR"),
+    **dict.fromkeys(("inferior", "anterior"), "RL"),
+}
 
 
 def draw(interface, **inputs):
@@ -38,6 +46,25 @@ def marks(made):
     scale = pixels(made.png_file).shape[1] / float(re.match(r"[\d.]+", root.get("width"))[0])
     found = (node for node in root.findall(".//{*}text") if node.text in tuple("LRAP"))
     return [(n.text, float(n.get("x")) * scale, float(n.get("y")) * scale) for n in found]
+
+
+def panels(made):
+    """For each panel of a single column: its two letters, and the one that red is nearer to."""
+    found, (rows, columns) = marks(made), np.nonzero(is_red(pixels(made.png_file)))
+    pairs = [sorted(found[n : n + 2], key=lambda mark: mark[1]) for n in range(0, len(found), 2)]
+    home = np.abs(rows[:, None] - [pair[0][2] for pair in pairs]).argmin(axis=1)
+    for number, pair in enumerate(pairs):
+        own = columns[home == number]
+        nearer = min(pair, key=lambda mark: abs(mark[1] - own.mean()))[0] if own.size else None
+        yield pair[0][0] + pair[1][0], nearer
+
+
+def assert_left_front(made, views, unseen):
+    expected = [
+        (SIDES[view], None if view in unseen else "L" if "L" in SIDES[view] else "A")
+        for view in views
+    ]
+    assert list(panels(made)) == expected
 
 
 def save_stored_as(path, data, codes, affine=GRID.affine):

@@ -1,7 +1,6 @@
 """Grayordinates to look at: the cortex on its own mesh, and the subcortex in its volume."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.cameras import Camera, RenderedMesh
 from brant_nipype.core.view.meshes import Mesh, Surface, enclose, join, sulcal_gray
 from brant_nipype.core.view.planes import Plane, Tile, box_around, even_positions
-from brant_nipype.errors import InputError
 
 SIDES = {LEFT: -1, RIGHT: 1}
 USUAL_VIEWS = ("left_lateral", "left_medial", "right_medial", "right_lateral")
@@ -79,10 +77,7 @@ class Cortex:
         meshes, grays = [], []
         for part in grid.cortices:
             mesh = shapes[part.name] if shapes else _midthickness(grid, part.name)
-            folded = mesh
-            with suppress(InputError):  # With shapes, the midthickness need not be known.
-                folded = _midthickness(grid, part.name)
-            grays.append(_shading(folded))
+            grays.append(_shading(_midthickness(grid, part.name) if grid.has_meshes else mesh))
             mesh, side = _inflated(mesh) if inflate else mesh, SIDES[part.name]
             if (overlap := (-side * mesh.points[:, 0]).max()) > _OVERLAP_MM:
                 mesh = Mesh(mesh.points + np.array([side * (overlap + 1), 0, 0]), mesh.faces)

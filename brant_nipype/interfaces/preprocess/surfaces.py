@@ -1,5 +1,6 @@
 """Taking in a run that lies on a surface: its hemispheres, its mask and meshes, and its signals."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from brant_nipype.io.image_writer import image_name, write_series
 from brant_nipype.io.images import open_series
 from brant_nipype.io.medial_wall import cortex_mask, question_medial_wall
 from brant_nipype.io.meshes import run_meshes
+from brant_nipype.io.surface_templates import guess_template
 from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
 
@@ -68,6 +70,17 @@ class SurfaceMaskInputs(SeriesInputs):
     is_fsaverage = traits.Bool(False, usedefault=True, desc="The run is on a mesh of fsaverage.")
 
 
+def _origin_of_meshes(
+    grid: Grayordinates, path: Path, native: Sequence[str], in_mni: Sequence[str]
+) -> str:
+    """Return "supplied", "template", or "" if there are none."""
+    template = guess_template(grid.structures, path)
+    standard = {path.name for path in template.templateflow_meshes()} if template else set()
+    if grid.has_own_meshes or {Path(name).name for name in native or in_mni} - standard:
+        return "supplied"
+    return "template" if native or in_mni or grid.has_meshes else ""
+
+
 class SurfaceMask(RunMaskStep):
     """Mask a run on a surface, without its medial wall. The mask carries the meshes. Internal."""
 
@@ -83,6 +96,7 @@ class SurfaceMask(RunMaskStep):
         native, in_mni, of_fsaverage = (
             self.given(f"{name}_files") or () for name in ("native_mesh", "mni_mesh", "fsaverage")
         )
+        self.findings["Meshes"] = _origin_of_meshes(grid, image.path, native, in_mni)
         if (native or in_mni or of_fsaverage) and not grid.has_own_meshes:
             fsaverage = of_fsaverage if self.inputs.is_fsaverage else None
             grid = grid.with_meshes(partial(run_meshes, grid.structures, native, in_mni, fsaverage))

@@ -1,10 +1,11 @@
 """The components of a group ICA, as the study's page shows them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from brant_nipype.core.grid import Grid
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.images import open_image
 from brant_nipype.io.sidecars import read_sidecar
@@ -30,13 +31,15 @@ class Decomposition:
     pictures: Sequence[Picture]
 
 
-def draw_decompositions(outputs: Sequence[Output]) -> Iterator[Decomposition]:
-    """Draw each group ICA among the group's outputs."""
+def draw_decompositions(
+    outputs: Sequence[Output], geometry: Callable[[Output], Grid]
+) -> Iterator[Decomposition]:
+    """Draw each group ICA among the group's outputs. `geometry` gives a map's grid and meshes."""
     tables = [output for output in outputs if output.field == "component_table"]
     for maps in (output for output in outputs if output.field == "components_file"):
         (table,) = (read_table(t.path) for t in tables if t.entities == maps.entities)
         image, pictures = open_image(maps.path), []
-        drawer = MapDrawer(next(image.volumes()) != 0, image.grid)
+        drawer = MapDrawer(next(image.volumes()) != 0, geometry(maps))
         for row, values in zip(table.records()[:_MOST_DRAWN], image.frames(), strict=False):
             picture = drawer.draw(maps, row["name"], np.asarray(values))
             pictures.append(replace(picture, caption="", scores={"Stability": row["stability"]}))

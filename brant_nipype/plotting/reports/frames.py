@@ -35,7 +35,7 @@ def _slices(grid: Grid, mask: np.ndarray | None, point: Sequence[float] | None) 
 def _surface_views(grid: Grayordinates, point: Sequence[float] | None) -> list[Tile]:
     if point:
         raise InputError("surface data are shown whole, and not as slices. Leave out point.")
-    if not grid.cortices:
+    if grid.has_voxels and not grid.has_meshes:
         return subcortex_tiles(grid, 3)
     views = Cortex.of(grid, inflate=True).tiles(USUAL_VIEWS, _CORTEX_PIXELS)
     return [*views, *subcortex_tiles(grid, 1)]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from brant_nipype.core.grayordinates import Grayordinates
+from brant_nipype.core.grid import Grid
 from brant_nipype.io.atlases import AtlasImage
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.masked import with_meshes
@@ -106,6 +107,8 @@ def _clusters(path: Path, alpha: float) -> Table:
         :_MOST_SURVIVING_ROWS
     ]
     rows = [{k: v for k, v in row.items() if k not in _NOT_SHOWN or k == "z"} for _, row in kept]
+    for row in rows:  # A cluster of surface data has vertices or voxels, and never both.
+        row |= {name: None for name in ("n_vertices", "n_voxels") if row.get(name) == 0}
     caption = (
         f"{len(kept)} of {len(ranked)}, from the largest down. Those in bold survive by "
         f"{' or '.join(corrected)}."
@@ -148,10 +151,10 @@ class GroupReader:
         outputs: Sequence[Output],
         settings: Settings,
         template: TemplateFiles,
-        atlas: Callable[[str], AtlasImage | None],
+        atlas: Callable[[str, bool], AtlasImage | None],
         tell: Callable[[str], None],
     ) -> None:
-        """`atlas` gives the regions that name places in a space."""
+        """`atlas` gives the regions that name places in a space, which is MNI's or not."""
         self._outputs, self._settings, self._template = outputs, settings, template
         self._atlas, self._tell, self._room = atlas, tell, _MOST_BYTES
         self._group, self._components = (
@@ -189,7 +192,7 @@ class GroupReader:
         with drawing("The denoising comparison", self._tell):
             self._read_denoising()
         with drawing("The group's components", self._tell):
-            group.decompositions = list(draw_decompositions(self._outputs))
+            group.decompositions = list(draw_decompositions(self._outputs, self._geometry))
         with drawing("The group's means", self._tell):
             group.means = list(self._means())
             if self._settings.statistics.retest:
@@ -268,16 +271,14 @@ class GroupReader:
             packed["space"] = space = stat.entities.get("space", "")
             clusters = (row for table in result.tables for row in table.records())
             packed["peaks"] = list(map(viewer.peak_of, clusters))
-            self._room -= sum(
-                len(p["stat"]["data"]) for p in (packed, packed.get("vertices", {})) if "stat" in p
-            )
+            self._room -= len(repr(packed))
             if space not in self._group.shared:
-                self._group.shared[space] = self._backdrop(space, stat)
+                self._group.shared[space] = self._backdrop(space, self._geometry(stat))
             result.volume = packed
 
     def _surface_backdrop(self, space: str, grid: Grayordinates) -> viewer.Packed:
-        atlas = self._atlas(space)
-        parts = {"cortex": viewer.pack_cortex(grid, atlas)} if grid.cortices else {}
+        atlas = self._atlas(space, grid.is_in_mni)
+        parts = {"cortex": viewer.pack_cortex(grid, atlas)} if grid.has_meshes else {}
         if grid.has_voxels:
             parts["anatomy"] = viewer.pack_anatomy(TemplateFiles())
             is_named = atlas and getattr(atlas.image.grid, "has_voxels", True)
@@ -286,17 +287,19 @@ class GroupReader:
             )
         return parts
 
-    def _backdrop(self, space: str, stat: Output) -> viewer.Packed:
-        masks = (
-            o for o in self._outputs if o.field == "brain_mask" and o.entities["space"] == space
-        )
-        grid = with_meshes(stat.geometry, (), stat.mask or next(masks, None))
+    def _geometry(self, output: Output) -> Grid:
+        """Return a map's grid. On a surface, that has the meshes of the group's mask."""
+        masks = (o for o in self._outputs if o.field == "brain_mask")
+        alike = (mask for mask in masks if mask.entities["space"] == output.entities.get("space"))
+        return with_meshes(output.geometry, (), output.mask or next(alike, None))
+
+    def _backdrop(self, space: str, grid: Grid) -> viewer.Packed:
         if isinstance(grid, Grayordinates):
             return self._surface_backdrop(space, grid)
         parts = {}
         if is_mni(space) or self._template.template_file:
             parts["anatomy"] = viewer.pack_anatomy(self._template)
-        if atlas := self._atlas(space):
+        if atlas := self._atlas(space, is_mni(space)):
             parts["atlas"] = viewer.pack_atlas(atlas)
         return parts
 

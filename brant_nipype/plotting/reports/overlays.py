@@ -10,15 +10,17 @@ from matplotlib.colors import to_rgba_array
 from PIL import Image, ImageColor
 from scipy import ndimage
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid, move_points
 from brant_nipype.core.quality import automask
 from brant_nipype.core.resampling import sample
 from brant_nipype.core.view.planes import Plane, box_around, gray_levels, survey_planes
-from brant_nipype.io.images import open_volume, read_volume
+from brant_nipype.io.images import read_volume
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.templates import read_template
 from brant_nipype.io.transforms import read_affine, read_warp
+from brant_nipype.notes import Code
 from brant_nipype.plotting.colors import Scale
 from brant_nipype.plotting.reports import pictures
 from brant_nipype.plotting.reports.pictures import NO_VALUE, Picture
@@ -184,20 +186,26 @@ def run_overlays(run: Files, anatomy: Files, template: TemplateFiles) -> Iterato
 
 def surface_overlays(run: Files, drawer: MapDrawer) -> Iterator[Picture]:
     """Draw which grayordinates of a surface run have signal, and its mean."""
-    has_signal = read_volume(run["mask_file"])[0].ravel() > 0
+    brain, grid = read_volume(run["mask_file"])
+    assert isinstance(grid, Grayordinates)
+    has_signal, is_told = brain.ravel() > 0, np.ones(grid.size, dtype=bool)
+    for part, places in grid.parts():
+        if len(part.indices) == part.n_vertices:  # Its wall cannot be told from lost signal.
+            is_told[places] = has_signal[places]
+    gray = "Medial wall" if is_told.all() else "Medial wall, or no signal"
     is_used = read_volume(run.get("analysis_mask", run["mask_file"]))[0].ravel() > 0
     kinds = has_signal * (1.0 + is_used)
-    legend = [(RED, "No signal"), (BLUE, "Outside the analysis mask"), (GREEN, "Measured")]
-    scale = Scale(to_rgba_array([RED, BLUE, GREEN]).repeat([85, 86, 85], axis=0), 0, 2, "")
+    legend = [(RED, "No signal"), (YELLOW, "Outside the analysis mask"), (BLUE, "Measured")]
+    scale = Scale(to_rgba_array([RED, YELLOW, BLUE]).repeat([85, 86, 85], axis=0), 0, 2, "")
     yield Picture(
         "Coverage",
-        strips=drawer.strips(kinds, scale, np.ones_like(has_signal)),
-        legend=[*(legend[int(kind)] for kind in np.unique(kinds)), (NO_VALUE, "Medial wall")],
-        scores={"Share of the grayordinates with signal": float(has_signal.mean())},
+        strips=drawer.strips(kinds, scale, is_told),
+        legend=[*(legend[int(kind)] for kind in np.unique(kinds[is_told])), (NO_VALUE, gray)],
+        scores=_scores(run["mask_file"]),
+        empty=drawer.remark,
     )
-    (mean,) = open_volume(run["mean_file"]).frames()
-    if has_signal.any() and np.quantile(mean[has_signal], 0.25) > 0:  # Or it has been removed.
-        picture = drawer.draw(run["mean_file"], "Mean BOLD signal", mean)
+    if Code.ALREADY_PROCESSED not in read_sidecar(run["mask_file"])["NoteCodes"]:
+        picture = drawer.draw(run["mean_file"], "Mean BOLD signal")
         yield replace(picture, caption="It is low where signal drops out.")
 
 

@@ -29,9 +29,23 @@ from brant_nipype.plotting.reports.pictures import (
 )
 from brant_nipype.state.outputs import Entities
 
-_OF_THE_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "space", "cohort", "res")
+_OF_THE_RUN = (
+    "sub",
+    "ses",
+    "task",
+    "acq",
+    "ce",
+    "rec",
+    "dir",
+    "run",
+    "space",
+    "cohort",
+    "res",
+    "den",
+)
 _LARGEST_SIDE = 600
 _NOTHING = "It has no values."
+_NO_MESH = "The cortex is not drawn, since its mesh is unknown. Give mesh_files."
 
 
 def title_of(entities: Entities) -> str:
@@ -52,8 +66,10 @@ class MapDrawer:
 
     def __init__(self, mask: np.ndarray, grid: Grid) -> None:
         self._mask, self._rows = mask.ravel("F"), list[TileRow]()
+        self.remark = ""  # On what its pictures leave out.
         if isinstance(grid, Grayordinates):
-            if grid.cortices:
+            self.remark = _NO_MESH if grid.cortices and not grid.has_meshes else ""
+            if grid.has_meshes:
                 views = Cortex.of(grid, inflate=True).tiles(USUAL_VIEWS, CORTEX_PIXELS)
                 self._rows.append(ShadedRow(views))
             slices = subcortex_tiles(grid, 8)
@@ -88,7 +104,7 @@ class MapDrawer:
             str(read_sidecar(path).get("Description", "")),
             self.strips(values, scale),
             bar=pictures.bar_of(scale),
-            empty="" if has_values else _NOTHING,
+            empty=self.remark if has_values else _NOTHING,
         )
 
 

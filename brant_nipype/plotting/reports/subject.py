@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.images import open_image, read_on_grid
 from brant_nipype.io.masked import with_meshes
@@ -158,8 +159,11 @@ class _Page:
     def _draw_series(self, run: RunFiles) -> Series:
         image = open_image(run.files["bold_file"])
         grid = with_meshes(image.grid, (), run.files["mask_file"])
-        filming = Filming(grid, read_on_grid(run.files["mask_file"], grid) > 0, None)
         parts = timecourses.sample_voxels(run.files, image)
+        if isinstance(grid, Grayordinates) and not (grid.has_meshes or grid.has_voxels):
+            sampled = image.read_voxels(np.concatenate([*parts.values()]))
+            return None, timecourses.draw_timecourses(run, parts, sampled)
+        filming = Filming(grid, read_on_grid(run.files["mask_file"], grid) > 0, None)
         series = image.read_voxels(np.concatenate([filming.voxels, *parts.values()]))
         slices, sampled = np.split(series, [len(filming.voxels)], axis=1)
         start = f"figures/{self._subject.subject_id}/{run.name}"

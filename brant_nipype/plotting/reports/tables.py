@@ -38,5 +38,6 @@ def read_table(path: Path, title: str = "", caption: str = "") -> Table:
 
 def from_records(title: str, records: Sequence[dict[str, Any]], caption: str = "") -> Table:
     """Without the columns that are empty throughout."""
-    names = dict.fromkeys(name for r in records for name, value in r.items() if value is not None)
-    return Table(title, list(names), [[r.get(name) for name in names] for r in records], caption)
+    every_name = dict.fromkeys(name for record in records for name in record)
+    names = [name for name in every_name if any(r.get(name) is not None for r in records)]
+    return Table(title, names, [[r.get(name) for name in names] for r in records], caption)

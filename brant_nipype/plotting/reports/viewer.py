@@ -11,7 +11,7 @@ import numpy as np
 
 from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.grid import Grid
-from brant_nipype.core.resampling import downsample
+from brant_nipype.core.resampling import downsample, resample_labels
 from brant_nipype.core.view.cortex import USUAL_VIEWS, Cortex, subcortex, vertex_elements
 from brant_nipype.core.view.planes import box_around, cluster_peaks, gray_levels
 from brant_nipype.io.atlases import AtlasImage
@@ -87,7 +87,8 @@ def pack_cortex(grid: Grayordinates, atlas: AtlasImage | None) -> Packed:
         rows.append({"size": row.elements.shape[::-1], "tiles": row.headings} | packed)
     found = {"rows": rows, "parts": [[part.title, part.n_vertices] for part in grid.cortices]}
     if atlas:
-        places = _on_cortex(np.searchsorted([0, *atlas.names], atlas.on(grid)), grid)
+        labels = resample_labels(atlas.labels, atlas.image.grid, grid)
+        places = _on_cortex(np.searchsorted([0, *atlas.names], labels), grid)
         return found | {"atlas": _pack_numbers(places) | {"names": list(atlas.names.values())}}
     return found
 

@@ -155,7 +155,7 @@ def _on_surfaces(options: Facts, made: Collection[str], facts: GroupFacts) -> st
     """Say what a cluster of surface data was, and how large."""
     neighbors = surface_neighbors(options | {"surface_parts": facts.surface_parts})
     extents = {
-        "cortex": "its area on the midthickness surface",
+        "cortex": "its area (from the mean vertex areas of the runs' meshes)",
         "subcortex": "its volume to the power of 2/3 in the subcortex",
     }
     extent = listed((extents[part] for part in facts.surface_parts), "or")
@@ -228,10 +228,11 @@ def _preparation(settings: Settings, facts: GroupFacts) -> Iterator[str]:
         yield f"Copies of the maps were standardised by {listed(methods)} (Yan et al., 2016)."
 
 
-def _group_ica(settings: Settings, decompositions: Sequence[Facts]) -> Iterator[str]:
+def _group_ica(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     """Describe the group ICA, of which each task may have its own, and the dual regression."""
+    decompositions, geometry = facts.decompositions, {"surface_parts": facts.surface_parts}
     first, stability = decompositions[0], [r for f in decompositions for r in f["Stability"]]
-    yield describe_group_ica(first["Parameters"])
+    yield describe_group_ica(first["Parameters"] | geometry)
     if decompositions[1:]:
         yield "Each task had components of its own."
     if strategy := next(iter(settings.denoisings)):
@@ -242,7 +243,7 @@ def _group_ica(settings: Settings, decompositions: Sequence[Facts]) -> Iterator[
     )
     if first["NamedByNetwork"]:
         yield "Components were named by the network (Seitzman et al., 2020) that they matched best."
-    yield describe_dual_regression(dict(settings.group_ica), "these components")
+    yield describe_dual_regression(dict(settings.group_ica) | geometry, "these components")
     if first["Parameters"]["series_fwhm"]:
         yield "Those maps were smoothed with the same kernel."
 
@@ -258,7 +259,7 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     yield from _exclusion(settings.exclude)
     yield f"Of {facts.n_subjects} subjects, {facts.n_included} had results that could be used."
     if facts.decompositions:
-        yield from _group_ica(settings, facts.decompositions)
+        yield from _group_ica(settings, facts)
     yield from _preparation(settings, facts)
     yield from facts.states
     every_row = []

@@ -59,10 +59,29 @@ def _resample(facts: Facts) -> str:
     return f"The series was resampled {how} to {amount(facts['voxel_size'], '×')} mm voxels."
 
 
+def _surface(facts: Facts) -> str:
+    space, _, density = facts["space"].partition(":den-")
+    voxels = ", with subcortical voxels" if "subcortex" in facts["surface_parts"] else ""
+    text = (
+        f"The series had been preprocessed by other software, and lay on the {space} "
+        f"{density and f'{density} '}surface{voxels}."
+    )
+    if facts["excludes_wall"]:
+        text += " The medial wall was left out."
+    meshes = {
+        "template": "the template's midthickness surfaces",
+        "supplied": "the midthickness surfaces that were supplied with the data",
+    }
+    if facts["meshes"]:
+        text += f" The geometry of the cortex was that of {meshes[facts['meshes']]}."
+    return text
+
+
 PREPROCESSING: dict[str, Callable[[Facts], str]] = {
     "BrainMask": lambda f: (
         "The series had been preprocessed by other software." if f["space"] else ""
     ),
+    "SurfaceMask": _surface,
     "DropVolumes": _drop,
     "SliceTiming": lambda f: f"Slice timing was corrected{_tool(f)}.",
     "Realign": lambda f: (

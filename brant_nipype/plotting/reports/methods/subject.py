@@ -69,7 +69,7 @@ def _steps(output: Output, parts: list[str]) -> Iterator[tuple[str, Facts]]:
     named: Facts = {key: entities.get(key, "") for key in ("space", "seg")}
     named["image"] = "mean b0 image" if entities.get("mod") == "dwi" else "mean BOLD image"
     named["what"] = "series" if output.suffix == "bold" else "maps"
-    named["surface_parts"] = parts if is_surface_data(output) else []
+    named["surface_parts"] = parts
     named["is_corrected"] = sidecar.get("CorrectedForCensoring", False)
     named["region_signal"] = sidecar.get("RegionSignal")
     named["network_source"] = sidecar.get("NetworkSource")
@@ -84,6 +84,10 @@ def _steps(output: Output, parts: list[str]) -> Iterator[tuple[str, Facts]]:
             "desc": entities["desc"],
             "others": sidecar["Parameters"]["confound_columns"] or others,
         }
+    elif step == "SurfaceMask":
+        named["meshes"] = sidecar.get("Meshes", "")
+        named["excludes_wall"] = Code.MEDIAL_WALL_UNKNOWN not in sidecar["NoteCodes"]
+        named["space"] += f":den-{entities['den']}" if "den" in entities else ""
     elif step == "AverageRuns":
         correlations = sidecar["Parameters"]["correlations"]
         if entities.get("stat") not in (*correlations, *(f"{stat}z" for stat in correlations)):
@@ -121,7 +125,7 @@ def _other_settings(settings: Settings) -> str:
     """Name the settings that no sidecar holds: of the regions, the masks and the input."""
     wanted: Any = dict.fromkeys(("atlases", "seeds", "draw_rois", "run_files", "species"), True)
     wanted |= {"space": {"template_file", "template_mask_file"}}
-    wanted |= {"input": {"select", "ignore", "tr", "t1w_per"}}
+    wanted |= {"input": {"select", "ignore", "tr", "t1w_per", "mesh_files"}}
     named = []
     for section, found in settings.model_dump(include=wanted, exclude_defaults=True).items():
         for values in [found] if isinstance(found, dict) else found:
@@ -145,8 +149,8 @@ def describe_subject(outputs: Sequence[Output], settings: Settings | None) -> li
 
     `settings` are those that it was run with, if they are still known.
     """
-    kept = (output for output in outputs if is_surface_data(output) and not output.is_deleted)
-    parts = next((surface_parts(o.geometry) for o in kept if o.kind is OutputKind.MASK), ["cortex"])
+    masks = (o for o in outputs if o.kind is OutputKind.MASK and not o.is_deleted)
+    parts = next((surface_parts(mask.geometry) for mask in masks if is_surface_data(mask)), [])
     steps = {json.dumps(found): found for output in outputs for found in _steps(output, parts)}
     sentences = [(_ORDER[step], describe_step(step, facts)) for step, facts in steps.values()]
     if settings and sentences:
