@@ -238,10 +238,11 @@ def describe_states(facts: Facts) -> str:
     scaled = ", after z-scoring each window," if facts["distance"] == "correlation" else ""
     return (
         f"Fisher z between the regions that at least {facts['min_share']:.0%} of the runs had was "
-        f"computed in rectangular sliding windows of {windows}, apart from windows with over "
-        f"{facts['max_censored']:.0%} of their frames censored. The windows were clustered{scaled} "
+        f"computed in rectangular sliding windows of {windows}. Those with over "
+        f"{facts['max_censored']:.0%} censored were left out. The others were clustered{scaled} "
         f"into {facts['n_states']} states (Allen et al., 2014) by k-means with Euclidean distance, "
         f"the best of {facts['n_restarts']} restarts from seed {facts['seed']}. Each window was "
         "given the nearest state. Occupancy, mean dwell time and transitions were counted for each "
-        "scan, and never across the end of a run or a window that was left out."
+        "scan, and never across the end of a run or a window that was left out. Whoever never "
+        "visited a state had no dwell time for it."
     )

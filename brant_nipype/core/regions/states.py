@@ -172,6 +172,20 @@ class StateMeans:
         return _ratio(self._totals, self._counts)
 
 
+def order_by_likeness(matrices: np.ndarray) -> np.ndarray:
+    """Order the regions of states × regions × regions, so that neighbours connect alike.
+
+    Those without a value come last.
+    """
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    profiles = np.hstack(list(matrices))
+    known = np.isfinite(profiles).any(axis=1)
+    profiles = np.nan_to_num(to_features(profiles[known], "correlation"))
+    leaves = leaves_list(linkage(profiles, "ward", optimal_ordering=True))
+    return np.append(np.flatnonzero(known)[leaves], np.flatnonzero(~known))
+
+
 def _ratio(above: np.ndarray, below: Any) -> np.ndarray:
     return above / np.where(below > 0, below, np.nan)
 

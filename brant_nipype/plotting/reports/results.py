@@ -108,18 +108,25 @@ class MapDrawer:
         )
 
 
-def draw_matrix(path: StrPath, title: str, scaled_to: np.ndarray | None = None) -> Picture:
-    """Draw a matrix, ordered by network where that is known. Several can share `scaled_to`."""
+def draw_matrix(
+    path: StrPath, title: str, scale: Scale | None = None, by_likeness: np.ndarray | None = None
+) -> Picture:
+    """Draw a matrix, ordered by network where that is known.
+
+    Matrices that are compared can share a `scale`, and an order for regions without networks.
+    """
     names, matrix = read_tsv_numbers(path)
     nodes = nodes_of_matrix(path, names, len(names))
-    order = nodes.by_module()[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
+    order, how = nodes.by_module(), "in order" if nodes.modules is None else "by network"
+    if nodes.modules is None and by_likeness is not None:
+        order, how = by_likeness, "with those that connect alike side by side"
+    order = order[:: 1 + (len(names) - 1) // _LARGEST_SIDE]
     if not read_sidecar(path).get("HasDiagonal"):
         np.fill_diagonal(matrix, np.nan)
     has_values = np.nan_to_num(matrix).any()
     label = value_label(path, otherwise="Weight")
-    shown = matrix if scaled_to is None else scaled_to
-    scale = fit_scale(shown, DEFAULT_COLORING, label, "page") if has_values else None
-    caption = f"{len(names)} regions, " + ("in order." if nodes.modules is None else "by network.")
+    scale = scale or (fit_scale(matrix, DEFAULT_COLORING, label, "page") if has_values else None)
+    caption = f"{len(names)} regions, {how}."
     if len(order) < len(names):
         caption += f" {len(order)} of them are drawn."
     return _matrix_picture(title, caption, matrix[np.ix_(order, order)], nodes.take(order), scale)

@@ -7,22 +7,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL import Image
 
-from brant_nipype.core.regions.states import NO_STATE
+from brant_nipype.core.regions.states import NO_STATE, order_by_likeness
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.state_tables import read_sequences
 from brant_nipype.io.tables import read_tsv_numbers
 from brant_nipype.measures import MEASURES
-from brant_nipype.plotting.colors import distinct_colors
+from brant_nipype.plotting.colors import distinct_colors, fit_scale
+from brant_nipype.plotting.labels import value_label
 from brant_nipype.plotting.reports import charts, pictures
 from brant_nipype.plotting.reports.charts import Axis, Chart
-from brant_nipype.plotting.reports.pictures import NO_VALUE, Picture
+from brant_nipype.plotting.reports.pictures import DEFAULT_COLORING, NO_VALUE, Picture
 from brant_nipype.plotting.reports.results import draw_matrix
 from brant_nipype.plotting.reports.tables import Table, read_table
 from brant_nipype.state.outputs import Output, without
 from brant_nipype.state.samples import STATES
 
 _MOST_RUNS, _COLUMNS, _LOWEST, _TALLEST = 300, 900, 60, 300
+_PERCENT_IN_SCALE = 99
 _CURVES = ("variance_explained", "silhouette", "split_half_agreement")
 
 
@@ -41,10 +43,13 @@ class States:
 
 
 def _matrices(files: Sequence[Output], summary: Table) -> list[Picture]:
-    """Draw the states on one colour scale."""
+    """Draw the states with one colour scale, and one order of the regions."""
     values = np.array([read_tsv_numbers(path)[1] for path in files])
+    reach = float(np.nanpercentile(np.abs(values), _PERCENT_IN_SCALE))
+    coloring = DEFAULT_COLORING.model_copy(update={"limits": (-reach, reach)})
+    shared = fit_scale(values, coloring, value_label(files[0]), "page"), order_by_likeness(values)
     return [
-        draw_matrix(path, f"State {number}, {row['occupancy']:.0%} of the time", values)
+        draw_matrix(path, f"State {number}, {row['occupancy']:.0%} of the time", *shared)
         for number, (path, row) in enumerate(zip(files, summary.records(), strict=True), start=1)
     ]
 
@@ -77,8 +82,8 @@ def _choice_chart(path: Output) -> Chart | None:
     if len(counts) < 2:
         return None
     curves = {name.replace("_", " ").capitalize(): columns[name] for name in _CURVES}
-    # The room on the right is for the names of the curves.
-    axis = Axis(counts[0], counts[-1], charts.LEFT, 830, "Number of states", is_whole=True)
+    end = counts[-1] + 0.2 * np.ptp(counts)  # This leaves room for the names of the curves.
+    axis = Axis(counts[0], end, charts.LEFT, 985, "Number of states", is_whole=True)
     return charts.line_chart("Choosing the number of states", axis, counts, curves, "", 150)
 
 
