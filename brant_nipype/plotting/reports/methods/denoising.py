@@ -78,7 +78,8 @@ def describe_motion_filter(options: MotionFilter) -> str:
         )
     return (
         f"a zero-phase notch filter of {options.band_stop_min:g}–{options.band_stop_max:g} breaths "
-        "per minute, or of their aliases above the Nyquist frequency (Fair et al., 2020)"
+        "per minute (Fair et al., 2020), which was moved to its alias where it lay above the "
+        "Nyquist frequency, and was a low-pass filter where it held that frequency"
     )
 
 

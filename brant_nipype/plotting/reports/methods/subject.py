@@ -16,6 +16,7 @@ from brant_nipype.plotting.reports.methods.denoising import describe_denoising
 from brant_nipype.plotting.reports.methods.preprocessing import PREPROCESSING
 from brant_nipype.prose import Facts, as_setting, with_every_option
 from brant_nipype.settings import Settings
+from brant_nipype.settings.denoising import MotionFilter
 from brant_nipype.state.index import step_notes
 from brant_nipype.state.outputs import Output, OutputKind
 
@@ -54,6 +55,7 @@ _SECTIONS = {
     "Smooth": "smooth",
 }
 _WITHOUT_EFFECT = ("device", "graphml", "download")
+_ALWAYS_STATED = tuple(MotionFilter.model_fields)  # None of them can take its default alone.
 
 
 def surface_parts(grid: Grid) -> list[str]:
@@ -113,7 +115,7 @@ def _defaults(step: str) -> Facts:
     """Return the default of each of a step's options that can change its numbers."""
     name = _SECTIONS.get(step) or (MEASURES[step].name if step in MEASURES else "")
     values = getattr(Settings(), name).model_dump(mode="json") if name else {}
-    return {key: value for key, value in values.items() if key not in _WITHOUT_EFFECT}
+    return {k: v for k, v in values.items() if k not in (*_WITHOUT_EFFECT, *_ALWAYS_STATED)}
 
 
 def describe_step(step: str, facts: Facts) -> str:
