@@ -295,6 +295,27 @@ def test_sessions_of_images_share_their_states_and_the_group_alone_can_add_them(
 
 
 @pytest.mark.slow
+def test_the_components_of_each_tasks_ica_have_states_of_their_own():
+    tiny.write_atlas()
+    for name in (f"sub-{n:02}_task-{task}" for n in range(2) for task in ("a", "b")):
+        tiny.write_run(name, n_frames=90, jerks=[40])
+    settings = tiny.IMAGES | {
+        "measures": ["dynamic_states", "group_ica"],
+        "denoise": {"strategy": "none", "fd_threshold": 0.5},
+        "drop_volumes": {"n_volumes": 0},
+        "group_ica": {"n_components": 3},
+        "dynamic_states": {"n_states": 2, "max_states": 2, "max_censored": 0},
+    }
+    assert tiny.go(settings, "all").ok
+    results = Derivatives("out")
+    assert len(results.load(suffix="runs", seg="slabs")) == 4
+    for task in ("a", "b"):
+        runs = results.load(suffix="runs", seg="ica", task=task)
+        assert (list(runs.run), set(runs.n_left_out)) == ([f"task-{task}"] * 2, {22})
+        assert len(results.load(stat="states", seg="ica", task=task)) == 4
+
+
+@pytest.mark.slow
 def test_the_example_on_a_part_of_abide(shared):
     source = shared / "data/abide_cc200"
     people = table(source / "participants.tsv").groupby(["site", "group"]).head(1)

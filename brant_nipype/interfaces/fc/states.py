@@ -168,8 +168,8 @@ class DynamicStates(NamedStep, MetricsStep):
         empty = [run.scan for run, own in zip(runs, windows, strict=True) if not own.is_used.any()]
         if len(empty) == len(runs):
             raise InputError(
-                "no run holds a window that is not censored. Shorten the windows, or raise "
-                "max_censored."
+                "no run holds a window: like this one, all are too short or too heavily censored. "
+                "Shorten the windows, or raise max_censored."
             )
         if empty:
             self.note(

@@ -146,7 +146,7 @@ class GroupStages:
         if made is None:
             return
         views = self._views(kept, sessions, lambda s: ica.add_to(with_new_maps(on_grid[s], made)))
-        tested = self._add_derived(listed, kept, *views)
+        tested = self._add_derived(listed, list(map(ica.add_to, kept)), *views)
         if tested is None or not (settings.contrasts or settings.statistics.retest):
             return
         enrolment = self._enrolment(views, quality_file, exclusions, members)
@@ -225,7 +225,8 @@ class GroupStages:
                 *derived.extraction_stages(builder, runs),
             ]
             listed.add_all(deriving[runs])
-        for runs, stages in add_state_stages(builder, listed, kept, deriving).items():
+        of_states = add_state_stages(builder, listed, kept, deriving, self._compared_by)
+        for runs, stages in of_states.items():
             deriving[runs] += stages
         if any(stage.name in listed.outdated for stages in deriving.values() for stage in stages):
             return None

@@ -1,7 +1,7 @@
 """The stages of dynamic states: one clustering of all included runs, then each set's tables."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,13 +12,12 @@ from brant_nipype.interfaces.fc.states import DynamicStates, ScanStates
 from brant_nipype.io.acquisition import stated_tr
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.records import digest
-from brant_nipype.measures import DUAL_REGRESSION
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.states import DynamicStatesSettings
 from brant_nipype.state.index import RunOutputs
-from brant_nipype.state.outputs import Destination, Output, OutputKind, OutputName
-from brant_nipype.state.samples import STATES
+from brant_nipype.state.outputs import Destination, Entities, Output, OutputKind, OutputName
+from brant_nipype.state.samples import ICA, STATES
 from brant_nipype.workflows.group.builder import REFUSALS, SAMPLE_JOB, StageBuilder, destination
 from brant_nipype.workflows.group.means import participant_ids
 from brant_nipype.workflows.group.sets import RunKey, RunSet
@@ -87,20 +86,26 @@ def _apart(output: Output) -> dict[str, str]:
 
 
 def add_state_stages(
-    builder: StageBuilder, listed: StageList, kept: Sequence[RunOutputs], sets: Iterable[RunSet]
+    builder: StageBuilder,
+    listed: StageList,
+    kept: Sequence[RunOutputs],
+    sets: Iterable[RunSet],
+    compared: Callable[[RunOutputs], Entities],
 ) -> dict[RunSet, list[Stage]]:
     """Add the clustering for each atlas and strategy, and each set's tables once that is done.
 
-    Returns the stages that the tests of each set have to wait for.
+    Returns the stages that the tests of each set have to wait for. Runs for which `compared` gives
+    other entities have another group ICA, so the states of its components are found apart.
     """
     stages: dict[RunSet, list[Stage]] = {runs: [] for runs in sets}
     if "dynamic_states" not in builder.settings.measures:
         return stages
     grouped = {(s.subject_id, run) for runs in stages for s in runs.runs for run in s.runs}
     samples = defaultdict(list)
-    for output in (o for run in kept if (run.subject_id, run.name) in grouped for o in run.outputs):
-        if output.field == "timeseries_file" and output.stage != DUAL_REGRESSION:
-            samples[tuple(_apart(output).items())].append(output)
+    for run in (run for run in kept if (run.subject_id, run.name) in grouped):
+        for output in (output for output in run.outputs if output.field == "timeseries_file"):
+            own_ica = compared(run) if output.entities.get("seg") == ICA else {}
+            samples[tuple({**own_ica, **_apart(output)}.items())].append(output)
     for key, series in samples.items():
         folder = f"{STATES}/{join_entities(dict(key)) or 'regions'}"
         to = destination(folder, dict(key), series)
