@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 from surface_studies import (
     brain_models,
     in_patch,
+    mesh_of,
     simulated_series,
     write_dtseries,
     write_fmriprep_surface,
@@ -25,7 +26,8 @@ pytestmark = pytest.mark.slow
 
 MODELS = brain_models()
 IS_THALAMUS = MODELS.volume_mask
-IS_BLANK = (MODELS.name == "CIFTI_STRUCTURE_CORTEX_RIGHT") & (MODELS.vertex < 100)
+IS_RIGHT = MODELS.name == "CIFTI_STRUCTURE_CORTEX_RIGHT"
+IS_BLANK = IS_RIGHT & (mesh_of("R").points[MODELS.vertex, 1] > 45)  # The frontal pole.
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +98,7 @@ def test_the_viewer_gives_the_values_of_the_cluster_table_and_of_the_file(report
     canvas.hover(position={"x": 0.85 * box["width"], "y": 0.4 * box["height"]})
     expect(readout).to_contain_text("of the cortex right")
     words = readout.inner_text().replace("−", "-").replace(",", "").split()
-    is_there = (MODELS.name == "CIFTI_STRUCTURE_CORTEX_RIGHT") & (MODELS.vertex == int(words[1]))
+    is_there = IS_RIGHT & (MODELS.vertex == int(words[1]))
     (stat,) = nib.load(folder / "stat.dscalar.nii").get_fdata()[0, is_there]
     assert float(words[8]) == pytest.approx(stat, abs=0.006)
 

@@ -9,7 +9,7 @@ from brant_nipype.core.grayordinates import LEFT, RIGHT, Grayordinates
 from brant_nipype.core.grid import Grid
 from brant_nipype.core.view.cameras import Camera, RenderedMesh
 from brant_nipype.core.view.meshes import Mesh, Surface, enclose, join, sulcal_gray
-from brant_nipype.core.view.planes import Plane, Tile, box_around, even_positions
+from brant_nipype.core.view.planes import Box, Plane, Tile, box_around, even_positions
 
 SIDES = {LEFT: -1, RIGHT: 1}
 USUAL_VIEWS = ("left_lateral", "left_medial", "right_medial", "right_lateral")
@@ -17,6 +17,7 @@ _WALL_GRAY = 0.55
 # Rounds of smoothing for each vertex of a mesh, since a finer one needs more for the same look.
 _INFLATING, _UNFOLDING = 1 / 140, 1 / 350
 _DEPTH_MM = 2.5
+_LEAST_SLICE_MM = 90
 _OVERLAP_MM = 8  # Real hemispheres cross the midline by less.
 
 
@@ -122,12 +123,19 @@ def subcortex(values: np.ndarray, grid: Grayordinates, outside: float) -> tuple[
     return volume, grid.volume
 
 
+def subcortex_box(grid: Grayordinates) -> Box:
+    """Return the subcortex's box, widened so that a single nucleus does not fill a slice."""
+    low, high = box_around(*subcortex(np.ones(grid.size, dtype=bool), grid, False), 0.03)
+    more = np.maximum(_LEAST_SLICE_MM - (high - low), 0) * [0.5, 0.5, 0]
+    return low - more, high + more
+
+
 def subcortex_tiles(grid: Grayordinates, count: int) -> list[Tile]:
     """Spread axial slices over the subcortical voxels, if there are any."""
     if not grid.has_voxels:
         return []
     numbers, volume = subcortex(np.arange(grid.size), grid, -1)
-    box, step = box_around(numbers >= 0, volume, 0.03), float(volume.spacing.min())
+    box, step = subcortex_box(grid), float(volume.spacing.min())
     tiles = (Plane(2, at, box).tile(volume, step) for at in even_positions(box, 2, count))
     flat = np.append(numbers.ravel("F"), -1)
     return [replace(tile, elements=flat[tile.elements]) for tile in tiles]

@@ -11,7 +11,7 @@ from brant_nipype.core.grid import Grid
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.core.resampling import sample_within
 from brant_nipype.core.view import planes
-from brant_nipype.core.view.cortex import subcortex
+from brant_nipype.core.view.cortex import subcortex, subcortex_box
 from brant_nipype.core.view.selection import shown_values
 from brant_nipype.errors import InputError
 from brant_nipype.interfaces.base.specs import InputFile, MeshInputs, StepInputs, with_parameters
@@ -282,7 +282,7 @@ class SurfaceMap(MapFigure):
         from brant_nipype.plotting.slices import draw_slices
 
         voxels = found.subcortex()
-        box = planes.box_around(*subcortex(np.ones(grid.size, dtype=bool), grid, False), 0.04)
+        box = subcortex_box(grid)
         positions = planes.even_positions(box, 2, _SUBCORTICAL_SLICES)
         if not np.isnan(voxels.shown).all():
             positions = planes.telling_positions(voxels.shown, voxels.grid, 2, len(positions))

@@ -58,8 +58,7 @@
   const startSlices = async (root, result, backdrop, choice, tell) => {
     const { stat, passes } = result;
     await Promise.all([stat, passes, backdrop.anatomy, backdrop.atlas].map(unpack));
-    // The subcortex of surface data is shown without the rest of the head.
-    const boxes = [result.box, (!result.vertices && backdrop.anatomy?.box) || result.box];
+    const boxes = [result.box, backdrop.anatomy?.box ?? result.box];
     const low = [0, 1, 2].map((axis) => Math.min(...boxes.map((box) => box[0][axis])));
     const high = [0, 1, 2].map((axis) => Math.max(...boxes.map((box) => box[1][axis])));
     const step = Math.max(...high.map((v, axis) => v - low[axis])) / PIXELS;
@@ -175,8 +174,14 @@
         for (let part = 0; part < 3; part++) image.data[4 * pixel + part] = light * (color ? color[part] : gray);
       }
       pen.putImageData(image, 0, 0);
-      pen.strokeStyle = CURSOR;
-      for (const [x, y] of marked) pen.strokeRect(x - 6, y - 6, 13, 13);
+      Object.assign(pen, { strokeStyle: CURSOR, lineWidth: 2 });
+      let left = 0;
+      for (const [, , share] of row.tiles) {
+        const own = marked.filter(([x]) => x >= left && x < left + share);
+        const [x, y] = [0, 1].map((axis) => own.reduce((sum, at) => sum + at[axis], 0) / own.length);
+        if (own.length) pen.strokeRect(x - 6, y - 6, 13, 13);
+        left += share;
+      }
     };
 
     const moveTo = (vertex) => {
