@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from brant_nipype.core.denoising.nuisance import TISSUE_COLUMNS
-from brant_nipype.datasets.scans import Scan, Subject, SurfaceFiles, natural_order, unused_note
+from brant_nipype.datasets.scans import Scan, Subject, natural_order, unused_note
 from brant_nipype.datasets.surfaces import surface_scan
 from brant_nipype.errors import InputError, NameClashError
 from brant_nipype.io.entities import join_entities, to_label
@@ -144,11 +144,12 @@ def _scan(root: Path, label: str, series: _Series) -> Scan:
     motion = place / "Movement_Regressors.txt"
     has_motion = motion.is_file() or motion.is_symlink()
     has_signals = has_motion and all(map(Path.is_file, signals))
-    surface = SurfaceFiles(
+    assert scan.surface
+    surface = replace(
+        scan.surface,
         native_meshes=_meshes(folder, "T1w", series.variant),
         mni_meshes=_meshes(folder, "MNINonLinear", series.variant),
         signals=signals if has_signals else (),
-        is_cleaned="clean" in series.variant,
     )
     return replace(
         scan,

@@ -13,7 +13,7 @@ from brant_nipype.datasets.fieldmaps import attach_fieldmaps
 from brant_nipype.datasets.run_files import attach_run_files
 from brant_nipype.datasets.scans import Scan, ScanKind, Subject, natural_order, unused_note
 from brant_nipype.datasets.selection import BOLD, DWI, FMAP, T1W, Selection, suffix_of
-from brant_nipype.datasets.surfaces import with_meshes
+from brant_nipype.datasets.surfaces import settle_surface
 from brant_nipype.errors import InputError
 from brant_nipype.io.diffusion import gradient_file
 from brant_nipype.notes import Code, Note
@@ -153,7 +153,7 @@ def _lone_echo_notes(found: Subject, runs: Sequence[Scan]) -> list[Note]:
 def _with_run_files(run: Scan, label: str, settings: Settings) -> Scan:
     try:
         if run.surface and not run.problem:
-            run = with_meshes(run, label, settings)
+            run = settle_surface(run, label, settings)
         return attach_run_files(run, label, settings)
     except InputError as error:
         return replace(run, problem=run.problem or str(error))

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from brant_nipype.core.grayordinates import Grayordinates
@@ -14,8 +15,8 @@ from brant_nipype.datasets.scans import Scan, Subject, SurfaceFiles
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import split_extension
 from brant_nipype.io.hemispheres import count_frames, structures_of
-from brant_nipype.io.medial_wall import whole_cortices
-from brant_nipype.io.meshes import is_in_mni, without_hemisphere
+from brant_nipype.io.medial_wall import is_like_fsaverage, whole_cortices
+from brant_nipype.io.meshes import is_in_mni, read_meshes, without_hemisphere
 from brant_nipype.io.sidecars import existing_sidecars, read_sidecar
 from brant_nipype.io.spaces import fetch_surface_template, is_mni
 from brant_nipype.io.surface_templates import (
@@ -33,6 +34,7 @@ from brant_nipype.settings import Settings
 _SERIES = (".dtseries.nii", ".func.gii", ".time.gii")
 _FEWEST_FRAMES = 3
 _SPACE = re.compile(r"_space-([^_.]+(_(cohort|res|den)-[^_.]+)*)")
+_ICA_FIX = re.compile(r"_hp\d+_clean")
 _END_OF_RUN = re.compile(r"_(space-|den-|desc-|bold)|\.")
 
 
@@ -67,7 +69,8 @@ def surface_scan(root: Path, files: Sequence[Path], name: str, space: str = "") 
     path = files[0]
     older = path.with_suffix(".json")  # fMRIPrep once wrote `_bold.dtseries.json`.
     sidecars = (*([older] if older.is_file() else []), *existing_sidecars(path))
-    surface = SurfaceFiles(hemispheres=tuple(files) if path.suffix == ".gii" else ())
+    hemispheres = tuple(files) if path.suffix == ".gii" else ()
+    surface = SurfaceFiles(hemispheres, is_cleaned=bool(_ICA_FIX.search(path.name)))
     scan = Scan(root, path, sidecars, name, realigned=True, space=space, surface=surface)
     if path.suffix == ".gii" and len(files) == 1:
         problem = f"{path}: the run's other hemisphere is missing. Put its file beside this one."
@@ -118,13 +121,15 @@ def _users_meshes(run: Scan, label: str, patterns: Sequence[str]) -> tuple[Path,
     return tuple(found)
 
 
-def with_meshes(run: Scan, label: str, settings: Settings) -> Scan:
+def settle_surface(run: Scan, label: str, settings: Settings) -> Scan:
     """Settle a run's space, meshes and medial wall: the user's, its own, or its template's."""
     surface, grid = run.surface, run.open_surface().grid
     assert surface
     _check_hemispheres(surface.hemispheres)
-    space, template = _space_of(run, grid)
-    surface = _with_users(surface, _users_meshes(run, label, settings.input.mesh_files))
+    meshes = _users_meshes(run, label, settings.input.mesh_files)
+    known = grid.with_meshes(partial(read_meshes, meshes, grid.structures)) if meshes else grid
+    space, template = _space_of(run, known)
+    surface = _with_users(surface, meshes)
     if template:
         surface = _with_template(surface, template, settings, bool(whole_cortices(grid)))
         surface = replace(surface, is_guessed=not run.space and template.family == FSAVERAGE)
@@ -162,6 +167,9 @@ def _space_of(run: Scan, grid: Grayordinates) -> tuple[str, SurfaceTemplate | No
         template = template_in(run.space, grid.structures)
     else:
         template = guess_template(grid.structures, run.path)
+        is_fsaverage = template and template.family == FSAVERAGE
+        if is_fsaverage and grid.has_own_meshes and not is_like_fsaverage(grid):
+            template = None
     if template and run.space in ("", template.family):
         return (template.cifti_space if grid.volume else "") or template.space, template
     is_known = run.space.startswith((FSAVERAGE, FSLR)) or (

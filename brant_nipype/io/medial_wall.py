@@ -1,16 +1,16 @@
 """Which vertices of a whole mesh are cortex, and which are the medial wall."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from brant_nipype.core.grayordinates import Grayordinates, Structure
+from brant_nipype.core.grid import to_volume
 from brant_nipype.errors import InputError
 from brant_nipype.io.files import StrPath
-from brant_nipype.io.images import SurfaceImage, open_volume
+from brant_nipype.io.images import Image, SurfaceImage, open_volume
 from brant_nipype.io.meshes import fsaverage_arrays, fsaverage_mesh
 from brant_nipype.io.surface_templates import (
     FSAVERAGE,
@@ -24,6 +24,7 @@ from brant_nipype.settings.section import simplified
 _WALL_NAMES = {"", "unknown", "medialwall", "corpuscallosum"}  # In FreeSurfer's atlases.
 _THINNEST_CORTEX_MM = 0.5
 _LEAST_WALL = 0.02  # Of a hemisphere's vertices. The templates' walls have about 0.09.
+_LEAST_BLANK = 0.9  # Of the approximate wall, in data whose exact wall is blank.
 _MOST_APART_MM = 15  # Between the same vertex of a participant's mesh and of the template.
 
 
@@ -49,48 +50,60 @@ def _fsaverage5_cortex(name: str) -> np.ndarray:
     return ~(is_thin | np.append(is_thin, False)[fsaverage_mesh(name).rings].any(axis=1))
 
 
-def _fsaverage_cortex(grid: Grayordinates, cortex: Structure) -> np.ndarray:
-    """A finer mesh starts with fsaverage5's vertices. The others go by the nearest of those."""
-    is_cortex = _fsaverage5_cortex(cortex.name)
-    if cortex.n_vertices <= FSAVERAGE5_VERTICES:
-        return is_cortex[: cortex.n_vertices]
-    points = grid.meshes[cortex.name].points
-    return is_cortex[KDTree(points[:FSAVERAGE5_VERTICES]).query(points)[1]]
+def _fsaverage_wall(image: Image, grid: Grayordinates) -> np.ndarray:
+    """Mask fsaverage's approximate medial wall. Where the data have a blank one, that decides."""
+    wall = np.zeros(grid.shape, dtype=bool)
+    for cortex, places in whole_cortices(grid):
+        nearest = np.arange(cortex.n_vertices)
+        if cortex.n_vertices > FSAVERAGE5_VERTICES:  # A finer mesh starts with fsaverage5's.
+            points = grid.meshes[cortex.name].points
+            nearest = KDTree(points[:FSAVERAGE5_VERTICES]).query(points)[1]
+        wall[places, 0, 0] = ~_fsaverage5_cortex(cortex.name)[nearest[cortex.indices]]
+    series = image.read_series(wall)
+    is_blank = ~(series.min(axis=0) < series.max(axis=0))
+    if is_blank.mean() > _LEAST_BLANK:
+        return to_volume(is_blank, wall)
+    warn_once(
+        "The medial wall is approximate: it is where fsaverage's cortex has no thickness, so its "
+        "rim stays in. For the exact wall, give a mask of the cortex; in a study, download = true "
+        "under [space] fetches one.",
+        Code.MEDIAL_WALL_APPROXIMATE,
+    )
+    return wall
 
 
-def cortex_mask(grid: Grayordinates, paths: Sequence[StrPath], is_fsaverage: bool) -> np.ndarray:
-    """Mask all but the medial wall: by GIFTI labels, or else roughly if the mesh is fsaverage."""
-    mask, whole = np.ones(grid.shape, dtype=bool), whole_cortices(grid)
-    given: Mapping[str, np.ndarray] = dict(map(_read_cortex, paths)) if whole else {}
-    for cortex, places in whole:
-        if cortex.name in given:
-            if len(given[cortex.name]) != cortex.n_vertices:
-                raise InputError(
-                    f"{paths[0]}: the mask of the {cortex.title} has {len(given[cortex.name]):,} "
-                    f"vertices, and the data have {cortex.n_vertices:,}. Give the data's own."
-                )
-            mask[places, 0, 0] = given[cortex.name][cortex.indices]
-        elif is_fsaverage:
-            mask[places, 0, 0] = _fsaverage_cortex(grid, cortex)[cortex.indices]
-            warn_once(
-                "The medial wall is approximate: it is where fsaverage's cortex has no thickness, "
-                "so its rim stays in unless it is blank. For the exact wall, give a mask of the "
-                "cortex; in a study, download = true under [space] fetches one.",
-                Code.MEDIAL_WALL_APPROXIMATE,
+def read_cortex_mask(grid: Grayordinates, paths: Sequence[StrPath]) -> np.ndarray:
+    """Mask all but the medial wall, by each hemisphere's GIFTI labels."""
+    mask, given = np.ones(grid.shape, dtype=bool), dict(map(_read_cortex, paths))
+    for cortex, places in whole_cortices(grid) if paths else ():
+        if len(given.get(cortex.name, ())) != cortex.n_vertices:
+            raise InputError(
+                f"{paths[0]}: none of the cortex masks is of the {cortex.title} with "
+                f"{cortex.n_vertices:,} vertices, as the data are. Give the data's own."
             )
+        mask[places, 0, 0] = given[cortex.name][cortex.indices]
     return mask
 
 
-def standard_cortex_mask(grid: Grayordinates, path: Path) -> np.ndarray:
-    """Mask all but the medial wall of the template that a file seems to be on, if any."""
-    template = guess_template(grid.structures, path) if whole_cortices(grid) else None
-    if not template or (template.family == FSAVERAGE and not _is_like_fsaverage(grid)):
+def cortex_mask(
+    image: Image, grid: Grayordinates, paths: Sequence[StrPath], is_fsaverage: bool
+) -> np.ndarray:
+    """Mask all but a series' medial wall: by labels, or else roughly if the mesh is fsaverage."""
+    if is_fsaverage and not paths and whole_cortices(grid):
+        return ~_fsaverage_wall(image, grid)
+    return read_cortex_mask(grid, paths)
+
+
+def standard_cortex_mask(image: Image, grid: Grayordinates) -> np.ndarray:
+    """Mask all but the medial wall of the template that a series seems to be on, if any."""
+    template = guess_template(grid.structures, image.path) if whole_cortices(grid) else None
+    if not template or (template.family == FSAVERAGE and not is_like_fsaverage(grid)):
         return np.ones(grid.shape, dtype=bool)
-    return cortex_mask(grid, template.cached_labels(), template.family == FSAVERAGE)
+    return cortex_mask(image, grid, template.cached_labels(), template.family == FSAVERAGE)
 
 
-def _is_like_fsaverage(grid: Grayordinates) -> bool:
-    """Other templates have as many vertices. Theirs lie elsewhere in the brain."""
+def is_like_fsaverage(grid: Grayordinates) -> bool:
+    """Return whether meshes are fsaverage's, and not another template's with as many vertices."""
     try:
         meshes = grid.meshes
     except InputError:

@@ -334,6 +334,17 @@ def test_the_approximate_medial_wall_lies_within_the_true_one(shared):
     assert sidecar(made.alff)["NoteCodes"] == [Code.MEDIAL_WALL_APPROXIMATE]
 
 
+def test_a_blank_medial_wall_is_taken_as_it_is(shared):
+    is_cortex = np.concatenate(
+        [nib.load(shared / f"data/surface/{h}.roi.shape.gii").agg_data() > 0 for h in "LR"]
+    )
+    models = brain_models(10_242, with_wall=True, with_voxels=False)
+    series = np.where(is_cortex, noise(len(models), 40), np.nan)
+    made = outputs(ALFF, in_file=write_dtseries("rest.dtseries.nii", series, models), tr=2)
+    np.testing.assert_array_equal(nib.load(made.alff).get_fdata()[0] > 0, is_cortex)
+    assert Code.MEDIAL_WALL_APPROXIMATE not in sidecar(made.alff)["NoteCodes"]
+
+
 def test_a_step_takes_the_medial_wall_from_templateflows_labels():
     path, keys = whole_run(2562), np.repeat(np.int32([0, 1, 2, 3]), [100, 200, 2000, 262])
     for hemi in "LR":
@@ -355,6 +366,8 @@ def test_another_mesh_with_as_many_vertices_does_not_get_fsaverages_wall():
     made = outputs(ALFF, in_file=joined, tr=2)
     assert nib.load(made.alff).get_fdata().all()
     assert sidecar(made.alff)["NoteCodes"] == [Code.MEDIAL_WALL_UNKNOWN]
+    pair("d/a/rest.{}.func.gii")
+    assert only_run(input={"mesh_files": meshes}).space == "fsnative"
 
 
 def test_hemispheres_are_joined_left_first_with_their_sidecar():

@@ -36,7 +36,7 @@ class MaskedStep(SeriesStep):
         if path := self.given("mask_file"):
             return read_mask(path, self.geometry(image), threshold, order)
         if isinstance(grid := self.geometry(image), Grayordinates):
-            return standard_cortex_mask(grid, image.path)
+            return standard_cortex_mask(image, grid)
         return np.ones(image.grid.shape, dtype=bool)
 
     def read_masked(

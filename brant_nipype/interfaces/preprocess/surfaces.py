@@ -1,5 +1,6 @@
 """Taking in a run that lies on a surface: its hemispheres, its mask and meshes, and its signals."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -56,7 +57,8 @@ class JoinHemispheres(SeriesStep):
         image = open_hemispheres(self.inputs.in_files)
         grid, metadata = self.geometry(image), with_header_facts(image, self.series_metadata())
         metadata.pop("AnatomicalStructurePrimary", None)
-        path = self.output("out_file", image_name("joined", grid, "series"), metadata)
+        source = re.sub("_hemi-[LR]", "", self.usual_source())
+        path = self.output("out_file", image_name("joined", grid, "series"), metadata, source)
         everywhere = np.ones(grid.shape, dtype=bool)
         series = image.read_series(everywhere)
         write_series(path, series, everywhere, grid, metadata.get("RepetitionTime"))
@@ -102,7 +104,7 @@ class SurfaceMask(RunMaskStep):
             grid = grid.with_meshes(partial(run_meshes, grid.structures, native, in_mni, fsaverage))
             self.findings["MeshFiles"] = [Path(p).name for p in native or in_mni or of_fsaverage]
         mean, sd = (values.reshape(grid.shape) for values in mean_and_sd(image.frames()))
-        brain = cortex_mask(grid, self.given("cortex_files") or (), self.inputs.is_fsaverage)
+        brain = cortex_mask(image, grid, self.given("cortex_files") or (), self.inputs.is_fsaverage)
         mask = usable_voxels(mean if has_mean(mean, sd) else None, sd, brain)
         if mask.any() and not has_mean(mean, sd):
             text = "Its mean has been removed, so its tSNR and PerAF mean nothing."

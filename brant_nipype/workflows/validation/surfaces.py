@@ -12,9 +12,9 @@ from brant_nipype.interfaces.denoise.sources import check_for_surface
 from brant_nipype.io.files import is_surface_data
 from brant_nipype.io.frame_tables import FrameTable
 from brant_nipype.io.images import Image, SurfaceImage, open_image, read_mask
-from brant_nipype.io.medial_wall import cortex_mask
+from brant_nipype.io.medial_wall import read_cortex_mask
 from brant_nipype.io.meshes import check_meshes
-from brant_nipype.notes import Code, Note, unnoted
+from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.workflows.group.enrolment import contrast_inputs
 from brant_nipype.workflows.pipeline import RunPipeline
@@ -64,8 +64,7 @@ def check_surface_run(scan: Scan, image: SurfaceImage, pipeline: RunPipeline) ->
     for paths in (surface.native_meshes, surface.mni_meshes, surface.fsaverage_meshes):
         if paths:
             check_meshes(paths, grid.structures)
-    with unnoted():
-        cortex_mask(grid, surface.cortex_masks, False)
+    read_cortex_mask(grid, surface.cortex_masks)
     for path in surface.signals:
         FrameTable(path, image.n_frames, ["signal"]).column("signal", is_whole=True)
     for name, path in scan.user_files:
