@@ -166,6 +166,8 @@ def _each(
 def _has_only_surfaces(root: Path, settings: Settings) -> bool:
     """Return whether a raw BIDS dataset's runs are taken on the surface."""
     tops, on_surface = ("sub-*", "sub-*/ses-*"), is_surface_space(settings.input.space or "")
+    if not settings.uses_bold:
+        return False
     if not on_surface and any(any(root.glob(f"{top}/func/*_bold.nii*")) for top in tops):
         return False
     return any(is_surface_series(path) for top in tops for path in root.glob(f"{top}/func/sub-*"))
@@ -178,7 +180,7 @@ def _is_hcp(places: Sequence[Path], settings: Settings) -> bool:
         return options.layout == "hcp"
     is_open = not (options.bold or options.space)
     asks_cifti = "dtseries" in (options.bold or "") or is_surface_space(options.space or "")
-    return (is_open or asks_cifti) and any(map(hcp.has_runs, places))
+    return settings.uses_bold and (is_open or asks_cifti) and any(map(hcp.has_runs, places))
 
 
 def _takes_surfaces(places: Sequence[Path], settings: Settings) -> bool:
@@ -189,7 +191,7 @@ def _takes_surfaces(places: Sequence[Path], settings: Settings) -> bool:
         if not is_asked and folders.has_volumes(place, wildcard):
             return False
         found = found or any(map(is_surface_series, listing.matches(place, wildcard or "**/*")))
-    return found
+    return found and settings.uses_bold
 
 
 def _is_bids(folder: Path) -> bool:

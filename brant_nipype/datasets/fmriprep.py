@@ -37,6 +37,7 @@ _MASKS = ("space-{}_desc-brain_mask", "bold_space-{}_brainmask")
 _POSTPROCESSED = re.compile(
     r"_desc-(denoised|interpolated|residual)|_boldmap|_stat-|\.p[a-z]+\.nii"
 )
+_DERIVED = re.compile("_desc-(?!preproc)")  # Such as ABCD's filtered and joined runs.
 _NATIVE_SPACES = ("T1w", "T2w", "anat", "func", "run", "boldref", "sbref", "orig", "individual")
 _USUAL_SPACE = "MNI152NLin2009cAsym"
 
@@ -89,7 +90,9 @@ def find_subjects(root: Path, labels: Sequence[str], wanted_space: str | None) -
         for path in _functional_files(folder):
             if match := _RUN.fullmatch(path.name):
                 volumes[folder.name[4:]][match["space"]].append((path, match["run"]))
-            elif is_surface_series(path) and is_unprocessed(path):
+            elif (
+                is_surface_series(path) and is_unprocessed(path) and not _DERIVED.search(path.name)
+            ):
                 run, space = run_and_space(path)
                 surfaces[folder.name[4:]][space].append((path, run))
     of_volumes, of_surfaces = (

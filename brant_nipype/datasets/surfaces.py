@@ -26,6 +26,7 @@ from brant_nipype.io.surface_templates import (
     TEMPLATES,
     SurfaceTemplate,
     guess_template,
+    is_surface_space,
     template_in,
 )
 from brant_nipype.notes import Code, Note
@@ -99,7 +100,7 @@ def _same_mesh(space: str) -> set[str]:
 
 
 def _anatomy(scan: Scan, folder: Path, spaces: set[str], ending: str) -> tuple[Path, ...]:
-    """Find a pair of anatomical files: the session's own, or else the participant's only one."""
+    """Find a pair of anatomical files: the session's own, or else the participant's first."""
     found = [
         path
         for path in sorted([*folder.glob("anat/sub-*"), *folder.glob("ses-*/anat/sub-*")])
@@ -172,9 +173,8 @@ def _space_of(run: Scan, grid: Grayordinates) -> tuple[str, SurfaceTemplate | No
             template = None
     if template and run.space in ("", template.family):
         return (template.cifti_space if grid.volume else "") or template.space, template
-    is_known = run.space.startswith((FSAVERAGE, FSLR)) or (
-        is_mni(run.space) and ":" not in run.space
-    )
+    is_volume = is_mni(run.space) and not is_surface_space(run.space)
+    is_known = is_volume or run.space.startswith((FSAVERAGE, FSLR))
     if is_known and not (template and template.space in _same_mesh(run.space)):
         counts = " and ".join(f"{cortex.n_vertices:,}" for cortex in grid.cortices)
         raise InputError(

@@ -122,6 +122,7 @@ def test_gifti_pairs_of_every_fmriprep_version(pattern, space):
 )
 def test_a_dtseries_gets_its_sidecar_and_its_space(ending, beside):
     sparse_cifti(f"{FUNC}_{ending}.dtseries.nii", FSLR)
+    sparse_cifti(f"{FUNC}_bold_desc-filtered_timeseries.dtseries.nii", FSLR)
     Path(beside).write_text('{"RepetitionTime": 0.8}')
     scan = only_run()
     assert (scan.space, scan.read_metadata()) == ("fsLR:den-91k", {"RepetitionTime": 0.8})

@@ -20,7 +20,7 @@ from surface_studies import (
 
 from brant_nipype import Derivatives, run
 from brant_nipype.io.images import open_image
-from brant_nipype.workflows import init_preprocessing_wf, init_study_wf
+from brant_nipype.workflows import init_group_wf, init_preprocessing_wf, init_study_wf
 from helpers import sidecar, table
 from studies import statuses
 
@@ -89,6 +89,16 @@ def test_gifti_pairs_with_their_own_meshes_and_masks_reach_a_planted_patch():
         assert largest[in_patch(models)[:642]].mean() > 0.9
         area = table(folder / "clusters.tsv").area_mm2[0]
         assert area == pytest.approx(areas[largest].sum(), rel=1e-3)
+
+    wf = init_group_wf(settings | {"contrasts": [{"name": "g", "groups": ["b", "a"]}]})
+    wf.base_dir, given = str(Path("work").absolute()), wf.inputs.inputnode
+    given.in_files = results.select(
+        stat="alff", norm="z", fwhm=6, desc=None, analysis=None, contrast=None
+    )
+    given.table_file = str(Path("d/participants.tsv").absolute())
+    wf.run("Linear")
+    (embedded,) = Path("work").rglob("*clusters.tsv")
+    assert table(embedded).area_mm2[0] == table(max(folders) / "clusters.tsv").area_mm2[0]
 
     assert launch(settings).n_computed == 0
     write_mesh("d/sub-01/anat/sub-01_hemi-L_space-fsaverage3_midthickness.surf.gii", "L")

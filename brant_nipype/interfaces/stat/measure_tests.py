@@ -34,6 +34,7 @@ class MeasureTests(GroupStep):
     input_spec = MeasureTestsInputs
     output_spec = GroupTestOutputs
     revision = 3
+    takes_surfaces = True
 
     def compute(self) -> None:
         outputs = [replace(o, entities=_tested_as(o)) for o in look_up(self.inputs.in_files)]
