@@ -101,6 +101,8 @@ def test_an_atlas_has_its_own_names_and_no_colour_for_the_medial_wall():
     np.savetxt("colors.txt", [[7, 255, 0, 0], [8, 0, 0, 255]], "%d")
     made = draw(ROIMap, in_file=path, colors_file="colors.txt", legend=False, **IN_A_COLUMN)
     assert_left_front(made, VIEWS, UNSEEN)
+    made = draw(ROIMap, in_file=path, mesh_files=save_meshes(shift=40.0), views="left")
+    assert any("subcortex may be displaced" in text for text in texts(made))
 
 
 def test_a_surface_atlas_places_the_nodes_of_a_network():

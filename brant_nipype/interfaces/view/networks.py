@@ -70,6 +70,10 @@ class NetworkFigure(FigureStep):
             raise SettingError(f"{type(self).__name__} needs matrix_file or nodes_file. Give one.")
         labels_file, label = self.given("labels_file"), self.inputs.colorbar_label
         if matrix_file:
+            if is_surface_data(matrix_file):
+                raise InputError(
+                    "it is a CIFTI file. Give the matrix as a table, such as our .tsv."
+                )
             header, matrix = read_square(matrix_file)
             label = label or value_label(matrix_file, otherwise="Weight")
         if nodes_file:

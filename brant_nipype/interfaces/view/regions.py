@@ -1,5 +1,8 @@
 """A figure of an atlas's regions as solids in a glass brain."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from brant_nipype.core.grayordinates import Grayordinates
@@ -15,11 +18,22 @@ from brant_nipype.io.tables import write_table
 from brant_nipype.notes import Code
 from brant_nipype.settings.view import ROIMapSettings
 
+_APART = "The cortex is not known to be in MNI space, so the subcortex may be displaced from it."
+
+
+def _in_mni(grid: Grayordinates) -> Grayordinates:
+    """Put the cortex where it lies in MNI space, as the subcortex does, if that is known."""
+    if not grid.is_in_mni:
+        return grid
+    meshes: Any = grid.meshes
+    return grid.with_meshes(lambda: {k: replace(m, points=m.mni_points) for k, m in meshes.items()})
+
 
 @with_parameters(ROIMapSettings)
 class ROIMapInputs(SurfaceInputs, MeshInputs):
     in_file = InputFile("Numbered regions, or a test's `cluster_labels`.", True)
     labels_file = InputFile("Their numbers and names.")
+    mask_file = InputFile("For surface data, a study's mask. Only the meshes in it are used.")
     colors_file = InputFile("Each region's number, then its r, g and b. Unset: distinct colours.")
 
 
@@ -60,7 +74,9 @@ class ROIMap(FigureStep):
             colors[:, :3] = read_region_colors(path, list(names))
         cortex = None
         if isinstance(grid, Grayordinates) and grid.cortices:
-            cortex, options = self.read_cortex(grid, options, None, inflate=False)
+            cortex, options = self.read_cortex(_in_mni(grid), options, None, inflate=False)
+            if names and grid.has_voxels and not grid.is_in_mni:
+                remarks.append((_APART, Code.MAP_OFF_ANATOMY))
             surface = cortex.surface
         else:
             surface, options = self.read_surface("brain", options)
