@@ -188,9 +188,9 @@ class Atlas(DrawROIsSettings):
 
     @property
     def has_names(self) -> bool:
-        """Whether it is an image whose regions have names, and not only numbers."""
+        """Whether it can name clusters: an image of labels that have names, not only numbers."""
         if self.is_fetched:
-            return not self.name.startswith(("random", "craddock"))
+            return not self.name.startswith(("random", "craddock", "difumo"))
         return bool(self.labels_file) and not self.volume
 
     @property

@@ -10,7 +10,7 @@ import pytest
 import requests
 from nilearn.maskers import NiftiLabelsMasker, NiftiMapsMasker
 from scipy import ndimage
-from tiny import SERIES, go, one, write_run
+from tiny import A_AGAINST_B, IMAGES, SERIES, go, one, write_atlas, write_people, write_run
 
 from brant_nipype import InputError
 from brant_nipype.interfaces import ExtractROIs, FetchAtlas, GroupTest, ROIConnectivity
@@ -85,6 +85,23 @@ def test_clusters_are_named_only_in_mni_space(name, shift, inputs, is_named):
     largest = table(made.clusters_file).iloc[0]
     assert largest.get("peak_region") == ("Angular_L" if is_named else None)
     assert largest.get("regions", "Angular_L").startswith("Angular_L")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("space", "is_named"), [(ICBM, True), ("MNIPediatricAsym", False)])
+def test_a_study_names_clusters_and_networks_by_its_space(space, is_named):
+    write_people(4)
+    write_atlas()
+    for n in range(4):
+        write_run(f"sub-{n:02}_task-rest", n_frames=20, space=f"space-{space}")
+    settings = IMAGES | {
+        "measures": ["amplitude", "roi_connectivity"],
+        "skip": ["smooth", "quality", "denoise"],
+        "contrasts": [A_AGAINST_B[0] | {"select": ["stat-sd_norm-z"]}],
+    }
+    assert go(settings, level="all").ok
+    assert ("peak_region" in table(one("group/statistics/g/*/clusters.tsv"))) == is_named
+    assert ("RegionNetworks" in sidecar(one("group/*pearsonz*relmat*"))) == is_named
 
 
 def blobs(grid, centers):

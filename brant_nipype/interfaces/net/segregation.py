@@ -84,8 +84,8 @@ class SegregationStep(Step):
         networks = [f"network{n}" if n[0].isdecimal() else n for n in partition.networks]
         if few := [name for name, n in zip(networks, means.n_nodes, strict=True) if n < 2]:
             self.note(
-                f"With under two regions that have values, {format_list(few)} has no "
-                "connectivity within it, and no segregation.",
+                "A network needs two regions with values for its connectivity within and its "
+                f"segregation, so these are n/a for {format_list(few)}.",
                 Code.NETWORK_TOO_SMALL,
             )
         entities = entities | ({"stat": f"{stat}z"} if to_z and "stat" in entities else {})

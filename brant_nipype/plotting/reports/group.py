@@ -109,6 +109,8 @@ def _clusters(path: Path, alpha: float) -> Table:
     rows = [{k: v for k, v in row.items() if k not in _NOT_SHOWN or k == "z"} for _, row in kept]
     for row in rows:  # A cluster of surface data has vertices or voxels, and never both.
         row |= {name: None for name in ("n_vertices", "n_voxels") if row.get(name) == 0}
+    for row in (row for row in rows if "regions" in row):
+        row["regions"] = row.pop("regions")  # Last, since it would push the p values out of view.
     caption = (
         f"{len(kept)} of {len(ranked)}, from the largest down. Those in bold survive by "
         f"{' or '.join(corrected)}."

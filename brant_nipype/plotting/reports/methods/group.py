@@ -281,7 +281,8 @@ def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
     if facts.names_clusters:
         name = settings.cluster_atlas.name if settings.cluster_atlas else DEFAULT_ANATOMY
         work = f" ({work})" if (work := atlas_work(name)) else ""
-        yield f"Clusters and their peaks were named by the {name} atlas{work}."
+        drawn = "" if settings.cluster_atlas else ", which was drawn on the Colin27 brain"
+        yield f"Clusters and their peaks were named by the {name} atlas{work}{drawn}."
     if column := options.retest:
         model = "a one-way ANOVA" if options.retest_method == "anova" else "a random intercept"
         yield f"Reliability across {column} was measured by the intraclass correlation of {model}."
