@@ -30,7 +30,7 @@ def _sort_keys(heights: np.ndarray) -> np.ndarray:
     for element in range(len(heights)):
         magnitude = np.int64(bits[element] & 0x7FFFFFFF)
         keys[count] = magnitude << 32 | element
-        count += magnitude > 0
+        count += int(magnitude > 0)
     return keys[:count]
 
 
