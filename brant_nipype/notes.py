@@ -162,6 +162,7 @@ class Code(StrEnum):
     ATLAS_MAPS_DEPENDENT = auto()
     VOLUME_ATLAS_ON_SURFACE = auto()
     ATLAS_OF_ONE_HEMISPHERE = auto()
+    NETWORKS_FROM_MESHES = auto()
     CONDITION_ABSENT = auto()
     CONDITION_TOO_SHORT = auto()
     WINDOWS_CENSORED = auto()

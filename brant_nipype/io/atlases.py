@@ -1,7 +1,6 @@
 """Reading and writing atlases: label images or maps with their names, and tables of centres."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,6 +22,7 @@ from brant_nipype.io.files import StrPath
 from brant_nipype.io.image_writer import write_image
 from brant_nipype.io.images import Image, SurfaceImage, open_image, put_on_grid
 from brant_nipype.io.label_tables import LabelTable, name_values, read_label_table
+from brant_nipype.io.medial_wall import wall_labels
 from brant_nipype.io.region_networks import RegionInfo, describe_regions, table_centers
 from brant_nipype.io.table_reader.numbers import is_number
 from brant_nipype.io.table_reader.rows import read_rows
@@ -35,10 +35,6 @@ _LARGEST_NUMBER = 2**31 - 1
 _MOST_WEIGHTS = 2 * 10**8  # Of a probabilistic atlas. Each takes up to 24 bytes while it is read.
 _SAME_CENTER_MM = 6
 _NEAR_SURFACE_MM = 5
-# What surface atlases call the medial wall, to which many give a number.
-_NO_REGION = re.compile(
-    r"([LR]H?[_.])?(\?+|unknown|corpuscallosum|.*medial[_. ]?wall.*)([_.][LR]H?)?", re.IGNORECASE
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,8 +240,7 @@ def _read_labels(
     """`in_file` holds the names that a CIFTI or GIFTI file has for its numbers."""
     path, is_filled = image.path, stored != 0
     if in_file:
-        walls = [number for number, name in in_file.items() if _NO_REGION.fullmatch(name)]
-        is_filled &= ~np.isin(stored, [-1, *walls])
+        is_filled &= ~np.isin(stored, wall_labels(in_file))
     filled = np.flatnonzero(is_filled)
     values = np.nan_to_num(stored[filled])
     distinct = np.unique(values).astype(float)

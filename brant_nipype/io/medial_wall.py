@@ -1,6 +1,7 @@
 """Which vertices of a whole mesh are cortex, and which are the medial wall."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
@@ -19,9 +20,11 @@ from brant_nipype.io.surface_templates import (
     guess_template,
 )
 from brant_nipype.notes import Code, warn_once
-from brant_nipype.settings.section import simplified
 
-_WALL_NAMES = {"", "unknown", "medialwall", "corpuscallosum"}  # In FreeSurfer's atlases.
+# What surface atlases call the medial wall, to which many give a number.
+_WALL_NAME = re.compile(
+    r"([LR]H?[_.])?(\?+|unknown|corpuscallosum|.*medial[_. ]?wall.*)([_.][LR]H?)?", re.IGNORECASE
+)
 _THINNEST_CORTEX_MM = 0.5
 _LEAST_WALL = 0.02  # Of a hemisphere's vertices. The templates' walls have about 0.09.
 _LEAST_BLANK = 0.9  # Of the approximate wall, in data whose exact wall is blank.
@@ -33,14 +36,18 @@ def whole_cortices(grid: Grayordinates) -> list[tuple[Structure, slice]]:
     return [(s, at) for s, at in grid.parts() if s.name in SIDES and len(s.indices) == s.n_vertices]
 
 
+def wall_labels(names: Mapping[int, str]) -> list[int]:
+    """List the numbers of a surface atlas that are no region. FreeSurfer leaves −1 unnamed."""
+    return [-1, *(number for number, name in names.items() if _WALL_NAME.fullmatch(name))]
+
+
 def _read_cortex(path: StrPath) -> tuple[str, np.ndarray]:
     """Read a hemisphere's cortex from a mask of it, or from an atlas that labels the wall."""
     image = open_volume(path)
     assert isinstance(image, SurfaceImage)
     values = image.read_finite().ravel()
     names = image.labels[0] if image.labels and values.max() > 1 else {}
-    wall = [key for key, name in names.items() if simplified(name) in _WALL_NAMES]
-    return image.grid.cortices[0].name, (values != 0) & ~np.isin(values, wall)
+    return image.grid.cortices[0].name, (values != 0) & ~np.isin(values, wall_labels(names))
 
 
 @cache

@@ -31,6 +31,7 @@ from brant_nipype.io.cifti_writer import Parcels
 from brant_nipype.io.events import frame_offset, label_conditions, read_events
 from brant_nipype.io.images import Image
 from brant_nipype.io.masked import Voxels
+from brant_nipype.io.region_networks import NEAREST
 from brant_nipype.io.timeline import Timeline, read_timeline
 from brant_nipype.notes import Code
 from brant_nipype.settings.connectivity import Connectivity, RegionSignals
@@ -178,9 +179,8 @@ class RegionStep(MaskedStep, ConnectivityStep):
         atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"), uses_maps=True)
         self._repeat_atlas_notes()
         grid, self.parcels = self.geometry(image), None
-        atlas, self._labels = atlas.with_meshes_of(grid), atlas.on(grid)
-        is_mni = self.is_in_mni(self.inputs.in_file, atlas.image.grid)
-        self.findings |= atlas.describe(is_mni).record()
+        self._labels = atlas.on(grid)
+        self._describe(atlas, grid)
         if isinstance(grid, Grayordinates):
             self._note_atlas_on_surface(atlas.image.grid, grid)
             elements = members(self._labels.ravel(), list(atlas.names))
@@ -208,6 +208,19 @@ class RegionStep(MaskedStep, ConnectivityStep):
         }
         signals[:, missing] = np.nan
         return atlas.names, signals, series, voxels
+
+    def _describe(self, atlas: AtlasImage, grid: Grid) -> None:
+        """Record the regions' networks, hemispheres and centres."""
+        placed = atlas.with_meshes_of(grid)
+        info = placed.describe(self.is_in_mni(self.inputs.in_file, placed.image.grid))
+        self.findings |= info.record()
+        if placed is not atlas and info.source == NEAREST:
+            self.note(
+                "The regions' networks follow from their centres on this run's meshes. If each "
+                "participant has their own meshes, the networks can differ between them: then "
+                "give a labels_file with a column network.",
+                Code.NETWORKS_FROM_MESHES,
+            )
 
     def _note_atlas_on_surface(self, of_atlas: Grid, grid: Grayordinates) -> None:
         if not isinstance(of_atlas, Grayordinates):
