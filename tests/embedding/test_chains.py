@@ -89,6 +89,8 @@ def series_readers(run):
         steps.VoxelCorrelation(**part),
         steps.ROIConnectivity(**regions),
         steps.SeedConnectivity(**regions),
+        steps.GroupICA(**masked, n_components=2),
+        steps.DualRegression(**masked, components_file=run.atlas),
     ]
 
 

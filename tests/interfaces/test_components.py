@@ -133,6 +133,8 @@ def test_components_of_noise_are_called_unstable():
     facts = sidecar(components(cohort(), n_components=24))
     assert min(facts["Stability"][:4]) > 0.95
     assert min(facts["Stability"][4:]) < 0.8
+    skewness = table("group_metrics.tsv").skewness
+    assert skewness[:4].min() > 2 > 0.5 > skewness[4:].max()
     assert Code.COMPONENTS_UNSTABLE in facts["NoteCodes"]
 
 

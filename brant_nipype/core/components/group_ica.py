@@ -108,6 +108,7 @@ class GroupComponents:
 
     maps: np.ndarray  # Components × voxels, as z-scores with the longer tail upwards.
     stability: np.ndarray  # Each one's mean |r| with its match in the other restarts.
+    skewness: np.ndarray  # Near 0 for a map of noise.
     variance: np.ndarray  # Its share of the variance that all of them have.
     converged: bool
 
@@ -166,8 +167,9 @@ def unmix(
     share = unmixing**2 @ variances / variances.sum()
     order = np.argsort(-share, kind="stable")
     maps = unmixing[order].astype(np.float32) @ whitened
-    maps[np.einsum("cv,cv,cv->c", maps, maps, maps) < 0] *= -1
-    return GroupComponents(maps, stability[order], share[order], converged)
+    skewness = np.einsum("cv,cv,cv->c", maps, maps, maps, dtype=np.float64) / maps.shape[1]
+    maps[skewness < 0] *= -1
+    return GroupComponents(maps, stability[order], np.abs(skewness), share[order], converged)
 
 
 def match_networks(

@@ -41,9 +41,9 @@ from brant_nipype.io.components import (
     write_maps,
 )
 from brant_nipype.io.image_writer import image_name
-from brant_nipype.io.images import Image, open_series, read_mask
+from brant_nipype.io.images import Image, SurfaceImage, open_series, read_mask
 from brant_nipype.io.masked import Voxels, read_masked
-from brant_nipype.io.region_networks import network_centers
+from brant_nipype.io.region_networks import network_centers, region_record
 from brant_nipype.io.tables import write_table
 from brant_nipype.io.timeline import read_timeline
 from brant_nipype.notes import Code
@@ -66,7 +66,9 @@ class GroupICAInputs(NamedInputs, MeshInputs):
 
 class GroupICAOutputs(TraitedSpec):
     components_file = output_file("A z map for each component, from the most variance down.")
-    table_file = output_file("Each component's network, stability and share of the variance.")
+    table_file = output_file(
+        "Each component's network, stability, skewness and share of the variance."
+    )
 
 
 class GroupICA(NamedStep):
@@ -120,6 +122,9 @@ class GroupICA(NamedStep):
         else:
             first = next(images[run] for run in order if images[run].grid.matches(grid))
             common = read_masked(first, np.ones(grid.shape, dtype=bool), None, None)[1]
+            if not isinstance(first, SurfaceImage):
+                text = "No mask_file was given, so every voxel that varies counts as brain."
+                self.note(text, Code.NO_BRAIN_MASK)
         if n_others := sum(not image.grid.matches(grid) for image in images):
             text = f"{n_others} of the {len(images)} runs are resliced to the grid of the others."
             self.note(text, Code.GROUP_RESLICED)
@@ -191,6 +196,7 @@ class GroupICA(NamedStep):
             "ComponentNames": names,
             "Stability": found.stability.round(4).tolist(),
             "NamedByNetwork": in_mni,
+            **({"RegionNetworks": networks} if any(networks) else {}),
         }
         path = self.output(
             "components_file", image_name("components", voxels.grid), {"ValuesAre": "z"}
@@ -202,6 +208,7 @@ class GroupICA(NamedStep):
             "network": networks,
             "network_r": fits.round(4),
             "stability": found.stability.round(4),
+            "skewness": found.skewness.round(4),
             "variance_share": found.variance.round(4),
         }
         rows = zip(*columns.values(), strict=True)
@@ -259,7 +266,7 @@ class DualRegression(MapStep, MatrixStep):
         courses = np.full((len(series), len(names)), np.nan)
         maps = np.zeros((len(names), len(voxels)), np.float32)
         courses[:, is_used], maps[is_used] = fit.courses, fit.maps
-        self.findings["ComponentNames"] = names.tolist()
+        self.findings |= {"ComponentNames": names.tolist()} | region_record(source.path, len(names))
         weights = replace(self.weigh(options, timeline, None), conditions={"": keep * 1.0})
         self.save_matrices(dict(enumerate(labels.values(), start=1)), courses, weights, options)
         write_maps(

@@ -17,9 +17,9 @@ from brant_nipype.state.outputs import Entities, Output, without
 ComponentNames = Sequence[tuple[Entities, Sequence[str]]]  # Of each ICA, with its entities.
 _MOST_DRAWN = 100
 _CAPTION = (
-    "stability is a component's mean correlation with its match in the other restarts. "
-    "network_r is its correlation with the network that it is named after. A component can be "
-    "stable and still be an artefact, so look at each map."
+    "Stability is a component's mean correlation with its match in the other restarts, and "
+    "network_r is that with its best network. A stable component can still be an artefact, or "
+    "noise, whose skewness is near 0. So look at each map."
 )
 
 

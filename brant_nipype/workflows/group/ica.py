@@ -7,19 +7,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any
 
 from nipype import Workflow
 
-from brant_nipype.errors import InputError
+from brant_nipype.errors import InputError, format_list
 from brant_nipype.interfaces import DualRegression, GroupICA
 from brant_nipype.interfaces.common_ground import MapsOnGround
 from brant_nipype.io.entities import ID, join_entities, split_name
+from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.measures import DUAL_REGRESSION, GROUP_ICA
 from brant_nipype.notes import Code, Note
 from brant_nipype.settings import Settings
 from brant_nipype.settings.components import ComponentConnectivity, GroupICASettings
-from brant_nipype.state.index import RunOutputs
+from brant_nipype.state.index import RunOutputs, step_notes
 from brant_nipype.state.jobs import GROUP
 from brant_nipype.state.manifests import StageManifest
 from brant_nipype.state.outputs import Destination, Entities, Output, OutputName
@@ -39,6 +39,7 @@ from brant_nipype.workflows.group.sets import RunKey, run_names
 from brant_nipype.workflows.stages import Stage, StageList, StageSpec, joined
 from brant_nipype.workflows.wiring import connect, identity_node, node_maker
 
+Row = tuple[dict[str, str], list[Note]]  # Of `participants.tsv`, with its dual regression's notes.
 _MAPS = f"{DUAL_REGRESSION}_maps"
 # The fields of a run's stage, by those of the stage that averages a session's runs.
 _AVERAGED = {"results": _MAPS, "matrices": "matrices", "series": "timeseries_file"}
@@ -76,7 +77,7 @@ def describe_ica(settings: Settings) -> str:
     text = f"Group ICA finds {count} components, and each included run gets a map of each."
     if not settings.contrasts:
         return text
-    text += f" Those are {count} families of tests, and their connectivity is one more."
+    text += f" That makes {count} families of tests for each sample, and connectivity one more."
     if len(settings.joint_contrasts) < len(settings.contrasts):
         text += (
             " Each is corrected only within itself: set joint under [statistics], or choose "
@@ -137,7 +138,7 @@ class GroupICAStages:
             return ComponentResults(sessions)
         families = families_of(runs, compared)
         n_outdated, causes = len(listed.outdated), []
-        results, made, rows = ComponentResults([]), list[Output](), list[dict[str, Any]]()
+        results, made, rows = ComponentResults([]), list[Output](), list[Row]()
         masks: dict[RunKey, Output] = {}
         for entities, family in families.items():
             common = listed.add(self._ground.masks_stage(dict(entities), family))
@@ -156,7 +157,7 @@ class GroupICAStages:
         if len(listed.outdated) > n_outdated:
             return None
         if not results.outputs:
-            causes += [row["reason"] for row in rows] or ["No BOLD run is in a standard space."]
+            causes += [row["reason"] for row, _ in rows] or ["No BOLD run is in a standard space."]
             raise InputError(f"Group ICA gives no result. {causes[0]}")
         results.sessions = list(self._whole_sessions(sessions, masks))
         by_name = {(run.subject_id, run.name): run for run in runs}
@@ -167,17 +168,24 @@ class GroupICAStages:
         if len(listed.outdated) > n_outdated:
             return None
         made += [output for outputs in results.outputs.values() for output in outputs]
-        label, notes = (
-            "the runs of the group ICA",
-            [Note(describe_ica(self._settings), Code.GROUP_ICA)],
-        )
-        to = destination(ICA, {}, [])
-        to = replace(to, entities={"seg": ICA})
-        table = self._builder.table(
-            label, rows, "participants", to, job=SAMPLE_JOB, notes=notes, clears=made
-        )
-        listed.add(table)
+        listed.add(self._table_stage(rows, made))
         return results
+
+    def _table_stage(self, rows: Sequence[Row], made: Sequence[Output]) -> Stage:
+        """Make the stage that lists the runs, and deletes the files of those that have gone."""
+        notes = [Note(describe_ica(self._settings), Code.GROUP_ICA)]
+        is_short = Code.COMPONENTS_OVERFITTED
+        if short := [row[ID] for row, own in rows if any(note.code == is_short for note in own)]:
+            text = (
+                f"Runs of {format_list(short, 6)} have few degrees of freedom for so many "
+                "components, so their maps are noisy. Lower n_components, or widen the band."
+            )
+            notes.append(Note(text, is_short))
+        cells = [row | {"notes": " ".join(note.text for note in own)} for row, own in rows]
+        label, to = "the runs of the group ICA", Destination(f"{GROUP}/{ICA}", "", {"seg": ICA})
+        return self._builder.table(
+            label, cells, "participants", to, job=SAMPLE_JOB, notes=notes, clears=made
+        )
 
     def _series(self, run: RunOutputs, strategy: str) -> Output | None:
         """Return the series that a run's measures read, unless the strategy skipped the run."""
@@ -240,8 +248,8 @@ class GroupICAStages:
         mask: Output,
         components: Output,
         results: ComponentResults,
-    ) -> Iterator[dict[str, Any]]:
-        """Add a run's dual regressions. Yields a row for each that is up to date."""
+    ) -> Iterator[Row]:
+        """Add a run's dual regressions. Yields the row and notes of each that is up to date."""
         own_mask = run.find("analysis_mask") or run.find("mask_file") or mask
         for strategy in self._strategies:
             if not (series := self._series(run, strategy)):
@@ -253,7 +261,10 @@ class GroupICAStages:
                 _collect(results, run, manifest, mask)
                 reason = manifest.skipped_because
                 row = {ID: run.subject_id, "run": run.name, "strategy": strategy}
-                yield row | {"included": "no" if reason else "yes", "reason": reason}
+                row |= {"included": "no" if reason else "yes", "reason": reason}
+                made = manifest.outputs(mask.root)
+                tables = (output for output in made if output.field == "timeseries_file")
+                yield row, [note for table in tables for note in step_notes(read_sidecar(table))]
 
     def _add_session(
         self,

@@ -1,5 +1,6 @@
 """The group stage's methods in words, from the settings and sidecars in its folder."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -239,13 +240,13 @@ def _group_ica(settings: Settings, facts: GroupFacts) -> Iterator[str]:
         yield f"The components of the strategy {strategy} served for every strategy."
     yield (
         "A component's mean correlation with its match in the other starts was "
-        f"{min(stability):.2f} to {max(stability):.2f}."
+        f"at least {math.floor(100 * min(stability)) / 100:.2f}."
     )
     if first["NamedByNetwork"]:
         yield "Components were named by the network (Seitzman et al., 2020) that they matched best."
     yield describe_dual_regression(dict(settings.group_ica) | geometry, "these components")
-    if first["Parameters"]["series_fwhm"]:
-        yield "Those maps were smoothed with the same kernel."
+    if fwhm := first["Parameters"]["series_fwhm"]:
+        yield f"The runs' maps were smoothed by {fwhm:g} mm FWHM."
 
 
 def describe_group(settings: Settings, facts: GroupFacts) -> Iterator[str]:
