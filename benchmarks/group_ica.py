@@ -89,6 +89,9 @@ def main() -> None:
         files = [f"sub-{n}_bold{extension}" for n in range(max(options.people, options.many))]
         for number in range(options.people, options.many):
             (folder / files[number]).symlink_to(files[number % options.people])
+        os.sync()
+        for name in files[: options.people]:  # Or the first program would pay for the cache.
+            (folder / name).read_bytes()
         print_row(
             "Program", "People", "Seconds", "CPU seconds", "GB", "Least and median r, planted"
         )

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage
+from surface_studies import brain_models, in_patch, write_surface_study
 from tiny import (
     A_AGAINST_B,
     QUIET,
@@ -21,6 +22,8 @@ from tiny import (
 )
 
 from brant_nipype import Derivatives, InputError, Settings
+from brant_nipype.workflows import init_postprocessing_wf
+from brant_nipype.workflows.wiring import connected_outputs
 from helpers import brant, load, save, sidecar, table
 from simulated import world_points
 from studies import config, statuses
@@ -174,6 +177,29 @@ def test_series_that_were_not_kept_are_made_again_for_a_later_ica():
     assert "it was not kept, and group ICA needs it" in go(asked, "group").group.reason
     assert go(asked, "all").group.status == "done"
     assert nib.load(one("group/ica/*components*")).shape[3] == 3
+
+
+@pytest.mark.slow
+def test_a_study_on_the_surface_without_denoising():
+    write_surface_study("in", 3)
+    asked = ICA | {"skip": ["denoise", "quality"], "denoise": {}, "group_ica": {"n_components": 2}}
+    assert go(asked, "all").group.status == "done"
+    results, patch = Derivatives("out"), in_patch(brain_models())
+    first = nib.load(*results.select(suffix="components")).get_fdata()[0]
+    assert np.corrcoef(first, patch)[0, 1] > 0.9
+    planted_in, lacking = (
+        nib.load(*results.select(subject=label, comp="01", fwhm=None)).get_fdata()[0, patch].mean()
+        for label in ("01", "02")
+    )
+    assert planted_in > 0.7 > 0.3 > lacking
+
+
+def test_own_maps_in_a_workflow_keep_clear_of_the_regions():
+    maps = {"components_file": save("maps.nii", planted(), affine_of(STEP))}
+    settings = {"measures": ["dual_regression"], "dual_regression": maps}
+    ports = connected_outputs(init_postprocessing_wf(settings))
+    assert {"dual_regression_smoothed", "dual_regression_matrices"} <= set(ports)
+    assert not {"matrices", "timeseries_file"} & set(ports)
 
 
 def test_what_cannot_work_is_refused_before_any_work():

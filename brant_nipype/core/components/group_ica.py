@@ -24,7 +24,7 @@ _WEAKEST_MATCH = 0.1
 
 def dimensions_per_run(n_components: int) -> int:
     """Return how many principal components of each run are kept. The group keeps twice as many."""
-    return max(2 * n_components, 30)
+    return max(3 * n_components // 2, 30)
 
 
 def _principal_axes(rows: np.ndarray, count: int) -> np.ndarray:

@@ -174,13 +174,13 @@ class GroupICAStages:
     def _table_stage(self, rows: Sequence[Row], made: Sequence[Output]) -> Stage:
         """Make the stage that lists the runs, and deletes the files of those that have gone."""
         notes = [Note(describe_ica(self._settings), Code.GROUP_ICA)]
-        is_short = Code.COMPONENTS_OVERFITTED
-        if short := [row[ID] for row, own in rows if any(note.code == is_short for note in own)]:
+        code = Code.COMPONENTS_OVERFITTED
+        if short := [row[ID] for row, own in rows if any(note.code == code for note in own)]:
             text = (
                 f"Runs of {format_list(short, 6)} have few degrees of freedom for so many "
                 "components, so their maps are noisy. Lower n_components, or widen the band."
             )
-            notes.append(Note(text, is_short))
+            notes.append(Note(text, code))
         cells = [row | {"notes": " ".join(note.text for note in own)} for row, own in rows]
         label, to = "the runs of the group ICA", Destination(f"{GROUP}/{ICA}", "", {"seg": ICA})
         return self._builder.table(
