@@ -1,4 +1,6 @@
-"""Images whose volumes are spatial maps: a group's components, or anyone's templates."""
+"""Images of spatial maps, such as a group's components; and the runs that those are found in."""
+
+from itertools import chain, compress
 
 import numpy as np
 
@@ -61,6 +63,22 @@ def read_maps(image: Image, voxels: Voxels) -> np.ndarray:
             "the same space."
         )
     return maps
+
+
+def read_changes(image: Image, mask: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """Read these frames × masked voxels, less the first of them, into the flat array `room`.
+
+    A group's runs take turns in it, since new memory for each costs as much as the reading.
+    """
+    voxels = np.flatnonzero(mask.T)
+    series = room[: len(rows) * len(voxels)].reshape(len(rows), len(voxels))
+    frames = compress(image.frames(voxels=voxels), np.isin(range(image.n_frames), rows))
+    first = next(frames)
+    dtype = np.result_type(first, np.float32)
+    with np.errstate(invalid="ignore"):  # Infinity becomes NaN.
+        for row, frame in zip(series, chain([first], frames), strict=True):
+            np.subtract(frame, first, out=row, dtype=dtype)
+    return series
 
 
 def write_maps(path: StrPath, maps: np.ndarray, voxels: Voxels) -> None:

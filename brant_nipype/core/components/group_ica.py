@@ -53,17 +53,23 @@ def reduce_run(series: np.ndarray, n_components: int) -> np.ndarray:
 
     Each voxel is scaled by its noise: what the first `n_components` leave of it. Its whole SD
     would flatten the peaks by which ICA knows a network. The run is then scaled as a whole, so that
-    neither its gain nor its number of frames gives it more weight.
+    neither its gain nor its number of frames gives it more weight. A voxel that is 0 throughout,
+    or is ever not finite, becomes NaN.
     """
-    series -= series.mean(axis=0)
-    series = series.astype(np.float32, copy=False)
-    scales = 1 / np.maximum(np.sqrt(np.einsum("tv,tv->v", series, series)), np.float32(1e-30))
+    with np.errstate(invalid="ignore"):
+        series -= np.full(len(series), 1 / len(series), series.dtype) @ series
+    lengths = np.sqrt(np.einsum("tv,tv->v", series, series))
+    usable = np.isfinite(lengths) & (lengths > 0)
+    series[:, ~np.isfinite(lengths)] = 0
+    scales = 1 / np.where(usable, lengths, np.inf)
     reduced = _principal_axes(_binned(series, scales), dimensions_per_run(n_components)) @ series
     reduced *= scales
     signal = reduced[:n_components]
     noise = np.maximum(1 - np.einsum("dv,dv->v", signal, signal), 0) + _LEAST_NOISE
-    reduced /= np.sqrt(noise * np.mean(1 / noise))
-    reduced -= reduced.mean(axis=1, keepdims=True)
+    if usable.any():
+        reduced /= np.sqrt(noise * np.mean(1 / noise[usable]))
+        reduced -= reduced.sum(axis=1, keepdims=True) / int(usable.sum())
+    reduced[:, ~usable] = np.nan
     return reduced
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from nipype.interfaces.base import TraitedSpec, traits
@@ -37,6 +38,7 @@ from brant_nipype.io.components import (
     component_numbers,
     name_maps,
     open_maps,
+    read_changes,
     read_maps,
     write_maps,
 )
@@ -130,12 +132,17 @@ class GroupICA(NamedStep):
             self.note(text, Code.GROUP_RESLICED)
         pca = GroupPCA(len(common), n_components)
 
-        def reduce(run: int) -> np.ndarray:
-            return self._reduce_run(images[run], rows[run], common, n_components)
-
         n_at_once = min(self.n_threads, _MOST_RUNS_AT_ONCE)
+        sizes = (len(common) if image.grid.matches(grid) else image.grid.size for image in images)
+        n_values = max(size * len(kept) for size, kept in zip(sizes, rows, strict=True))
+        rooms = np.empty((n_at_once, n_values), np.float32)
+
+        def reduce(runs: np.ndarray, slot: slice) -> np.ndarray:
+            run = runs[slot.start]
+            return self._reduce_run(images[run], rows[run], common, rooms[slot.start])
+
         for runs in np.split(order, range(n_at_once, len(order), n_at_once)):
-            made = over_blocks(lambda n: reduce(runs[n.start]), len(runs), 1, n_at_once)  # noqa: B023
+            made = over_blocks(partial(reduce, runs), len(runs), 1, n_at_once)
             for run, reduced in zip(runs, made, strict=True):
                 pca.add(reduced, weights[run])
                 if pca.shared.sum() <= n_components:
@@ -151,7 +158,7 @@ class GroupICA(NamedStep):
         return pca, Voxels(to_volume(pca.shared, common.mask), grid)
 
     def _reduce_run(
-        self, image: Image, rows: np.ndarray, common: Voxels, n_components: int
+        self, image: Image, rows: np.ndarray, common: Voxels, room: np.ndarray
     ) -> np.ndarray:
         """Return a run's principal components at the common voxels, with NaN where it has none."""
         mask_file, is_on_grid = self.given("mask_file"), image.grid.matches(common.grid)
@@ -161,8 +168,15 @@ class GroupICA(NamedStep):
             mask = (
                 read_mask(mask_file, image.grid) if mask_file else np.ones(image.grid.shape, bool)
             )
-        series, voxels = read_masked(image, mask, rows, mask_file)
-        reduced = reduce_run(series, n_components)
+        reduced = reduce_run(read_changes(image, mask, rows, room), self.inputs.n_components)
+        if not (usable := np.isfinite(reduced[0])).any():
+            raise InputError(
+                f"{image.path}: every voxel that the runs share is constant or NaN in it. Check "
+                "the image, and that the mask is in its space."
+            )
+        if is_on_grid and not self.inputs.series_fwhm:
+            return reduced
+        reduced, voxels = reduced[:, usable], Voxels(to_volume(usable, mask), image.grid)
         # Smoothing and reslicing are linear, so they are done to the few components.
         if fwhm := self.inputs.series_fwhm:
             smooth_frames(reduced, voxels.mask, self.geometry(image), fwhm)
