@@ -37,7 +37,7 @@ COSTS: dict[type, Cost] = {
     steps.FindScans: Cost("run", 600, 0.1, copies=2),
     steps.MergeVolumes: Cost("run", 5, 0.05),
     steps.DropVolumes: Cost("run", 5, 0.05, surface_copies=2.2),
-    steps.JoinHemispheres: Cost("run", 20, 0.1, copies=3),
+    steps.JoinHemispheres: Cost("run", 20, 0.1, copies=4),
     SurfaceMask: Cost("standard", 5, 0.2, surface_copies=1.1),
     TissueSignals: Cost("standard", 2, 0.05),
     steps.SliceTiming: Cost("run", 15, 0.05, copies=1.3, square_copies=24),
