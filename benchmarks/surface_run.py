@@ -63,7 +63,7 @@ def write_study(folder: Path, grayordinates: Path, meshes: list[Path], n_frames:
 def upper_triangle_seconds(path: Path) -> float:
     """Time nibabel's reading, and a bare matrix product of all pairs, from a twentieth of them."""
     start = time.perf_counter()
-    series = np.array(nib.load(path).dataobj).T
+    series = nib.load(path, mmap=False).get_fdata(dtype=np.float32).T
     reading, n_pairs = time.perf_counter() - start, len(series) ** 2 / 2
     n_tiles, start = int(n_pairs / 20 / TILE**2), time.perf_counter()
     for _ in range(n_tiles):

@@ -191,7 +191,8 @@ class Atlas(DrawROIsSettings):
         """Whether it can name clusters: an image of labels that have names, not only numbers."""
         if self.is_fetched:
             return not self.name.startswith(("random", "craddock", "difumo"))
-        return bool(self.labels_file) and not self.volume
+        has_table = (self.atlas_file or "").endswith((".dlabel.nii", ".label.gii"))
+        return bool(self.labels_file or has_table) and not (self.volume or self.clusters)
 
     @property
     def needs_mni(self) -> bool:

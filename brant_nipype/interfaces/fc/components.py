@@ -92,7 +92,7 @@ class GroupICA(NamedStep):
         with limited_threads(1):
             pca, voxels = self._reduce(images, options.n_components)
             found = unmix(*pca.whitened(), options.n_restarts, options.seed, self.n_threads)
-        self._save(found, voxels, self.is_in_mni(self.inputs.in_files[0]))
+        self._save(found, voxels, self.is_in_mni(self.inputs.in_files[0], voxels.grid))
 
     def _weights(self, n_frames: Sequence[int]) -> list[float]:
         """Share out each participant's weight among their runs, by the frames that are kept."""

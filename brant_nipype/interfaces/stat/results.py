@@ -23,7 +23,7 @@ from brant_nipype.interfaces.base.specs import (
 from brant_nipype.io.atlases import read_atlas
 from brant_nipype.io.entities import join_entities
 from brant_nipype.io.files import split_extension
-from brant_nipype.io.group_data import MatrixStack, Stack
+from brant_nipype.io.group_data import MapStack, MatrixStack, Stack
 from brant_nipype.io.named_atlases import DEFAULT_ANATOMY, read_built_in
 from brant_nipype.io.region_networks import region_record
 from brant_nipype.io.subject_tables import write_rows
@@ -110,11 +110,11 @@ class ResultStep(GroupStep):
         if isinstance(stack, MatrixStack):
             self._region_names = dict(enumerate(stack.nodes))
             self.findings |= region_record(stack.names[0], len(stack.nodes))
-        elif stack.layout.grid and stack.layout.mask is not None:
+        elif isinstance(stack, MapStack) and stack.layout.grid and stack.layout.mask is not None:
             if self.given("atlas_file"):
                 atlas = read_atlas(self.inputs.atlas_file, self.given("labels_file"))
                 labels = atlas.on(stack.layout.grid)
-            elif self.is_in_mni(stack.names[0], stack.layout.grid):
+            elif self.is_in_mni(stack.first_file, stack.layout.grid):
                 atlas, self.findings["Atlas"] = read_built_in(DEFAULT_ANATOMY), DEFAULT_ANATOMY
                 labels = resample_labels(atlas.labels, atlas.image.grid, stack.layout.grid)
             else:

@@ -20,6 +20,8 @@ _TINY = np.finfo(np.float32).tiny
 class MapStack(Stack):
     """A group's maps. The elements are the voxels or vertices of a mask."""
 
+    first_file: str  # Once it has been prepared. It tells the maps' space.
+
     def __init__(
         self,
         paths: Sequence[str],
@@ -40,6 +42,7 @@ class MapStack(Stack):
     def prepare(self, scans: Sequence[int]) -> None:
         """Open the scans and settle the mask: the given one, or the union of theirs."""
         self._images = images = {scan: open_volume(self.names[scan]) for scan in scans}
+        self.first_file = self.names[scans[0]]
         self._grid = grid = grid_of_all(list(images.values()))
         self.is_float32 = all(np.can_cast(i.header.get_data_dtype(), "f4") for i in images.values())
         if self._mask_file:

@@ -23,7 +23,7 @@ class VolumeStack(MapStack):
             f"volume {number + 1:0{len(str(image.n_frames))}}" for number in range(image.n_frames)
         ]
         super().__init__(names, mask_file, (), skip_zeros, mesh_files)
-        self.image, self._grid = image, image.grid
+        self.image, self._grid, self.first_file = image, image.grid, str(image.path)
         self.is_float32 = bool(np.can_cast(image.header.get_data_dtype(), "f4"))
 
     def prepare(self, scans: Sequence[int]) -> None:
