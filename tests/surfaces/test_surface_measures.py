@@ -12,7 +12,7 @@ from brant_nipype.errors import InputError
 from brant_nipype.interfaces import FCD, DegreeCentrality, Denoise, ReHo, Smooth
 from brant_nipype.io.images import open_image
 from brant_nipype.io.timeline import read_timeline
-from helpers import as_image, as_series, outputs, save_jerks
+from helpers import as_image, as_series, outputs, save_jerks, sidecar
 from small_brain import (
     adjacency,
     load_cifti,
@@ -129,6 +129,14 @@ def test_smoothing_neither_crosses_structures_nor_spreads_a_missing_value():
     path = save_cifti("map.dscalar.nii", levels)
     (found,) = outputs(Smooth, in_files=[path], mesh_files=save_meshes(), fwhm=20).out_files
     np.testing.assert_allclose(load_cifti(found), levels, rtol=1e-5)
+
+
+def test_smoothing_a_whole_mesh_without_a_mask_warns_of_the_medial_wall():
+    whole = nib.cifti2.BrainModelAxis.from_mask(np.ones(642), "CortexLeft")
+    for axis, warns in ((whole, True), (models(), False)):
+        path = save_cifti("map.dscalar.nii", np.ones(len(axis)), axis)
+        (found,) = outputs(Smooth, in_files=[path], mesh_files=save_meshes()).out_files
+        assert ("medial_wall_unknown" in sidecar(found)["NoteCodes"]) == warns
 
 
 def test_real_areas_and_smoothing_equal_workbench(shared):

@@ -212,7 +212,9 @@ class RegionStep(MaskedStep, ConnectivityStep):
     def _describe(self, atlas: AtlasImage, grid: Grid) -> None:
         """Record the regions' networks, hemispheres and centres."""
         placed = atlas.with_meshes_of(grid)
-        info = placed.describe(self.is_in_mni(self.inputs.in_file, placed.image.grid))
+        # A volume gets onto a surface only through MNI space.
+        geometry = placed.image.grid if isinstance(placed.image.grid, Grayordinates) else grid
+        info = placed.describe(self.is_in_mni(self.inputs.in_file, geometry))
         self.findings |= info.record()
         if placed is not atlas and info.source == NEAREST:
             self.note(

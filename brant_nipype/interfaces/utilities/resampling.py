@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from nipype.interfaces.base import TraitedSpec
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.maps import smooth
 from brant_nipype.core.resampling import SPLINE_ORDERS, respaced, sample_within
 from brant_nipype.errors import InputError, SettingError
@@ -23,6 +24,7 @@ from brant_nipype.io.acquisition import AXIS_KEYS, find_tr
 from brant_nipype.io.entities import number_label
 from brant_nipype.io.image_writer import image_name, kind_of_image, write_frames
 from brant_nipype.io.images import Image, open_image, read_mask
+from brant_nipype.io.medial_wall import question_medial_wall
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.settings.measures import SmoothSettings
 from brant_nipype.settings.preprocessing import ResliceSettings
@@ -58,6 +60,8 @@ class Smooth(Step):
     def _smooth(self, image: Image, fwhm: float) -> None:
         grid, label = self.geometry(image), number_label(fwhm)
         mask = read_mask(self.inputs.mask_file, grid) if self.given("mask_file") else None
+        if mask is None and isinstance(grid, Grayordinates):
+            question_medial_wall(grid, np.isfinite(next(image.frames(0, 1))))
         metadata = read_sidecar(image.path)
         metadata |= {
             "SmoothingFWHM": fwhm,

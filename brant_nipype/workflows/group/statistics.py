@@ -183,7 +183,7 @@ def _test_stage(
         parameters |= mni_inputs(builder.settings, space)
     if atlas and sample.takes_atlas(needs_mni(atlas, is_surface_data(sample.outputs[0]))):
         atlas = cached_atlas(atlas, launch.atlas_folder, space)
-        parameters |= atlas.model_dump(include=set(ATLAS_FILES))
+        parameters |= atlas.model_dump(include=set(ATLAS_FILES), exclude_none=True)
     only = _OF_TABLES if sample.kind is OutputKind.TABLE else ()
     to = Destination(
         f"{GROUP}/{STATISTICS}/{contrast.name}/{sample.name}",

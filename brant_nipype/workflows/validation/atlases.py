@@ -1,10 +1,11 @@
 """Fetching and checking a study's atlases once, before any job starts."""
 
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from brant_nipype.core.grayordinates import Grayordinates
 from brant_nipype.core.regions.selection import select_regions
 from brant_nipype.datasets.scans import Subject
 from brant_nipype.errors import prefix_errors
@@ -24,11 +25,14 @@ from brant_nipype.workflows.postprocessing import SEEDS
 from brant_nipype.workflows.validation.analyses import SourceCounts, check_partitions
 
 
-def run_spaces(subject: Subject, settings: Settings) -> set[str]:
-    """Return the spaces of a participant's images once they are preprocessed; "" for their own."""
+def run_spaces(subject: Subject, settings: Settings) -> dict[str, bool]:
+    """Return the spaces of a participant's images once preprocessed, and whether each is in MNI.
+
+    "" stands for their own.
+    """
     images = (run for run in subject.runs if not run.kind.is_table)
     pipelines = (RunPipeline.of(run, False, settings, TemplateFiles()) for run in images)
-    return {pipeline.space.partition(":")[0] for pipeline in pipelines}
+    return {pipeline.space.partition(":")[0]: pipeline.is_mni for pipeline in pipelines}
 
 
 def _own_space(atlas: Atlas, kept: Atlas) -> str:
@@ -101,6 +105,9 @@ def _check_networks(atlas: Atlas, settings: Settings, in_mni: bool) -> None:
         return
     with unnoted():  # The steps say it.
         regions = _read_regions(atlas)
+        grid = regions.image.grid if isinstance(regions, AtlasImage) else None
+        if in_mni and isinstance(grid, Grayordinates) and not grid.is_in_mni:
+            return  # No template is at hand, and each run's meshes will place the regions.
         numbers, info = select_regions(regions.names, atlas.regions), regions.describe(in_mni)
         networks = dict(zip(regions.names, info.networks, strict=True))
         info = replace(info, networks=[networks[number] for number in numbers])
@@ -114,7 +121,7 @@ def _space_notes(atlas: Atlas, kept: Atlas, space: str) -> Iterator[Note]:
 
 
 def prepare_atlases(
-    launch: Launch, spaces: Collection[str]
+    launch: Launch, spaces: Mapping[str, bool]
 ) -> tuple[SourceCounts, dict[str, list[Note]]]:
     """Fetch and check each atlas. Returns its count of source regions, and each space's notes."""
     settings, counts = launch.settings, dict[tuple[str, str], int]()
@@ -129,7 +136,7 @@ def prepare_atlases(
             sources = getattr(getattr(settings, measure, None), "sources", None)
             with prefix_errors(f"In the regions {atlas.name}"):
                 counts[measure, atlas.name] = len(select_regions(region_names(kept), sources))
-                for in_mni in set(map(is_mni, spaces)) if measure != SEEDS else ():
+                for in_mni in set(spaces.values()) if measure != SEEDS else ():
                     if in_mni or not atlas.needs_mni:
                         _check_networks(kept, settings, in_mni)
     return counts, notes

@@ -74,7 +74,8 @@ def validate_subjects(subjects: Sequence[Subject], source: Path, launch: Launch)
     of_atlases: list[Note] = []
     with noting(lambda text, code: of_atlases.append(Note(text, code))):
         spaces = {subject.label: run_spaces(subject, launch.settings) for subject in subjects}
-        counts, of_spaces = prepare_atlases(launch, set().union(*spaces.values()))
+        everyones = {space: mni for own in spaces.values() for space, mni in own.items()}
+        counts, of_spaces = prepare_atlases(launch, everyones)
     analysis = analysis_digest(launch.settings)
     plans = [validate_subject(subject, launch, counts, analysis) for subject in subjects]
     for place, plan in enumerate(plans):
