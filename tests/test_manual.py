@@ -22,7 +22,7 @@ from cohorts import people
 from dicoms import volumes, write_series
 from helpers import BRANT, ROOT, outputs, save, table
 from simulated import GRID, standard_head, standard_run, wandering, write_fmriprep_run
-from small_brain import models, save_cifti
+from small_brain import models, save_cifti, save_meshes, smooth_noise
 
 PAGES = sorted([ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/**/*.md")])
 
@@ -63,6 +63,10 @@ def write_what_is_named(text):
     np.savetxt("matrix.csv", np.corrcoef(random.normal(size=(30, 50))), delimiter=",")
     for name in re.findall(r'"(\w+\.dscalar\.nii)"', text):
         save_cifti(name, np.ones(len(models())))
+    if "dtseries" in text:
+        save_meshes()
+        save_cifti("denoised.dtseries.nii", smooth_noise(0, 20))
+        save_cifti("atlas.dlabel.nii", 1 + models().surface_mask, names={1: "deep", 2: "cortex"})
     if "bold" in text or "bids" in text:
         save("bold.nii.gz", standard_run(), GRID.affine)
         write_fmriprep_run("bids", "01", standard_run())
