@@ -292,18 +292,17 @@ def with_mean_meshes(grid: Grid, others: Sequence[Grid]) -> Grid:
     surfaces = [other for other in others if isinstance(other, Grayordinates)]
     if not (isinstance(grid, Grayordinates) and any(s.has_own_meshes for s in surfaces)):
         return grid
-    means = {cortex.name: _mean_mesh(cortex.name, surfaces) for cortex in grid.cortices}
-    return grid.with_meshes(lambda: means)
-
-
-def _mean_mesh(name: str, surfaces: Sequence[Grayordinates]) -> Midthickness:
-    totals, counts = dict[str, np.ndarray](), Counter[str]()
-    for surface in surfaces:
-        if mesh := surface.find_meshes().get(name):  # One at a time, as a study may be large.
-            faces = mesh.faces
+    faces, totals, counts = {}, dict[tuple[str, str], np.ndarray](), Counter[tuple[str, str]]()
+    for surface in surfaces:  # Each is read once and not kept, as a study may be large.
+        meshes = surface.find_meshes()
+        for name in meshes.keys() & {cortex.name for cortex in grid.cortices}:
+            faces[name] = meshes[name].faces
             for key in ("points", "areas", "mni_points"):
-                if (values := getattr(mesh, key)) is not None:
-                    totals[key] = totals.get(key, 0) + values.astype(np.float64)
-                    counts[key] += 1
-    means = {key: (total / counts[key]).astype(np.float32) for key, total in totals.items()}
-    return Midthickness(faces=faces, **means)
+                if (values := getattr(meshes[name], key)) is not None:
+                    totals[name, key] = totals.get((name, key), 0) + values.astype(np.float64)
+                    counts[name, key] += 1
+    arrays = {cortex.name: {"faces": faces[cortex.name]} for cortex in grid.cortices}
+    for (name, key), total in totals.items():
+        arrays[name][key] = (total / counts[name, key]).astype(np.float32)
+    means = {name: Midthickness(**parts) for name, parts in arrays.items()}
+    return grid.with_meshes(lambda: means)

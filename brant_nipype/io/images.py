@@ -222,7 +222,7 @@ def open_image(path: StrPath) -> Image:
     if not path.exists():
         fix = "It links to a missing file; fetch that." if path.is_symlink() else "Check the path."
         raise InputError(f"{path}: no such file. {fix}")
-    if header := cifti_header(path):
+    if path.suffix != ".gz" and (header := cifti_header(path)):  # CIFTI is never compressed.
         data = describe_cifti(path, header)
         return surface_image(path, data, header, partial(read_rows, path, header, data.n_frames))
     try:

@@ -13,10 +13,11 @@ import numpy as np
 from brant_nipype.core.regions.parcellation import random_parcels
 from brant_nipype.errors import InputError
 from brant_nipype.io.atlases import AtlasImage, distinct_names, read_atlas
+from brant_nipype.io.files import bundled
 from brant_nipype.io.images import Image, open_image
 from brant_nipype.io.label_tables import read_labels
 from brant_nipype.io.spaces import fetch_file, is_cached, templateflow_client
-from brant_nipype.io.templates import bundled, read_brain_mask, read_priors, standard_grid
+from brant_nipype.io.templates import read_brain_mask, read_priors, standard_grid
 from brant_nipype.settings.preprocessing import DEFAULT_SPACE
 from brant_nipype.settings.regions import FetchAtlasSettings
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from brant_nipype.core.regions.shapes import listed_centers
 from brant_nipype.core.statistics.sample import level, number
-from brant_nipype.io.files import StrPath
+from brant_nipype.io.files import StrPath, bundled
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.table_reader.numbers import is_missing
 from brant_nipype.io.table_reader.rows import read_rows
-from brant_nipype.io.templates import bundled, read_coordinates
+from brant_nipype.io.templates import read_coordinates
 from brant_nipype.notes import Code, warn_once
 
 # Where the networks come from: the atlas's names or table; the nearest of Seitzman's centres;

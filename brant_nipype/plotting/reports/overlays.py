@@ -16,6 +16,7 @@ from brant_nipype.core.quality import automask
 from brant_nipype.core.resampling import sample
 from brant_nipype.core.view.planes import Plane, box_around, gray_levels, survey_planes
 from brant_nipype.io.images import read_volume
+from brant_nipype.io.medial_wall import whole_cortices
 from brant_nipype.io.sidecars import read_sidecar
 from brant_nipype.io.spaces import TemplateFiles, is_mni
 from brant_nipype.io.templates import read_template
@@ -189,9 +190,8 @@ def surface_overlays(run: Files, drawer: MapDrawer) -> Iterator[Picture]:
     brain, grid = read_volume(run["mask_file"])
     assert isinstance(grid, Grayordinates)
     has_signal, is_told = brain.ravel() > 0, np.ones(grid.size, dtype=bool)
-    for part, places in grid.parts():
-        if len(part.indices) == part.n_vertices:  # Its wall cannot be told from lost signal.
-            is_told[places] = has_signal[places]
+    for _, places in whole_cortices(grid):  # Their wall cannot be told from lost signal.
+        is_told[places] = has_signal[places]
     gray = "Medial wall" if is_told.all() else "Medial wall, or no signal"
     is_used = read_volume(run.get("analysis_mask", run["mask_file"]))[0].ravel() > 0
     kinds = has_signal * (1.0 + is_used)
